@@ -1,0 +1,116 @@
+//! Proofs of a get or a scan: a pruned tree from each page and level, newest first.
+
+use super::State;
+use super::support::{Change, Hit, Support};
+use crate::block::{Header, Tip};
+use crate::codec::{Bytes, Span, at_most};
+use crate::fault::{Checked, ensure};
+use crate::hash::Digest;
+use crate::request::KeyRange;
+use crate::search_tree::{self, Pruned, Selection};
+use crate::term::{MAX_BACKLOG_BLOCKS, MAX_LEVELS};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+const MAX_TREES: usize = 2 * MAX_BACKLOG_BLOCKS + MAX_LEVELS;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct IndexProof {
+    /// Where a scan's answer stops, if that is short of its range's end.
+    pub stop: Option<Bytes>,
+    /// For a get, down to the first tree that has the key. For a scan, all.
+    #[borsh(deserialize_with = "at_most::<MAX_TREES, _, _>")]
+    pub trees: Vec<Pruned>,
+    pub support: Support,
+}
+
+/// The proved result of a get or scan.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Found {
+    /// The latest put or delete of each selected key that has one, in key order.
+    pub changes: Vec<Change>,
+    /// Where the next part of a scan starts.
+    pub stop: Option<Bytes>,
+    /// Blocks that were declared lost, and that the result depends on. It must not be used.
+    pub lost: Option<Span>,
+}
+
+impl IndexProof {
+    pub(super) fn verify_get(&self, state: &mut State, floor: Tip, key: &[u8]) -> Checked<Found> {
+        state.verify_level_0(floor)?;
+        let mut trees = self.trees.iter();
+        let mut hits = Vec::new();
+        for (root, header) in state.roots() {
+            let tree = trees.next();
+            ensure(tree.is_some(), "the answer skips a page or level")?;
+            let Some(tree) = tree else { break };
+            if let Some(leaf) = search_tree::verify(root, tree, Selection::Keys(&[key]))?.pop() {
+                hits.push((leaf, header));
+                break;
+            }
+        }
+        ensure(trees.next().is_none(), "the answer goes on past the latest value")?;
+        let written = hits.first().map_or(0, |hit| hit.0.position.block);
+        self.conclude(state, hits, written, None)
+    }
+
+    pub(super) fn verify_scan(
+        &self,
+        state: &mut State,
+        floor: Tip,
+        range: &KeyRange,
+        pinned: bool,
+    ) -> Checked<Found> {
+        let tip = state.verify_level_0(floor)?;
+        ensure(!pinned || tip == floor, "a scan moved to another state")?;
+        let within = self.stop.as_ref().is_none_or(|stop| range.selection().contains(stop));
+        ensure(within, "a scan stops outside its range")?;
+        ensure(self.trees.len() == state.roots().count(), "the scan skips a page or level")?;
+        let until = self.stop.as_deref().or(range.until.as_deref());
+        let mut hits = Vec::new();
+        for ((root, header), tree) in state.roots().zip(&self.trees) {
+            let leaves = search_tree::verify(root, tree, Selection::Range(&range.from, until))?;
+            hits.extend(leaves.into_iter().map(|leaf| (leaf, header)));
+        }
+        // The sort is stable, so the newest tree's leaf comes first.
+        hits.sort_by(|a, b| a.0.key.cmp(&b.0.key));
+        hits.dedup_by(|later, first| later.0.key == first.0.key);
+        ensure(self.stop.is_none() || !hits.is_empty(), "a scan makes no progress")?;
+        self.conclude(state, hits, 0, self.stop.clone())
+    }
+
+    /// A lost block from `since` on, whose keys are unknown, might have changed the result.
+    fn conclude(
+        &self,
+        state: &mut State,
+        hits: Vec<Hit>,
+        since: u64,
+        stop: Option<Bytes>,
+    ) -> Checked<Found> {
+        let lost = state.term.lost.iter().find(|loss| {
+            let holds = |hit: &Hit| hit.0.value.is_some() && loss.blocks.contains(hit.0.position.block);
+            (!loss.indexed && loss.blocks.end > since) || hits.iter().any(holds)
+        });
+        let lost = lost.map(|loss| loss.blocks);
+        Ok(Found { changes: self.support.verify(state.verifier, state.term, hits)?, stop, lost })
+    }
+}
+
+impl<'a> State<'a> {
+    /// The chain must hold the certified log's last block and the floor, unless they are merged.
+    fn verify_level_0(&self, floor: Tip) -> Checked<Tip> {
+        let (merged, certified) = (self.checkpoint.merged(), self.checkpoint.tip());
+        let holds = |tip: Tip| match tip.size.checked_sub(merged + 1) {
+            Some(at) => usize::try_from(at).is_ok_and(|at| self.tips.get(at) == Some(&tip)),
+            None => true,
+        };
+        ensure(holds(certified), "the headers do not reach the certified log")?;
+        ensure(holds(floor), "the answer is from before what the client has seen")?;
+        Ok(self.tips.last().copied().unwrap_or(certified))
+    }
+
+    /// The root of each page and level, newest first.
+    fn roots(&self) -> impl Iterator<Item = (&'a Digest, Option<&'a Header>)> + use<'a> {
+        let pages = self.answer.headers.iter().rev().map(|it| (&it.body.page, Some(&it.body)));
+        pages.chain(self.checkpoint.levels.iter().map(|level| (&level.root, None)))
+    }
+}

@@ -1,0 +1,160 @@
+//! Proofs of consecutive blocks: whole, or as their changes to a range of keys.
+
+use super::State;
+use super::support::{Change, Support};
+use crate::block::{Contents, Header, Placed, Tip, log_leaf, page_leaves};
+use crate::codec::{Bytes, at_most};
+use crate::fault::{Checked, Fault, ensure};
+use crate::hash::Digest;
+use crate::list_tree;
+use crate::request::{KeyRange, Query};
+use crate::search_tree::{self, Pruned};
+use crate::signing::{PublicKey, Signed};
+use crate::term::Term;
+use crate::verdict::Evidence;
+use crate::verifier::Verifier;
+use crate::write::{FullWrite, Kind, Outline};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct LogProof {
+    /// From the certified ones among the headers to the checkpoint's log root.
+    pub path: Vec<Digest>,
+    /// One for each header.
+    #[borsh(deserialize_with = "at_most::<{ Query::MAX_LIMIT as usize }, _, _>")]
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Part {
+    /// Also the answer for the changes of a block that failed its audit.
+    Whole(Vec<FullWrite>),
+    Changes(Pruned, Support),
+    Lost,
+}
+
+pub enum BlockRead {
+    Whole(Unaudited),
+    Changes(Vec<Change>),
+    Lost,
+}
+
+impl LogProof {
+    pub(super) fn verify(
+        &self,
+        state: &mut State,
+        floor: Tip,
+        (from, limit): (u64, u16),
+        range: Option<&KeyRange>,
+    ) -> Checked<Vec<BlockRead>> {
+        let (headers, log) = (&state.answer.headers, &state.checkpoint.log);
+        ensure(self.parts.len() == headers.len(), "a block's contents are missing")?;
+        ensure(headers.len() <= limit.into(), "there are more blocks than were asked for")?;
+        let exists = from < log.count.max(floor.size);
+        ensure(!headers.is_empty() || !exists, "the answer denies a block that exists")?;
+        let forks = state.tips.iter().any(|tip| tip.size == floor.size && *tip != floor);
+        ensure(!forks, "the answer contradicts what the client has seen")?;
+        let certified = state.tips.iter().filter(|tip| tip.size <= log.count);
+        let leaves: Vec<_> = certified.map(|tip| (tip.size - 1, log_leaf(&tip.digest))).collect();
+        list_tree::verify(log, &leaves, &self.path)?;
+        headers.iter().zip(&self.parts).map(|(header, part)| part.verify(state, header, range)).collect()
+    }
+}
+
+impl Part {
+    fn verify(
+        &self,
+        state: &mut State,
+        header: &Signed<Header>,
+        range: Option<&KeyRange>,
+    ) -> Checked<BlockRead> {
+        let block = header.body.block;
+        let void = state.term.void_writes(block);
+        ensure(state.term.is_lost(block) == (*self == Self::Lost), "a block is not lost as claimed")?;
+        match (self, range, void) {
+            (Self::Lost, ..) => Ok(BlockRead::Lost),
+            (Self::Whole(writes), None, _) => Unaudited::new(header, writes).map(BlockRead::Whole),
+            (Self::Whole(writes), Some(range), Some(void)) => {
+                Ok(BlockRead::Changes(Unaudited::new(header, writes)?.changes(range, void)))
+            }
+            (Self::Changes(tree, support), Some(range), None) => {
+                let leaves = search_tree::verify(&header.body.page, tree, range.selection())?;
+                let hits = leaves.into_iter().map(|leaf| (leaf, Some(&header.body))).collect();
+                support.verify(state.verifier, state.term, hits).map(BlockRead::Changes)
+            }
+            _ => Err(Fault::Invalid("a block is answered in the wrong form")),
+        }
+    }
+}
+
+/// The very writes that a header commits to. If they are bad, that is the fault of the header's
+/// signer, who need not be the edge that sent them.
+pub struct Unaudited {
+    header: Signed<Header>,
+    writes: Vec<FullWrite>,
+    outlines: Vec<Outline>,
+}
+
+/// One operation of a block, signed by `author`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub kind: Kind,
+    pub key: Bytes,
+    pub value: Bytes,
+    pub author: PublicKey,
+}
+
+impl Unaudited {
+    fn new(header: &Signed<Header>, writes: &[FullWrite]) -> Checked<Self> {
+        let outlines: Vec<_> = writes.iter().map(FullWrite::outline).collect();
+        Contents::verify(&header.body, &outlines)?;
+        Ok(Self { header: header.clone(), writes: writes.to_vec(), outlines })
+    }
+
+    /// For a block that the cloud audited when it listed the `void` writes.
+    fn changes(&self, range: &KeyRange, void: &[u32]) -> Vec<Change> {
+        let leaves = page_leaves(self.header.body.block, &self.outlines, void).into_iter();
+        let change = |leaf: search_tree::Leaf| {
+            let at = leaf.position;
+            let operation = &self.writes[at.write as usize].operations[at.operation as usize];
+            let value = leaf.value.map(|_| operation.value.bytes.clone());
+            Change { key: leaf.key, value, block: at.block }
+        };
+        leaves.filter(|leaf| range.selection().contains(&leaf.key)).map(change).collect()
+    }
+
+    /// Each write that is not void, tied to its place: what it takes to notice a replay.
+    pub fn placed<'a>(&'a self, term: &'a Term) -> impl Iterator<Item = Placed> + 'a {
+        let indices = 0..self.outlines.len();
+        let valid = indices.filter(|&at| !term.is_void(self.header.body.block, at as u32));
+        valid.map(|at| Placed::prove(&self.header, &self.outlines, at))
+    }
+
+    /// The block's entries, without the void ones, or the evidence against its signer.
+    pub fn audit(
+        &self,
+        verifier: &mut Verifier,
+        term: &Term,
+    ) -> Checked<Result<Vec<Entry>, Evidence>> {
+        let block = self.header.body.block;
+        if term.void_writes(block).is_none()
+            && Contents::checked(&self.header.body, &self.outlines).audit(verifier)?.fault.is_some()
+        {
+            let (header, writes) = (self.header.clone(), self.outlines.clone());
+            return Ok(Err(Evidence::BadBlock { header, writes }));
+        }
+        let valid = (0..).zip(&self.writes).filter(|(at, _)| !term.is_void(block, *at));
+        let entries = valid.flat_map(|(_, write)| {
+            write.operations.iter().map(|operation| Entry {
+                kind: operation.kind,
+                key: operation.key.clone(),
+                value: match operation.kind {
+                    Kind::Delete => Bytes::default(),
+                    Kind::Add | Kind::Put => operation.value.bytes.clone(),
+                },
+                author: write.envelope.write.body.session.client,
+            })
+        });
+        Ok(Ok(entries.collect()))
+    }
+}

@@ -1,0 +1,141 @@
+//! An edge's answer to a request, and its verifier.
+
+mod abridged;
+mod index;
+mod log;
+mod support;
+
+pub use abridged::{Abridged, Hint};
+pub use index::{Found, IndexProof};
+pub use log::{BlockRead, Entry, LogProof, Part, Unaudited};
+pub use support::{Change, Origin, Support};
+
+use crate::block::{Header, Tip};
+use crate::checkpoint::Checkpoint;
+use crate::fault::{Checked, Fault, ensure};
+use crate::request::{Query, Refusal, Request};
+use crate::signing::{Signed, Statement, Verified};
+use crate::term::Term;
+use crate::verifier::Verifier;
+use borsh::{BorshDeserialize, BorshSerialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Answer {
+    pub checkpoint: Signed<Checkpoint>,
+    /// Consecutive. For the index, all of level 0. For the log, the blocks that are answered.
+    pub headers: Vec<Signed<Header>>,
+    pub proof: Proof,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Proof {
+    Index(IndexProof),
+    Log(LogProof),
+}
+
+pub type Reply = Result<Answer, Refusal>;
+
+/// What the edge signs when it replies to a request.
+#[derive(BorshSerialize)]
+pub struct Exchange<'a> {
+    pub request: &'a Request,
+    pub reply: &'a Reply,
+}
+
+impl Statement for Exchange<'_> {
+    const TAG: &'static str = "wedgechain/reply/1";
+}
+
+/// All that an answer proves. Whether it is fresh is for the caller's clock to say.
+pub struct Proved {
+    pub checkpoint: Verified<Checkpoint>,
+    /// The log up to each of the answer's headers.
+    pub tips: Vec<Tip>,
+    /// The headers past the checkpoint. The answer is in Phase I until they are certified.
+    pub promises: Vec<Verified<Header>>,
+    pub content: Content,
+}
+
+pub enum Content {
+    Index(Found),
+    Log(Vec<BlockRead>),
+}
+
+impl Proved {
+    /// The log that the answer depends on.
+    pub fn tip(&self) -> Tip {
+        self.tips.last().copied().unwrap_or(self.checkpoint.tip())
+    }
+}
+
+impl Answer {
+    /// Checks this answer against the caller's own `request`, made in `term`.
+    pub fn verify(
+        &self,
+        verifier: &mut Verifier,
+        term: &Verified<Term>,
+        request: &Request,
+    ) -> Checked<Proved> {
+        let checkpoint = verifier.by_cloud(&self.checkpoint)?;
+        ensure(checkpoint.term == term.digest(), "the checkpoint is from another term")?;
+        let first = request.query.first_block().unwrap_or(checkpoint.merged());
+        let (tips, promises) = self.verify_chain(verifier, term, &checkpoint, first)?;
+        let mut state = State { verifier, term, checkpoint: &checkpoint, answer: self, tips: &tips };
+        let content = match (&self.proof, &request.query) {
+            (Proof::Index(proof), Query::Get { key }) => {
+                Content::Index(proof.verify_get(&mut state, request.floor, key)?)
+            }
+            (Proof::Index(proof), Query::Scan { range, pinned, .. }) => {
+                Content::Index(proof.verify_scan(&mut state, request.floor, range, *pinned)?)
+            }
+            (Proof::Log(proof), Query::Blocks { from, limit }) => {
+                Content::Log(proof.verify(&mut state, request.floor, (*from, *limit), None)?)
+            }
+            (Proof::Log(proof), Query::Changes { from, limit, range }) => {
+                Content::Log(proof.verify(&mut state, request.floor, (*from, *limit), Some(range))?)
+            }
+            _ => return Err(Fault::Invalid("the answer is to another kind of request")),
+        };
+        Ok(Proved { checkpoint, tips, promises, content })
+    }
+
+    /// The headers must run from block `first`, link to one another, and agree with the checkpoint
+    /// where they pass it. Those past it must be promises of this term.
+    fn verify_chain(
+        &self,
+        verifier: &mut Verifier,
+        term: &Term,
+        checkpoint: &Checkpoint,
+        first: u64,
+    ) -> Checked<(Vec<Tip>, Vec<Verified<Header>>)> {
+        let certified = checkpoint.tip();
+        let mut tips: Vec<Tip> = Vec::with_capacity(self.headers.len());
+        let mut promises = Vec::new();
+        for header in &self.headers {
+            let parent = header.body.parent();
+            match tips.last() {
+                None => ensure(parent.size == first, "the headers start at the wrong block")?,
+                Some(last) => ensure(parent == *last, "the headers do not form a chain")?,
+            }
+            if parent.size < certified.size {
+                tips.push(Tip::after(parent.size, header.digest(verifier.scope())));
+                continue;
+            }
+            let forks = parent.size == certified.size && parent != certified;
+            ensure(!forks, "the headers do not follow the certified log")?;
+            let promise = verifier.promise(term, header)?;
+            tips.push(Tip::after(parent.size, promise.digest()));
+            promises.push(promise);
+        }
+        Ok((tips, promises))
+    }
+}
+
+/// What has been verified of an answer before its proof is.
+struct State<'a> {
+    verifier: &'a mut Verifier,
+    term: &'a Term,
+    checkpoint: &'a Checkpoint,
+    answer: &'a Answer,
+    tips: &'a [Tip],
+}

@@ -1,0 +1,105 @@
+//! What stands behind the leaves that an answer hands out: their values, and their writers.
+
+use crate::block::Header;
+use crate::codec::Bytes;
+use crate::fault::{Checked, Fault, ensure};
+use crate::hash::Digest;
+use crate::list_tree;
+use crate::search_tree::Leaf;
+use crate::term::Term;
+use crate::verifier::Verifier;
+use crate::write::{Commitment, Envelope, FullWrite, Kind, Value, commit_to, operation_leaves};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Support {
+    /// One for each leaf, in key order, except tombstones and leaves of lost blocks.
+    pub values: Vec<Value>,
+    /// One for each write that an unaudited leaf points into, in log order.
+    pub origins: Vec<Origin>,
+}
+
+/// Ties some of a write's operations to their place in a block.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Origin {
+    pub envelope: Envelope,
+    pub write_path: Vec<Digest>,
+    pub operations_path: Vec<Digest>,
+}
+
+impl Origin {
+    /// For `operations`, in rising order, of write number `write` of a block.
+    pub fn prove(writes: &[FullWrite], write: usize, operations: &[u64]) -> Self {
+        let envelopes: Vec<_> = writes.iter().map(|write| write.envelope.leaf()).collect();
+        let leaves = operation_leaves(&commit_to(&writes[write].operations));
+        Self {
+            envelope: writes[write].envelope.clone(),
+            write_path: list_tree::prove(&envelopes, &[write as u64]),
+            operations_path: list_tree::prove(&leaves, operations),
+        }
+    }
+}
+
+/// A key's proved value, or its proved deletion.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub key: Bytes,
+    pub value: Option<Bytes>,
+    /// The block that wrote it.
+    pub block: u64,
+}
+
+/// A leaf to hand out. One from a block's page comes with that block's header.
+pub(super) type Hit<'a> = (Leaf, Option<&'a Header>);
+
+impl Support {
+    /// Leaves whose values were declared lost are left out of the result.
+    pub(super) fn verify(
+        &self,
+        verifier: &mut Verifier,
+        term: &Term,
+        hits: Vec<Hit>,
+    ) -> Checked<Vec<Change>> {
+        let mut values = self.values.iter();
+        let mut changes = Vec::with_capacity(hits.len());
+        let mut claims = Vec::new();
+        for (leaf, header) in hits {
+            let block = leaf.position.block;
+            let value = match leaf.value {
+                None => None,
+                Some(_) if header.is_none() && term.is_lost(block) => continue,
+                Some(digest) => {
+                    let value = values.next().ok_or(Fault::Invalid("a value is missing"))?;
+                    ensure(value.digest() == digest, "a value does not match its hash")?;
+                    Some(value.bytes.clone())
+                }
+            };
+            if let Some(header) = header {
+                ensure(block == header.block, "a leaf points outside its block")?;
+                let commitment = Commitment {
+                    kind: if value.is_some() { Kind::Put } else { Kind::Delete },
+                    key: leaf.key.clone(),
+                    value_bytes: value.as_ref().map_or(0, |value| value.len() as u32),
+                    value: leaf.value.unwrap_or(Digest::ZERO),
+                };
+                claims.push((leaf.position, commitment.leaf(), header));
+            }
+            changes.push(Change { key: leaf.key, value, block });
+        }
+        ensure(values.next().is_none(), "there are more values than leaves")?;
+
+        claims.sort_unstable_by_key(|claim| claim.0);
+        let writes = claims.chunk_by(|a, b| (a.0.block, a.0.write) == (b.0.block, b.0.write));
+        ensure(writes.clone().count() == self.origins.len(), "a leaf lacks its writer's signature")?;
+        for (claims, origin) in writes.zip(&self.origins) {
+            let (position, _, header) = claims[0];
+            let write = (position.write.into(), origin.envelope.leaf());
+            list_tree::verify(&header.writes, &[write], &origin.write_path)?;
+            origin.envelope.verify(verifier, header.block)?;
+            let operations: Vec<_> = claims.iter().map(|it| (it.0.operation.into(), it.1)).collect();
+            let signed = &origin.envelope.write.body.operations;
+            list_tree::verify(signed, &operations, &origin.operations_path)?;
+        }
+        Ok(changes)
+    }
+}

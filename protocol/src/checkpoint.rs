@@ -1,0 +1,81 @@
+//! The cloud's statements about state and time.
+
+use crate::block::{Tip, log_leaf};
+use crate::codec::Span;
+use crate::fault::{Checked, ensure};
+use crate::hash::Digest;
+use crate::list_tree::{self, Root};
+use crate::signing::{CloudKeyId, Signed, Verified, cloud_statement};
+use crate::verifier::Verifier;
+use borsh::{BorshDeserialize, BorshSerialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Checkpoint {
+    pub signer: CloudKeyId,
+    /// The digest of the term record.
+    pub term: Digest,
+    pub serial: u64,
+    pub log: Root,
+    /// The digest of the last certified block.
+    pub last: Digest,
+    /// Level 1 first. Their spans tile the merged blocks, from the newest back to block 0.
+    pub levels: Vec<Level>,
+    pub time_ms: u64,
+}
+cloud_statement!(Checkpoint, "wedgechain/checkpoint/1");
+
+impl Checkpoint {
+    pub fn tip(&self) -> Tip {
+        Tip { size: self.log.count, digest: self.last }
+    }
+
+    /// The first block of level 0.
+    pub fn merged(&self) -> u64 {
+        crate::level::merged(&self.levels)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Level {
+    pub blocks: Span,
+    pub leaves: u64,
+    pub root: Digest,
+}
+
+/// Phase II: the certified digests of some blocks. It is sound whoever sends it.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct BlockProof {
+    pub checkpoint: Signed<Checkpoint>,
+    pub blocks: Vec<(u64, Digest)>,
+    pub path: Vec<Digest>,
+}
+
+impl BlockProof {
+    /// How many blocks one proof is asked for.
+    pub const MAX_BLOCKS: usize = 256;
+
+    pub fn verify(&self, verifier: &mut Verifier) -> Checked<Verified<Checkpoint>> {
+        let checkpoint = verifier.by_cloud(&self.checkpoint)?;
+        let leaves: Vec<_> = self.blocks.iter().map(|it| (it.0, log_leaf(&it.1))).collect();
+        list_tree::verify(&checkpoint.log, &leaves, &self.path)?;
+        Ok(checkpoint)
+    }
+
+    /// Checks that the log was certified up to `tip`.
+    pub fn verify_tip(&self, verifier: &mut Verifier, tip: Tip) -> Checked<Verified<Checkpoint>> {
+        let named = tip.size == 0 || self.blocks.contains(&(tip.size - 1, tip.digest));
+        ensure(named, "a block proof is for another block")?;
+        self.verify(verifier)
+    }
+}
+
+/// The cloud's answer to a client's nonce.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Time {
+    pub signer: CloudKeyId,
+    pub nonce: Nonce,
+    pub time_ms: u64,
+}
+cloud_statement!(Time, "wedgechain/time/1");
+
+pub type Nonce = [u8; 16];

@@ -1,0 +1,164 @@
+//! How every link opens: a version is agreed, and each side proves its key to the other.
+//!
+//! The dialler sends [`Hello`], the server replies with a [`Greeting`], and the dialler sends a
+//! [`Login`]. The first two keep their encoding in every later version.
+
+use crate::certificate::{Certificate, TokenSecret};
+use crate::checkpoint::{Checkpoint, Nonce};
+use crate::codec::{decode, encode};
+use crate::fault::{Checked, Fault, ensure};
+use crate::signing::{PublicKey, Scope, SecretKey, Signature, Signed, Statement};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+pub const VERSION: u16 = 1;
+const MAGIC: [u8; 4] = *b"WDGC";
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct Hello {
+    pub magic: [u8; 4],
+    /// The lowest and the highest version that the dialler speaks.
+    pub versions: (u16, u16),
+    pub nonce: Nonce,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum Greeting {
+    Challenge { version: u16, nonce: Nonce, signature: Signature },
+    /// The lowest and the highest version that the server speaks.
+    Unsupported(u16, u16),
+    Denied(Denial),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct Login {
+    pub key: PublicKey,
+    pub signature: Signature,
+    pub credential: Credential,
+    /// The newest checkpoint that the dialler holds. It stops a cloud that was rolled back.
+    pub newest: Option<Signed<Checkpoint>>,
+}
+
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub enum Credential {
+    Certificate(Signed<Certificate>),
+    /// For the cloud only, which answers with a certificate.
+    Token(TokenSecret),
+    /// For the cloud only: the key is an enrolled edge's.
+    Edge,
+}
+
+/// Why a server closes a link.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Denial {
+    pub code: DenialCode,
+    pub reason: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum DenialCode {
+    Malformed,
+    TooLarge,
+    Unauthorized,
+    /// Trying again later can work.
+    Unavailable,
+}
+
+impl Denial {
+    pub fn new(code: DenialCode, reason: impl Into<String>) -> Self {
+        Self { code, reason: reason.into() }
+    }
+
+    /// A denial is the same message at every stage of every link.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        encode(&Greeting::Denied(self.clone()))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, BorshSerialize)]
+pub enum ServerRole {
+    Cloud,
+    Edge,
+}
+
+/// What both sides sign. It names the server, so that an edge cannot replay a login to the cloud.
+#[derive(Clone, Copy, BorshSerialize)]
+pub struct Transcript {
+    by_server: bool,
+    version: u16,
+    role: ServerRole,
+    server: PublicKey,
+    dialler_nonce: Nonce,
+    server_nonce: Nonce,
+}
+
+impl Statement for Transcript {
+    const TAG: &'static str = "wedgechain/handshake/1";
+}
+
+pub fn hello(nonce: Nonce) -> Vec<u8> {
+    encode(&Hello { magic: MAGIC, versions: (VERSION, VERSION), nonce })
+}
+
+impl Transcript {
+    /// The server's step: its greeting, and what to check the login against. An error is the last
+    /// message to send.
+    pub fn greet(
+        scope: &Scope,
+        (role, key): (ServerRole, &SecretKey),
+        hello: &[u8],
+        nonce: Nonce,
+    ) -> Result<(Vec<u8>, Self), Vec<u8>> {
+        let Ok(Hello { magic: MAGIC, versions, nonce: dialler_nonce }) = decode(hello) else {
+            return Err(Denial::new(DenialCode::Malformed, "expected a WedgeChain hello").to_bytes());
+        };
+        if !(versions.0..=versions.1).contains(&VERSION) {
+            return Err(encode(&Greeting::Unsupported(VERSION, VERSION)));
+        }
+        let (version, server, server_nonce) = (VERSION, key.public(), nonce);
+        let own = Self { by_server: true, version, role, server, dialler_nonce, server_nonce };
+        let signature = key.sign(&own.digest(scope));
+        let greeting = Greeting::Challenge { version, nonce, signature };
+        Ok((encode(&greeting), Self { by_server: false, ..own }))
+    }
+
+    /// The dialler's step: checks that `server` signed the greeting.
+    pub fn accept(
+        scope: &Scope,
+        (role, server): (ServerRole, PublicKey),
+        dialler_nonce: Nonce,
+        greeting: &[u8],
+    ) -> Checked<Result<Self, Denial>> {
+        match decode(greeting)? {
+            Greeting::Denied(denial) => Ok(Err(denial)),
+            Greeting::Challenge { version: version @ VERSION, nonce: server_nonce, signature } => {
+                let its = Self { by_server: true, version, role, server, dialler_nonce, server_nonce };
+                let genuine = server.verify(&its.digest(scope), &signature).is_ok();
+                ensure(genuine, "the server does not hold the expected key")?;
+                Ok(Ok(Self { by_server: false, ..its }))
+            }
+            _ => Err(Fault::Unsupported("the server speaks another version of the protocol")),
+        }
+    }
+
+    pub fn login(
+        &self,
+        scope: &Scope,
+        key: &SecretKey,
+        credential: Credential,
+        newest: Option<Signed<Checkpoint>>,
+    ) -> Vec<u8> {
+        let signature = key.sign(&self.digest(scope));
+        encode(&Login { key: key.public(), signature, credential, newest })
+    }
+
+    /// Checks that the dialler holds its key, and that a certificate it shows is for that key.
+    pub fn verify_login(&self, scope: &Scope, login: &[u8]) -> Checked<Login> {
+        let login: Login = decode(login)?;
+        login.key.verify(&self.digest(scope), &login.signature)?;
+        if let Credential::Certificate(certificate) = &login.credential {
+            let certificate = certificate.verify_cloud(scope)?;
+            ensure(certificate.client == login.key, "the certificate is for another key")?;
+        }
+        Ok(login)
+    }
+}

@@ -1,0 +1,26 @@
+//! WedgeChain's messages, trees, verifiers, merge and judge.
+//!
+//! Nothing here does I/O, reads a clock or draws randomness, so the browser, both servers and the
+//! simulator all run the same checks. `docs/protocol.md` specifies every byte.
+
+pub mod answer;
+pub mod block;
+pub mod certificate;
+pub mod checkpoint;
+pub mod codec;
+pub mod fault;
+pub mod handshake;
+pub mod hash;
+pub mod judge;
+pub mod level;
+pub mod list_tree;
+pub mod promise;
+pub mod receipt;
+pub mod request;
+pub mod search_tree;
+pub mod signing;
+pub mod term;
+pub mod verdict;
+pub mod verifier;
+pub mod wire;
+pub mod write;

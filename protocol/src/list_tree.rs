@@ -1,0 +1,173 @@
+//! The Merkle tree of RFC 6962, for sequences.
+//!
+//! A tree of `n > 1` leaves puts the largest power of two below `n` on its left. So every left
+//! subtree is complete, and never changes as the list grows.
+//!
+//! A path proves any set of leaves at once. It lists the hashes of the largest subtrees that hold
+//! none of them, each after everything below its sibling. For one leaf that is the RFC's path.
+
+use crate::fault::{Checked, Fault, ensure};
+use crate::hash::{Digest, Domain, hash, hash_of_nothing, hash_parts};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::convert::Infallible;
+
+/// A root with its count. A path fixes an index only together with the size of the tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Root {
+    pub count: u64,
+    pub hash: Digest,
+}
+
+/// What a list holds. It is the first byte of each leaf.
+#[derive(Clone, Copy)]
+pub(crate) enum Item {
+    Operation = 0,
+    Write = 1,
+    Block = 2,
+}
+
+pub(crate) fn leaf(item: Item, content: &impl BorshSerialize) -> Digest {
+    hash(Domain::ListLeaf, &(item as u8, content))
+}
+
+fn node(left: &Digest, right: &Digest) -> Digest {
+    hash_parts(Domain::ListNode, &[&left.0, &right.0])
+}
+
+/// How many of `count >= 2` leaves go left.
+pub(crate) fn left_count(count: u64) -> u64 {
+    1 << (count - 1).ilog2()
+}
+
+pub fn root(leaves: &[Digest]) -> Root {
+    fn subtree(leaves: &[Digest]) -> Digest {
+        match leaves {
+            [] => hash_of_nothing(),
+            [leaf] => *leaf,
+            _ => {
+                let (left, right) = leaves.split_at(left_count(leaves.len() as u64) as usize);
+                node(&subtree(left), &subtree(right))
+            }
+        }
+    }
+    Root { count: leaves.len() as u64, hash: subtree(leaves) }
+}
+
+/// The path for `indices`, which must rise and lie within `leaves`.
+pub fn prove(leaves: &[Digest], indices: &[u64]) -> Vec<Digest> {
+    let Ok(path) = prove_stored(leaves.len() as u64, indices, &mut |last, height| {
+        let end = last as usize + 1;
+        Ok::<_, Infallible>(root(&leaves[end - (1 << height)..end]).hash)
+    });
+    path
+}
+
+/// Gives the hash of the complete subtree of this height whose last leaf is this index: what
+/// [`Frontier::push`] returned for that leaf.
+pub type Subtrees<'a, E> = dyn FnMut(u64, usize) -> Result<Digest, E> + 'a;
+
+/// Like [`prove`], for a list whose complete subtrees are stored.
+pub fn prove_stored<E>(
+    count: u64,
+    indices: &[u64],
+    stored: &mut Subtrees<E>,
+) -> Result<Vec<Digest>, E> {
+    fn walk<E>(
+        (start, count): (u64, u64),
+        indices: &[u64],
+        stored: &mut Subtrees<E>,
+        path: &mut Vec<Digest>,
+    ) -> Result<(), E> {
+        if indices.is_empty() || count <= 1 {
+            return Ok(());
+        }
+        let half = left_count(count);
+        let (left, right) = ((start, half), (start + half, count - half));
+        let (in_left, in_right) = indices.split_at(indices.partition_point(|&at| at < right.0));
+        walk(left, in_left, stored, path)?;
+        walk(right, in_right, stored, path)?;
+        for (side, held) in [(left, in_left), (right, in_right)] {
+            if held.is_empty() {
+                path.push(Frontier::load_at(side.0, side.1, stored)?.root().hash);
+            }
+        }
+        Ok(())
+    }
+    let mut path = Vec::new();
+    walk((0, count), indices, stored, &mut path)?;
+    Ok(path)
+}
+
+/// Checks that each `(index, leaf hash)` is in the list.
+pub fn verify(root: &Root, leaves: &[(u64, Digest)], path: &[Digest]) -> Checked<()> {
+    const SHORT: Fault = Fault::Invalid("a path is too short");
+
+    fn walk(
+        (start, count): (u64, u64),
+        leaves: &[(u64, Digest)],
+        path: &mut std::slice::Iter<Digest>,
+    ) -> Checked<Option<Digest>> {
+        if leaves.is_empty() || count <= 1 {
+            return Ok(leaves.first().map(|leaf| leaf.1));
+        }
+        let half = left_count(count);
+        let (left, right) = leaves.split_at(leaves.partition_point(|leaf| leaf.0 < start + half));
+        let left = walk((start, half), left, path)?;
+        let right = walk((start + half, count - half), right, path)?;
+        let mut or_next = |side: Option<Digest>| side.or_else(|| path.next().copied()).ok_or(SHORT);
+        Ok(Some(node(&or_next(left)?, &or_next(right)?)))
+    }
+
+    ensure(leaves.is_sorted_by(|a, b| a.0 < b.0), "the proved items are out of order")?;
+    ensure(leaves.iter().all(|leaf| leaf.0 < root.count), "a proved item is past the list's end")?;
+    let mut path = path.iter();
+    let computed = walk((0, root.count), leaves, &mut path)?;
+    ensure(path.next().is_none(), "a path is too long")?;
+    ensure(computed.is_none_or(|hash| hash == root.hash), "a path does not lead to its root")
+}
+
+/// The right edge of a growing list: enough to append, and to compute the root.
+#[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
+pub struct Frontier {
+    count: u64,
+    /// The complete subtrees that tile the list, largest first.
+    peaks: Vec<Digest>,
+}
+
+impl Frontier {
+    pub fn load<E>(count: u64, stored: &mut Subtrees<E>) -> Result<Self, E> {
+        Self::load_at(0, count, stored)
+    }
+
+    fn load_at<E>(mut start: u64, count: u64, stored: &mut Subtrees<E>) -> Result<Self, E> {
+        let mut peaks = Vec::new();
+        for height in (0..64).rev().filter(|height| count >> height & 1 == 1) {
+            start += 1 << height;
+            peaks.push(stored(start - 1, height)?);
+        }
+        Ok(Self { count, peaks })
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// Appends a leaf, and returns the complete subtrees that end at it, by height from 0.
+    pub fn push(&mut self, leaf: Digest) -> Vec<Digest> {
+        let first = self.peaks.len().saturating_sub(self.count.trailing_ones() as usize);
+        let mut completed = vec![leaf];
+        let mut top = leaf;
+        for left in self.peaks.drain(first..).rev() {
+            top = node(&left, &top);
+            completed.push(top);
+        }
+        self.peaks.push(top);
+        self.count += 1;
+        completed
+    }
+
+    pub fn root(&self) -> Root {
+        let top = self.peaks.iter().rev().copied().reduce(|right, left| node(&left, &right));
+        Root { count: self.count, hash: top.unwrap_or_else(hash_of_nothing) }
+    }
+}

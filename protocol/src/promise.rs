@@ -1,0 +1,100 @@
+//! Phase I: the edge's reply to a write, and the writer's check of it.
+
+use crate::block::{Placed, Tip};
+use crate::checkpoint::BlockProof;
+use crate::fault::{Checked, Fault, ensure};
+use crate::request::Refusal;
+use crate::search_tree::{self, Page, Position, Pruned, Selection};
+use crate::signing::Statement;
+use crate::term::{Term, TermNumber};
+use crate::verifier::Verifier;
+use crate::write::{Commitment, Kind, Write};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Promise {
+    pub placed: Placed,
+    /// The block's page, pruned to the write's keys.
+    pub page: Pruned,
+    /// For a write that an earlier term already took: the proof that its block was certified.
+    pub inherited: Option<BlockProof>,
+}
+
+pub type WriteReply = Result<Box<Promise>, Refusal>;
+
+/// What the edge signs when it replies to a write.
+#[derive(BorshSerialize)]
+pub struct WriteExchange<'a> {
+    pub term: TermNumber,
+    pub write: &'a Write,
+    pub reply: &'a WriteReply,
+}
+
+impl Statement for WriteExchange<'_> {
+    const TAG: &'static str = "wedgechain/write-reply/1";
+}
+
+fn keys_of(operations: &[Commitment]) -> Vec<&[u8]> {
+    let mut keys: Vec<&[u8]> =
+        operations.iter().filter(|it| it.kind != Kind::Add).map(|it| &*it.key).collect();
+    keys.sort_unstable();
+    keys.dedup();
+    keys
+}
+
+impl Promise {
+    pub fn prove(placed: Placed, page: &Page, operations: &[Commitment]) -> Self {
+        let page = page.prove(Selection::Keys(&keys_of(operations)), &mut Vec::new());
+        Self { placed, page, inherited: None }
+    }
+
+    /// Checks that this promises `write`, whose operations are `operations`, and returns the log
+    /// that it promises.
+    pub fn verify(
+        &self,
+        verifier: &mut Verifier,
+        term: &Term,
+        write: &Write,
+        operations: &[Commitment],
+    ) -> Checked<Tip> {
+        let placed = &self.placed;
+        let tip = Tip::after(placed.block(), placed.header.digest(verifier.scope()));
+        match &self.inherited {
+            None => drop(verifier.promise(term, &placed.header)?),
+            Some(proof) => drop(proof.verify_tip(verifier, tip)?),
+        }
+        ensure(placed.envelope.write.body.is_same(write), "a promise is for another write")?;
+        placed.verify(verifier)?;
+        ensure(!term.is_void(placed.block(), placed.index), "a promise is for a void write")?;
+        if term.void_writes(placed.block()).is_none() {
+            self.verify_page(operations)?;
+        }
+        Ok(tip)
+    }
+
+    /// Each key must show this write's operation or a later one in the block. This is what lets
+    /// readers take a path in place of the whole page.
+    fn verify_page(&self, operations: &[Commitment]) -> Checked<()> {
+        let (block, write) = (self.placed.block(), self.placed.index);
+        let keys = keys_of(operations);
+        let root = &self.placed.header.body.page;
+        let leaves = search_tree::verify(root, &self.page, Selection::Keys(&keys))?;
+        for (operation, own) in (0..).zip(operations).filter(|it| it.1.kind != Kind::Add) {
+            let found = leaves.binary_search_by(|leaf| leaf.key.cmp(&own.key));
+            let leaf = &leaves[found.map_err(|_| Fault::Invalid("a page lacks a written key"))?];
+            let position = Position { block, write, operation };
+            ensure(leaf.position.block == block, "a page points outside its block")?;
+            ensure(leaf.position >= position, "a page shows an earlier operation")?;
+            if leaf.position.write == write {
+                let shown = operations.get(leaf.position.operation as usize);
+                let matches = shown.is_some_and(|it| {
+                    it.kind != Kind::Add
+                        && it.key == leaf.key
+                        && leaf.value == (it.kind == Kind::Put).then_some(it.value)
+                });
+                ensure(matches, "a page shows another value than was written")?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,98 @@
+//! The Merkle search tree, for keys.
+//!
+//! It has the list tree's shape, and each inner node also commits to a split key. The verifier
+//! steers by those keys, so that any root, however it was built, has at most one answer per key.
+
+mod prove;
+mod verify;
+
+pub use prove::{Directory, Page};
+pub use verify::verify;
+
+use crate::codec::{Bytes, encode_into, varint, write_bytes};
+use crate::hash::{Digest, Domain, Hasher, hash};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+/// The latest put or delete of a key.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Leaf {
+    pub key: Bytes,
+    /// The salted hash of the value, or `None` for a tombstone.
+    pub value: Option<Digest>,
+    pub position: Position,
+}
+
+/// Where an operation is in the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct Position {
+    #[borsh(serialize_with = "varint::write", deserialize_with = "varint::read")]
+    pub block: u64,
+    #[borsh(serialize_with = "varint::write", deserialize_with = "varint::read")]
+    pub write: u32,
+    #[borsh(serialize_with = "varint::write", deserialize_with = "varint::read")]
+    pub operation: u32,
+}
+
+/// A tree pruned to a [`Selection`]: its nodes in preorder, each behind a tag. Empty for an empty
+/// tree.
+pub type Pruned = Bytes;
+
+const STUB: u8 = 0;
+const LEAF: u8 = 1;
+const NODE: u8 = 2;
+
+/// The keys that a proof is about.
+#[derive(Clone, Copy, Debug)]
+pub enum Selection<'a> {
+    /// These keys, in rising order.
+    Keys(&'a [&'a [u8]]),
+    /// From the first key, up to and without the second.
+    Range(&'a [u8], Option<&'a [u8]>),
+}
+
+impl<'a> Selection<'a> {
+    pub fn contains(&self, key: &[u8]) -> bool {
+        match *self {
+            Self::Keys(keys) => keys.binary_search(&key).is_ok(),
+            Self::Range(from, until) => from <= key && until.is_none_or(|until| key < until),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        match *self {
+            Self::Keys(keys) => keys.is_empty(),
+            Self::Range(from, until) => until.is_some_and(|until| until <= from),
+        }
+    }
+
+    /// The part below `split`, and the rest.
+    fn divide(self, split: &'a [u8]) -> (Self, Self) {
+        match self {
+            Self::Keys(keys) => {
+                let (left, right) = keys.split_at(keys.partition_point(|key| *key < split));
+                (Self::Keys(left), Self::Keys(right))
+            }
+            Self::Range(from, until) => (
+                Self::Range(from, Some(until.map_or(split, |until| until.min(split)))),
+                Self::Range(from.max(split), until),
+            ),
+        }
+    }
+}
+
+/// The shortest prefix of `right` that sorts after `left`.
+pub fn separator<'a>(left: &[u8], right: &'a [u8]) -> &'a [u8] {
+    let shared = left.iter().zip(right).take_while(|(a, b)| a == b).count();
+    &right[..right.len().min(shared + 1)]
+}
+
+fn leaf_hash(leaf: &Leaf) -> Digest {
+    hash(Domain::SearchLeaf, leaf)
+}
+
+fn node_hash(split: &[u8], left: &Digest, right: &Digest) -> Digest {
+    let mut hasher = Hasher::new(Domain::SearchNode);
+    let _infallible = write_bytes(split, &mut hasher);
+    encode_into(&(left, right), &mut hasher);
+    hasher.finish()
+}

@@ -1,0 +1,182 @@
+//! Builds search trees, and prunes them.
+
+use super::{LEAF, Leaf, NODE, Pruned, STUB, Selection, leaf_hash, node_hash, separator};
+use crate::codec::{Bytes, encode_into, write_bytes};
+use crate::hash::Digest;
+use crate::list_tree::left_count;
+use std::convert::Infallible;
+use std::ops::Range;
+
+/// A search tree held in memory: the page of a block, or one stored page of a level.
+#[derive(Clone, Debug)]
+pub struct Page {
+    leaves: Vec<Leaf>,
+    hashes: Hashes,
+}
+
+impl Page {
+    /// The tree of `leaves`, in the order given. An honest caller sorts them by key.
+    pub fn new(leaves: Vec<Leaf>) -> Self {
+        let hashes = Hashes::new(leaves.iter().map(leaf_hash).collect(), &splits_of(&leaves));
+        Self { leaves, hashes }
+    }
+
+    pub fn root(&self) -> Digest {
+        self.hashes.root()
+    }
+
+    pub fn leaves(&self) -> &[Leaf] {
+        &self.leaves
+    }
+
+    pub fn into_leaves(self) -> Vec<Leaf> {
+        self.leaves
+    }
+
+    /// The tree pruned to `selection`. The selected leaves are appended to `found`.
+    pub fn prove(&self, selection: Selection, found: &mut Vec<Leaf>) -> Pruned {
+        let mut out = Vec::new();
+        self.prove_into(selection, found, &mut out);
+        Bytes(out)
+    }
+
+    fn prove_into<'a>(&'a self, selection: Selection<'a>, found: &mut Vec<Leaf>, out: &mut Vec<u8>) {
+        let all = 0..self.leaves.len();
+        let splits = splits_of(&self.leaves);
+        let Ok(()) = self.hashes.prune(all, selection, &splits, out, &mut |at, selection, out| {
+            let leaf = &self.leaves[at];
+            encode_into(&(LEAF, leaf), out);
+            if selection.contains(&leaf.key) {
+                found.push(leaf.clone());
+            }
+            Ok::<_, Infallible>(())
+        });
+    }
+}
+
+fn splits_of<'a>(leaves: &'a [Leaf]) -> impl Fn(usize) -> &'a [u8] {
+    |at| separator(&leaves[at].key, &leaves[at + 1].key)
+}
+
+/// The top of a level's tree, down to the roots of its pages.
+///
+/// Every page but the last holds the same power of two of leaves, so the tree of the pages has the
+/// same root as the tree of all their leaves.
+#[derive(Debug)]
+pub struct Directory {
+    splits: Vec<Bytes>,
+    hashes: Hashes,
+}
+
+impl Directory {
+    /// From each page's root, and the split key before it. The first page's is ignored.
+    pub fn new(pages: Vec<(Bytes, Digest)>) -> Self {
+        let roots = pages.iter().map(|page| page.1).collect();
+        let splits: Vec<_> = pages.into_iter().skip(1).map(|page| page.0).collect();
+        let hashes = Hashes::new(roots, &|at| &splits[at]);
+        Self { splits, hashes }
+    }
+
+    pub fn root(&self) -> Digest {
+        self.hashes.root()
+    }
+
+    pub fn page_roots(&self) -> &[Digest] {
+        &self.hashes.units
+    }
+
+    /// The page that would hold `key`.
+    pub fn page_of(&self, key: &[u8]) -> usize {
+        self.splits.partition_point(|split| **split <= *key)
+    }
+
+    /// Like [`Page::prove`], loading only the pages that the selection touches.
+    pub fn prove<'a, E>(
+        &'a self,
+        selection: Selection<'a>,
+        found: &mut Vec<Leaf>,
+        mut load: impl FnMut(usize) -> Result<Page, E>,
+    ) -> Result<Pruned, E> {
+        let mut out = Vec::new();
+        let all = 0..self.hashes.units.len();
+        let splits = |at: usize| &*self.splits[at];
+        self.hashes.prune(all, selection, &splits, &mut out, &mut |at, selection, out| {
+            load(at).map(|page| page.prove_into(selection, found, out))
+        })?;
+        Ok(Bytes(out))
+    }
+}
+
+/// Every hash of a tree over units, which are leaves or whole pages.
+///
+/// Each gap between two neighbouring units is the split of exactly one inner node, so inner nodes
+/// and split keys are both indexed by the unit to the left of their gap.
+#[derive(Clone, Debug)]
+struct Hashes {
+    units: Vec<Digest>,
+    inner: Vec<Digest>,
+}
+
+type ProveUnit<'a, E> = dyn FnMut(usize, Selection, &mut Vec<u8>) -> Result<(), E> + 'a;
+
+fn middle(units: &Range<usize>) -> usize {
+    units.start + left_count(units.len() as u64) as usize
+}
+
+impl Hashes {
+    fn new<'a>(units: Vec<Digest>, splits: &impl Fn(usize) -> &'a [u8]) -> Self {
+        let count = units.len();
+        let mut hashes = Self { inner: vec![Digest::ZERO; count.saturating_sub(1)], units };
+        hashes.fill(0..count, splits);
+        hashes
+    }
+
+    fn fill<'a>(&mut self, units: Range<usize>, splits: &impl Fn(usize) -> &'a [u8]) -> Digest {
+        if units.len() > 1 {
+            let middle = middle(&units);
+            let left = self.fill(units.start..middle, splits);
+            let right = self.fill(middle..units.end, splits);
+            self.inner[middle - 1] = node_hash(splits(middle - 1), &left, &right);
+        }
+        self.of(&units)
+    }
+
+    fn of(&self, units: &Range<usize>) -> Digest {
+        match units.len() {
+            0 => Digest::ZERO,
+            1 => self.units[units.start],
+            _ => self.inner[middle(units) - 1],
+        }
+    }
+
+    fn root(&self) -> Digest {
+        self.of(&(0..self.units.len()))
+    }
+
+    fn prune<'a, E>(
+        &self,
+        units: Range<usize>,
+        selection: Selection<'a>,
+        splits: &impl Fn(usize) -> &'a [u8],
+        out: &mut Vec<u8>,
+        prove_unit: &mut ProveUnit<E>,
+    ) -> Result<(), E> {
+        if units.is_empty() {
+            return Ok(());
+        }
+        if selection.is_empty() {
+            encode_into(&(STUB, self.of(&units)), out);
+            return Ok(());
+        }
+        if units.len() == 1 {
+            return prove_unit(units.start, selection, out);
+        }
+        let middle = middle(&units);
+        let split = splits(middle - 1);
+        out.push(NODE);
+        let _infallible = write_bytes(split, out);
+        let (left, right) = selection.divide(split);
+        self.prune(units.start..middle, left, splits, out, prove_unit)?;
+        self.prune(middle..units.end, right, splits, out, prove_unit)
+    }
+}

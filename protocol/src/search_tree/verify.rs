@@ -1,0 +1,61 @@
+//! The one verifier behind get, absence, scan, watch and the writer's check of its page.
+
+use super::{LEAF, Leaf, NODE, STUB, Selection, leaf_hash, node_hash};
+use crate::codec::{MALFORMED, take, take_bytes};
+use crate::fault::{Checked, ensure};
+use crate::hash::Digest;
+
+/// No tree in the list tree's shape is deeper.
+const MAX_DEPTH: usize = 64;
+
+/// Returns every leaf of the tree `root` that `selection` covers, in key order.
+pub fn verify<'a>(root: &Digest, pruned: &'a [u8], selection: Selection<'a>) -> Checked<Vec<Leaf>> {
+    let mut walk = Walk { rest: pruned, found: Vec::new() };
+    let computed = match pruned {
+        [] => Digest::ZERO,
+        _ => walk.subtree(selection, Selection::Range(&[], None), 0)?,
+    };
+    ensure(walk.rest.is_empty(), "a pruned tree has bytes left over")?;
+    ensure(computed == *root, "a pruned tree does not lead to its root")?;
+    Ok(walk.found)
+}
+
+struct Walk<'a> {
+    rest: &'a [u8],
+    found: Vec<Leaf>,
+}
+
+impl<'a> Walk<'a> {
+    /// `bounds` are the keys that the split keys above send to this subtree.
+    fn subtree(
+        &mut self,
+        selection: Selection<'a>,
+        bounds: Selection<'a>,
+        depth: usize,
+    ) -> Checked<Digest> {
+        ensure(depth <= MAX_DEPTH, "a pruned tree is too deep")?;
+        match take(&mut self.rest)? {
+            STUB => {
+                ensure(selection.is_empty(), "a pruned tree hides keys that were asked for")?;
+                take(&mut self.rest)
+            }
+            LEAF => {
+                let leaf: Leaf = take(&mut self.rest)?;
+                ensure(bounds.contains(&leaf.key), "a leaf is on the wrong side of a split key")?;
+                let hash = leaf_hash(&leaf);
+                if selection.contains(&leaf.key) {
+                    self.found.push(leaf);
+                }
+                Ok(hash)
+            }
+            NODE => {
+                let split = take_bytes(&mut self.rest)?;
+                let (selection, bounds) = (selection.divide(split), bounds.divide(split));
+                let left = self.subtree(selection.0, bounds.0, depth + 1)?;
+                let right = self.subtree(selection.1, bounds.1, depth + 1)?;
+                Ok(node_hash(split, &left, &right))
+            }
+            _ => Err(MALFORMED),
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! Ed25519 signatures over typed statements.
+
+use crate::codec::{from_hex, to_hex};
+use crate::fault::{Checked, Fault, ensure};
+use crate::hash::{Digest, Domain, hash};
+use borsh::{BorshDeserialize, BorshSerialize};
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use std::{fmt, ops::Deref, str::FromStr};
+
+/// Something that can be signed.
+pub trait Statement: BorshSerialize {
+    /// Names the type and its version, so that no signature can pass for another kind.
+    const TAG: &'static str;
+
+    /// What is signed, and how other statements refer to this one.
+    fn digest(&self, scope: &Scope) -> Digest {
+        hash(Domain::Statement, &(Self::TAG, scope.digest, self))
+    }
+
+    fn sign(self, scope: &Scope, key: &SecretKey) -> Verified<Self>
+    where
+        Self: Sized,
+    {
+        let digest = self.digest(scope);
+        Verified { signed: Signed { body: self, signature: key.sign(&digest) }, digest }
+    }
+}
+
+/// A statement that the cloud signs. It names the key, so that keys can rotate later.
+pub trait CloudStatement: Statement {
+    fn signer(&self) -> CloudKeyId;
+}
+
+/// Which of the cloud's keys signed. Only the pinned one exists in this version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct CloudKeyId(pub u16);
+
+impl CloudKeyId {
+    pub const PINNED: Self = Self(0);
+}
+
+macro_rules! cloud_statement {
+    ($type:ty, $tag:literal) => {
+        impl $crate::signing::Statement for $type {
+            const TAG: &'static str = $tag;
+        }
+        impl $crate::signing::CloudStatement for $type {
+            fn signer(&self) -> $crate::signing::CloudKeyId {
+                self.signer
+            }
+        }
+    };
+}
+pub(crate) use cloud_statement;
+
+/// A statement as it travels. Nothing is known about its signature.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Signed<T> {
+    pub body: T,
+    pub signature: Signature,
+}
+
+/// A statement whose signature has been checked, or made, by this process.
+#[derive(Clone, Debug)]
+pub struct Verified<T> {
+    signed: Signed<T>,
+    digest: Digest,
+}
+
+impl<T: Statement + Clone> Signed<T> {
+    pub fn digest(&self, scope: &Scope) -> Digest {
+        self.body.digest(scope)
+    }
+
+    pub fn verify(&self, scope: &Scope, key: &PublicKey) -> Checked<Verified<T>> {
+        self.verify_with(scope, |digest| key.verify(digest, &self.signature))
+    }
+
+    pub(crate) fn verify_with(
+        &self,
+        scope: &Scope,
+        check: impl FnOnce(&Digest) -> Checked<()>,
+    ) -> Checked<Verified<T>> {
+        let digest = self.digest(scope);
+        check(&digest)?;
+        Ok(Verified { signed: self.clone(), digest })
+    }
+}
+
+impl<T: CloudStatement + Clone> Signed<T> {
+    pub fn verify_cloud(&self, scope: &Scope) -> Checked<Verified<T>> {
+        self.verify(scope, &scope.cloud_key(self.body.signer())?)
+    }
+}
+
+impl<T> Verified<T> {
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    pub fn signed(&self) -> &Signed<T> {
+        &self.signed
+    }
+
+    pub fn into_signed(self) -> Signed<T> {
+        self.signed
+    }
+}
+
+impl<T> Deref for Verified<T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        &self.signed.body
+    }
+}
+
+/// One partition of one cloud. Every signature covers it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Scope {
+    cloud: PublicKey,
+    partition: String,
+    digest: Digest,
+}
+
+impl Scope {
+    pub fn new(cloud: PublicKey, partition: &str) -> Checked<Self> {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
+        if !(1..=64).contains(&partition.len()) || !partition.bytes().all(allowed) {
+            return Err(Fault::Invalid("a partition's name is 1 to 64 letters, digits, - or _"));
+        }
+        let digest = hash(Domain::Scope, &(cloud, partition));
+        Ok(Self { cloud, partition: partition.into(), digest })
+    }
+
+    pub fn cloud(&self) -> PublicKey {
+        self.cloud
+    }
+
+    pub fn partition(&self) -> &str {
+        &self.partition
+    }
+
+    pub(crate) fn cloud_key(&self, id: CloudKeyId) -> Checked<PublicKey> {
+        match id {
+            CloudKeyId::PINNED => Ok(self.cloud),
+            _ => Err(Fault::Unsupported("the cloud signs with a key that this version cannot find")),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Signature(pub [u8; 64]);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+pub struct PublicKey(pub [u8; 32]);
+
+impl PublicKey {
+    /// Always the strict check: parties that disagreed on validity would convict honest edges.
+    pub fn verify(&self, digest: &Digest, signature: &Signature) -> Checked<()> {
+        let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
+        let valid = VerifyingKey::from_bytes(&self.0)
+            .is_ok_and(|key| key.verify_strict(&digest.0, &signature).is_ok());
+        ensure(valid, "a signature is wrong")
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = Fault;
+    fn from_str(text: &str) -> Checked<Self> {
+        from_hex(text).map(Self).ok_or(Fault::Invalid("a public key is 64 hexadecimal digits"))
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&to_hex(&self.0))
+    }
+}
+
+impl fmt::Debug for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Has no `Debug`, so it cannot reach a log.
+#[derive(Clone)]
+pub struct SecretKey(SigningKey);
+
+impl SecretKey {
+    pub fn from_seed(seed: &[u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(seed))
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key().to_bytes())
+    }
+
+    pub fn sign(&self, digest: &Digest) -> Signature {
+        Signature(self.0.sign(&digest.0).to_bytes())
+    }
+}

@@ -1,0 +1,130 @@
+//! Disputes: what is filed with the cloud, and what the cloud decides.
+
+use crate::answer::Reply;
+use crate::block::{Header, Placed};
+use crate::checkpoint::BlockProof;
+use crate::hash::{Digest, Domain, hash};
+use crate::promise::WriteReply;
+use crate::request::Request;
+use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
+use crate::term::TermNumber;
+use crate::write::{Commitment, Outline, Write};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Dispute {
+    Lie(Box<Evidence>),
+    /// A promise that is uncertified after the client's timeout, or contradicted by the log.
+    Overdue(Signed<Header>),
+    /// A promised write whose term ended without it.
+    Unkept(Placed),
+    /// That same write, certified after all. It settles the debt.
+    Redeemed(Placed),
+    /// A request whose reply was refused, stale, unsigned or missing.
+    Unanswered(Request),
+}
+
+/// Signed bytes that no honest edge can have produced.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[expect(clippy::large_enum_variant, reason = "evidence is rare, and boxed where it is kept")]
+pub enum Evidence {
+    Conflict {
+        first: Signed<Header>,
+        second: Signed<Header>,
+    },
+    BadAnswer {
+        request: Request,
+        reply: Reply,
+        signature: Signature,
+    },
+    BadPromise {
+        term: TermNumber,
+        write: Write,
+        operations: Vec<Commitment>,
+        reply: WriteReply,
+        signature: Signature,
+    },
+    BadBlock {
+        header: Signed<Header>,
+        writes: Vec<Outline>,
+    },
+    Replay {
+        earlier: Placed,
+        later: Placed,
+        /// Needed when `earlier` is from another term. The cloud adds it.
+        inherited: Option<BlockProof>,
+    },
+}
+
+impl Evidence {
+    /// The term whose edge it accuses.
+    pub fn term(&self) -> TermNumber {
+        match self {
+            Self::Conflict { first: header, .. } | Self::BadBlock { header, .. } => header.body.term,
+            Self::BadAnswer { request, .. } => request.term,
+            Self::BadPromise { term, .. } => *term,
+            Self::Replay { later, .. } => later.header.body.term,
+        }
+    }
+
+    pub fn digest(&self) -> Digest {
+        hash(Domain::Evidence, self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Verdict {
+    pub signer: CloudKeyId,
+    /// Published verdicts count from 1. One that only its filer hears has 0.
+    pub serial: u64,
+    pub term: TermNumber,
+    pub edge: PublicKey,
+    pub outcome: Outcome,
+    pub reason: String,
+    /// The digest of a conviction's evidence.
+    pub evidence: Option<Digest>,
+    pub time_ms: u64,
+}
+cloud_statement!(Verdict, "wedgechain/verdict/1");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Outcome {
+    Convicted,
+    Suspended,
+    Cleared,
+    Dismissed,
+}
+
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Convicted => "convicted",
+            Self::Suspended => "suspended",
+            Self::Cleared => "cleared",
+            Self::Dismissed => "dismissed",
+        }
+    }
+}
+
+/// Where a partition's edge stands now.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Standing {
+    pub signer: CloudKeyId,
+    /// Rises with every change.
+    pub serial: u64,
+    pub term: TermNumber,
+    pub condition: Condition,
+    /// The standby that must attest to each block before it is certified.
+    pub standby: Option<PublicKey>,
+}
+cloud_statement!(Standing, "wedgechain/standing/1");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Condition {
+    Serving,
+    Suspended,
+    /// The term is over, and a successor is taking over.
+    Handover,
+    /// The edge was convicted or barred, and has no successor yet.
+    Convicted,
+}

@@ -1,0 +1,183 @@
+//! The messages of each link, after its handshake. One message is one binary WebSocket frame.
+//!
+//! In everything that a server sends, `Denied` is variant 2, as in the handshake's greeting.
+
+use crate::answer::{Abridged, Hint, Reply};
+use crate::block::{Header, Tip};
+use crate::certificate::{Certificate, TokenSecret};
+use crate::checkpoint::{BlockProof, Checkpoint, Level, Nonce, Time};
+use crate::codec::{Span, at_most};
+use crate::handshake::Denial;
+use crate::level::Plan;
+use crate::promise::WriteReply;
+use crate::request::{Refusal, Request};
+use crate::search_tree::Leaf;
+use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
+use crate::term::{Loss, Term};
+use crate::verdict::{Dispute, Standing, Verdict};
+use crate::write::{Operation, Outline, Write};
+use borsh::{BorshDeserialize, BorshSerialize};
+
+/// Before a link is authenticated.
+pub const MAX_HANDSHAKE_BYTES: usize = 4 << 10;
+/// From a client to an edge: the largest write, with its framing.
+pub const MAX_REQUEST_BYTES: usize = 5 << 20;
+/// From a server to a client.
+pub const MAX_REPLY_BYTES: usize = 16 << 20;
+/// To the cloud. Any reply that a client accepts fits, as evidence, with the headers it left out.
+pub const MAX_EVIDENCE_BYTES: usize = 24 << 20;
+/// An edge stops adding blocks to a merge once it has sent this much of their contents.
+pub const MERGE_BYTES: usize = 8 << 20;
+/// How many requests, and how many writes, a client may have unanswered on one link.
+pub const MAX_IN_FLIGHT: usize = 64;
+
+/// Chosen by the sender, and repeated in the reply.
+pub type Id = u32;
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum ClientToEdge {
+    Ping,
+    /// The edge puts the link's certificate beside the write.
+    Write {
+        id: Id,
+        write: Signed<Write>,
+        operations: Vec<Operation>,
+    },
+    /// With `wait`, a query of the log is answered once its first block exists.
+    Read {
+        id: Id,
+        request: Request,
+        hint: Option<Hint>,
+        wait: bool,
+    },
+    /// Withdraws a read that waits.
+    Cancel(Id),
+    Reserve {
+        mandatory: bool,
+    },
+    /// Asks for a proof of these blocks, in rising order, once the first of them is certified. It
+    /// replaces the previous such request.
+    Prove(#[borsh(deserialize_with = "at_most::<{ BlockProof::MAX_BLOCKS }, _, _>")] Vec<u64>),
+    Time(Nonce),
+    Renew(Signed<Certificate>),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum EdgeToClient {
+    Pong,
+    Welcome(Signed<Term>),
+    Denied(Denial),
+    Written { id: Id, reply: WriteReply, signature: Signature },
+    Reply { id: Id, reply: Result<Box<Abridged>, Refusal>, signature: Signature },
+    Reserved(u64),
+    Proved(BlockProof),
+    Time(Signed<Time>),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum ClientToCloud {
+    Ping,
+    Time(Nonce),
+    Renew(TokenSecret),
+    /// Answered at once, for those of the blocks that are certified.
+    Prove(#[borsh(deserialize_with = "at_most::<{ BlockProof::MAX_BLOCKS }, _, _>")] Vec<u64>),
+    Dispute(Id, Box<Dispute>),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum CloudToClient {
+    Pong,
+    /// Sent at login, and on every change.
+    News(Box<News>),
+    Denied(Denial),
+    Certificate(Signed<Certificate>),
+    /// With the newest checkpoint, as gossip.
+    Time(Signed<Time>, Option<Signed<Checkpoint>>),
+    Proved(BlockProof),
+    /// The outcome of a dispute, once there is one.
+    Ruling(Id, Signed<Verdict>),
+    /// The dispute was not looked at. The client files it again later.
+    Throttled(Id),
+    /// A summoned edge's reply to the request of this dispute.
+    Relayed(Id, Box<Reply>, Signature),
+}
+
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct News {
+    /// `None` until the partition's first edge has connected.
+    pub term: Option<Signed<Term>>,
+    pub standing: Signed<Standing>,
+    /// The newest published verdict.
+    pub verdict: Option<Signed<Verdict>>,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum EdgeToCloud {
+    Time(Nonce),
+    Certify(Signed<Header>),
+    /// The outlines of a block, ahead of the `Merge` or `Inherit` that takes it in.
+    Contents(u64, Vec<Outline>),
+    /// Asks for a merge, and reports the edge's own outcome of it.
+    Merge(Plan, Level),
+    /// The reply to a summons.
+    Reply(Id, Box<Reply>, Signature),
+    /// From a standby or a successor: this log is on its disk.
+    Attest(Tip),
+    /// From a standby.
+    Dispute(Box<Dispute>),
+    /// Every promise is certified, and no more will be made.
+    Drained(Tip),
+    /// From a successor: the contents of the blocks before this one have been sent.
+    Inherit(u64),
+    FetchHeaders(Span),
+    /// Asks for one run of a level that cannot be rebuilt, because some of its blocks are lost.
+    FetchLevel(Span, u32),
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum CloudToEdge {
+    Time(Signed<Time>),
+    /// Sent at login, and on every change.
+    Assignment(Box<Signed<Assignment>>),
+    Denied(Denial),
+    Checkpoint(Signed<Checkpoint>),
+    Summons(Id, Request),
+    /// Certified headers, with the proof of the last.
+    Headers(Vec<Signed<Header>>, BlockProof),
+    /// Empty after the level's last run.
+    Level(Span, u32, Vec<Leaf>),
+}
+
+/// What the cloud wants of one edge.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Assignment {
+    pub signer: CloudKeyId,
+    pub edge: PublicKey,
+    pub term: Option<Signed<Term>>,
+    pub duty: Duty,
+    /// The serial numbers of certificates that are revoked, and not yet expired.
+    pub revoked: Vec<u64>,
+}
+cloud_statement!(Assignment, "wedgechain/assignment/1");
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Duty {
+    Wait,
+    Serve,
+    /// Serve reads, take no more writes, and report when all is certified.
+    Drain,
+    /// Follow the term's edge, as a reader with this certificate.
+    Follow(Signed<Certificate>),
+    /// Take over the log `tip`: send the contents of its blocks from `merged` on.
+    Succeed { tip: Tip, merged: u64, lost: Vec<Loss> },
+}
+
+/// The path of a partition's WebSocket, under the cloud's URL.
+pub fn cloud_url(base: &str, partition: &str) -> String {
+    format!("{}/v1/partitions/{partition}", base.trim_end_matches('/'))
+}
+
+/// The path of an edge's WebSocket, under its address.
+pub fn edge_url(address: &str) -> String {
+    format!("{}/v1/edge", address.trim_end_matches('/'))
+}
