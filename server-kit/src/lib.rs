@@ -1,0 +1,15 @@
+//! What both WedgeChain servers need.
+//!
+//! A server is a [`machine::Machine`], which does no networking and reads no clock. A
+//! [`driver::Driver`] runs it behind real sockets; the simulator runs the same machine without.
+
+pub mod driver;
+pub mod folder;
+pub mod listener;
+pub mod machine;
+mod meter;
+pub mod metrics;
+pub mod process;
+pub mod rate;
+mod socket;
+pub mod tls;

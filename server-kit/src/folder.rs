@@ -1,0 +1,119 @@
+//! A server's data folder: its lock, its key, and small files that are replaced atomically.
+
+use anyhow::{Context, bail, ensure};
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use wedge_protocol::codec::{from_hex, to_hex};
+use wedge_protocol::signing::SecretKey;
+
+const KEY_FILE: &str = "secret.key";
+const KEY_PREFIX: &str = "wedgechain-secret-1:";
+
+#[derive(Clone)]
+pub struct Folder(PathBuf);
+
+/// Released when dropped, or when the process dies.
+pub struct Lock {
+    _file: File,
+}
+
+impl Folder {
+    pub fn at(path: impl Into<PathBuf>) -> Self {
+        Self(path.into())
+    }
+
+    /// Creates a private folder. It must not exist, or be empty.
+    pub fn create(path: &Path) -> anyhow::Result<Self> {
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+        created.with_context(|| format!("cannot create {}", path.display()))?;
+        let mut entries = fs::read_dir(path)?.flatten();
+        let empty = entries.all(|entry| entry.file_name() == "lost+found");
+        ensure!(empty, "{} is not empty: choose a new folder", path.display());
+        Ok(Self::at(path))
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    /// `None` while another process holds the lock.
+    pub fn try_lock(&self) -> anyhow::Result<Option<Lock>> {
+        let file = File::create(self.path("lock"));
+        let file = file.with_context(|| format!("cannot lock {}", self.0.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Lock { _file: file })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+
+    pub fn lock(&self) -> anyhow::Result<Lock> {
+        let in_use = || format!("{} is in use by another process: stop that first", self.0.display());
+        self.try_lock()?.with_context(in_use)
+    }
+
+    pub fn create_key(&self) -> anyhow::Result<SecretKey> {
+        let seed = crate::process::random()?;
+        self.write(KEY_FILE, format!("{KEY_PREFIX}{}\n", to_hex(&seed)).as_bytes())?;
+        Ok(SecretKey::from_seed(&seed))
+    }
+
+    pub fn key(&self) -> anyhow::Result<SecretKey> {
+        let path = self.path(KEY_FILE);
+        let text = String::from_utf8(self.require(KEY_FILE)?).unwrap_or_default();
+        if fs::metadata(&path)?.permissions().mode() & 0o077 != 0 {
+            bail!("others can read {0}: run `chmod 600 {0}`", path.display());
+        }
+        let seed = text.trim().strip_prefix(KEY_PREFIX).and_then(from_hex);
+        Ok(SecretKey::from_seed(&seed.with_context(|| format!("{} is damaged", path.display()))?))
+    }
+
+    pub fn copy_key_to(&self, other: &Self) -> anyhow::Result<()> {
+        other.write(KEY_FILE, &self.require(KEY_FILE)?)
+    }
+
+    /// `None` if there is no such file.
+    pub fn read(&self, name: &str) -> anyhow::Result<Option<Vec<u8>>> {
+        match fs::read(self.path(name)) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
+            read => Ok(Some(read.with_context(|| format!("cannot read {}", self.path(name).display()))?)),
+        }
+    }
+
+    pub fn require(&self, name: &str) -> anyhow::Result<Vec<u8>> {
+        let missing = || format!("{} has no {name}: run `init`, or check --data", self.0.display());
+        self.read(name)?.with_context(missing)
+    }
+
+    /// Replaces a file, so that a crash leaves the old or the new one.
+    pub fn write(&self, name: &str, contents: &[u8]) -> anyhow::Result<()> {
+        self.replace(name, contents, true)
+    }
+
+    /// Replaces a file that may be lost or damaged in a crash.
+    pub fn write_unsynced(&self, name: &str, contents: &[u8]) -> anyhow::Result<()> {
+        self.replace(name, contents, false)
+    }
+
+    fn replace(&self, name: &str, contents: &[u8], sync: bool) -> anyhow::Result<()> {
+        let replace = || {
+            let draft = self.path(&format!("{name}.new"));
+            let mut file =
+                OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            file.write_all(contents)?;
+            if sync {
+                file.sync_all()?;
+            }
+            fs::rename(draft, self.path(name))?;
+            if sync { File::open(&self.0)?.sync_all() } else { Ok(()) }
+        };
+        replace().with_context(|| format!("cannot write {}", self.path(name).display()))
+    }
+
+    pub fn free_bytes(&self) -> anyhow::Result<u64> {
+        let disk = rustix::fs::statvfs(&self.0)?;
+        Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+}

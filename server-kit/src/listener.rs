@@ -1,0 +1,189 @@
+//! Accepts connections within limits, with or without TLS, and serves axum routes on them.
+
+use crate::meter::{Meter, Metered};
+use crate::{socket, tls};
+use anyhow::{Context, ensure};
+use axum::extract::ws::{WebSocket, WebSocketUpgrade};
+use axum::response::Response;
+use axum::{Extension, Router};
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout_at};
+use tokio_rustls::TlsAcceptor;
+use wedge_protocol::handshake::{Denial, DenialCode};
+
+/// Sockets beyond the connection limit: for health checks, and for telling peers about the limit.
+const SPARE_SOCKETS: usize = 512;
+
+#[derive(clap::Args, Clone)]
+pub struct ListenOptions {
+    /// The address to serve on. Port 0 picks a free one
+    #[arg(long, env = "WEDGE_LISTEN", value_name = "IP:PORT")]
+    pub listen: Option<SocketAddr>,
+    /// Serve TLS with this certificate chain (PEM)
+    #[arg(long, env = "WEDGE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The private key of --tls-cert (PEM)
+    #[arg(long, env = "WEDGE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Allow an address other than loopback without TLS, as behind a reverse proxy
+    #[arg(long, env = "WEDGE_ALLOW_PLAINTEXT")]
+    allow_plaintext: bool,
+    /// Serve Prometheus metrics at /metrics on this address, without TLS
+    #[arg(long, env = "WEDGE_METRICS_LISTEN", value_name = "IP:PORT")]
+    metrics_listen: Option<SocketAddr>,
+    /// The most WebSocket connections at once
+    #[arg(long, env = "WEDGE_MAX_CONNECTIONS", default_value_t = 10_000)]
+    max_connections: u32,
+    /// How long a peer may take from connecting to being authenticated
+    #[arg(long, env = "WEDGE_HANDSHAKE_MS", default_value_t = 10_000)]
+    handshake_ms: u32,
+}
+
+/// What a route needs to know of the connection that it is called on.
+#[derive(Clone)]
+pub struct Peer {
+    meter: Arc<Meter>,
+    deadline: Instant,
+    connections: Arc<Semaphore>,
+    _socket: Arc<OwnedSemaphorePermit>,
+}
+
+pub type PeerOf = Extension<Peer>;
+
+impl ListenOptions {
+    /// Binds, and serves until the runtime ends.
+    pub async fn serve(&self, default_port: u16, app: Router, metrics: Router) -> anyhow::Result<()> {
+        let address = self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], default_port)));
+        let tls = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
+        let tls = tls.map(|(certificate, key)| tls::acceptor(certificate, key)).transpose()?;
+        ensure!(
+            tls.is_some() || address.ip().is_loopback() || self.allow_plaintext,
+            "{address} is not loopback: pass --tls-cert and --tls-key, or --allow-plaintext"
+        );
+        if let Some(address) = self.metrics_listen {
+            self.listen("serving metrics", address, None, metrics).await?;
+        }
+        self.listen("listening", address, tls, app).await
+    }
+
+    async fn listen(
+        &self,
+        what: &str,
+        address: SocketAddr,
+        tls: Option<TlsAcceptor>,
+        app: Router,
+    ) -> anyhow::Result<()> {
+        let listener = bind(address).with_context(|| format!("cannot listen on {address}"))?;
+        tracing::info!(address = %listener.local_addr()?, tls = tls.is_some(), "{what}");
+        tokio::spawn(self.clone().accept_all(listener, tls, app));
+        Ok(())
+    }
+
+    async fn accept_all(self, listener: TcpListener, tls: Option<TlsAcceptor>, app: Router) {
+        let limit = self.max_connections as usize;
+        let connections = Arc::new(Semaphore::new(limit));
+        let sockets = Arc::new(Semaphore::new(limit + SPARE_SOCKETS));
+        let budget = Arc::<AtomicUsize>::default();
+        loop {
+            let stream = match listener.accept().await {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let Ok(socket) = sockets.clone().try_acquire_owned() else { continue };
+            // Without this, small replies stall for 40 ms. It fails only on a dead socket.
+            let _ = stream.set_nodelay(true);
+            let peer = Peer {
+                meter: Arc::new(Meter::new(budget.clone())),
+                deadline: Instant::now() + Duration::from_millis(self.handshake_ms.into()),
+                connections: connections.clone(),
+                _socket: Arc::new(socket),
+            };
+            let (tls, app) = (tls.clone(), app.clone());
+            tokio::spawn(timeout_at(peer.deadline, async move {
+                match tls {
+                    None => peer.serve_http(stream, app).await,
+                    Some(tls) => match tls.accept(stream).await {
+                        Ok(stream) => peer.serve_http(stream, app).await,
+                        Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
+                    },
+                }
+            }));
+        }
+    }
+}
+
+fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
+    use tokio::net::TcpSocket;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}
+
+impl Peer {
+    /// Serves one request. Its connection then closes, or goes on as a WebSocket.
+    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, app: Router) {
+        let stream = TokioIo::new(Metered(stream, self.meter.clone()));
+        let app = TowerToHyperService::new(app);
+        let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
+            request.extensions_mut().insert(self.clone());
+            let response = app.call(request);
+            async {
+                response.await.map(|mut response| {
+                    let close = hyper::header::HeaderValue::from_static("close");
+                    response.headers_mut().entry(hyper::header::CONNECTION).or_insert(close);
+                    response
+                })
+            }
+        });
+        let http = hyper::server::conn::http1::Builder::new();
+        if let Err(error) = http.serve_connection(stream, service).with_upgrades().await {
+            tracing::debug!(%error, "an HTTP connection failed");
+        }
+    }
+
+    pub(crate) fn upgrade<F: Future<Output = ()> + Send>(
+        self,
+        upgrade: WebSocketUpgrade,
+        message_bytes: usize,
+        serve: impl FnOnce(WebSocket, Arc<Meter>, Instant) -> F + Send + 'static,
+    ) -> Response {
+        let Ok(connection) = self.connections.clone().try_acquire_owned() else {
+            let reason = "the server is at its connection limit";
+            return self.deny(upgrade, Denial::new(DenialCode::Unavailable, reason));
+        };
+        let upgrade = small_buffers(upgrade).max_message_size(message_bytes);
+        upgrade.max_frame_size(message_bytes).on_upgrade(async move |socket| {
+            self.meter.message_ended();
+            serve(socket, self.meter.clone(), self.deadline).await;
+            drop((connection, self));
+        })
+    }
+
+    /// Refuses over the WebSocket, since a browser cannot read the HTTP status of an upgrade.
+    pub fn deny(self, upgrade: WebSocketUpgrade, denial: Denial) -> Response {
+        small_buffers(upgrade).on_upgrade(async move |socket| {
+            socket::close(socket, Some(denial.to_bytes())).await;
+            drop(self);
+        })
+    }
+}
+
+/// The default is 128 KiB each way for every socket.
+fn small_buffers(upgrade: WebSocketUpgrade) -> WebSocketUpgrade {
+    upgrade.read_buffer_size(16 << 10).write_buffer_size(0)
+}

@@ -1,0 +1,50 @@
+//! What a machine says of itself, and its rendering for Prometheus.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    /// Whether it can do its job now.
+    pub ready: bool,
+    /// A few words for an operator.
+    pub state: String,
+    pub samples: Vec<Sample>,
+}
+
+/// A counter if its name ends in `_total`, and otherwise a gauge.
+#[derive(Clone, Debug)]
+pub struct Sample {
+    pub name: &'static str,
+    pub help: &'static str,
+    pub value: f64,
+}
+
+impl Sample {
+    pub fn count(name: &'static str, help: &'static str, value: u64) -> Self {
+        Self { name, help, value: value as f64 }
+    }
+
+    pub fn seconds(name: &'static str, help: &'static str, value_ms: u64) -> Self {
+        Self { name, help, value: value_ms as f64 / 1000.0 }
+    }
+}
+
+/// The text format, for each partition's report. Partition names need no escaping.
+pub fn render(prefix: &str, reports: &[(String, Report)]) -> String {
+    let mut families: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for (partition, report) in reports {
+        for sample in &report.samples {
+            families.entry((sample.name, sample.help)).or_default().push((partition, sample.value));
+        }
+    }
+    let mut text = String::new();
+    for ((name, help), values) in families {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(text, "# HELP {prefix}_{name} {help}\n# TYPE {prefix}_{name} {kind}");
+        for (partition, value) in values {
+            let _ = writeln!(text, "{prefix}_{name}{{partition=\"{partition}\"}} {value}");
+        }
+    }
+    text
+}

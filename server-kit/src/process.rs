@@ -1,0 +1,80 @@
+//! What a server asks of its process: clocks, randomness, logs, signals and an exit code.
+
+use crate::machine::Now;
+use anyhow::Context;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use std::process::ExitCode;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
+use tokio::signal::unix::{SignalKind, signal};
+
+#[derive(clap::Args)]
+pub struct LogOptions {
+    /// The least severe level to log: error, warn, info or debug
+    #[arg(long, env = "WEDGE_LOG_LEVEL", default_value = "info", global = true)]
+    log_level: tracing::Level,
+    /// Log one JSON object a line
+    #[arg(long, env = "WEDGE_LOG_JSON", global = true)]
+    log_json: bool,
+}
+
+/// Runs a command with logs on standard error, and reports its failure there in one line.
+pub fn main(logs: &LogOptions, command: impl FnOnce() -> anyhow::Result<()>) -> ExitCode {
+    let subscriber =
+        tracing_subscriber::fmt().with_max_level(logs.log_level).with_writer(std::io::stderr);
+    // A full disk under the log must not stop the server.
+    let subscriber = subscriber.with_target(false).log_internal_errors(false);
+    if logs.log_json {
+        subscriber.json().flatten_event(true).with_span_list(false).init();
+    } else {
+        subscriber.init();
+    }
+    match command() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Runs a server, with as many open files as the system allows.
+pub fn serve(server: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, files) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(server);
+    runtime.shutdown_timeout(Duration::from_secs(2));
+    outcome
+}
+
+/// Resolves on SIGINT or SIGTERM.
+pub fn shutdown_signal() -> anyhow::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+        tracing::info!("shutting down");
+    })
+}
+
+pub fn now() -> Now {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Now { monotonic_ms: START.elapsed().as_millis() as u64, wall_ms: wall.as_millis() as u64 }
+}
+
+pub fn random<const N: usize>() -> anyhow::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).context("the system gives no randomness")?;
+    Ok(bytes)
+}
+
+/// Lowers this thread's priority, where threads have one of their own.
+pub(crate) fn yield_to_others() {
+    #[cfg(target_os = "linux")]
+    let _best_effort = rustix::process::nice(10);
+}
