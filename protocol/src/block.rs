@@ -2,7 +2,7 @@
 
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::Digest;
-use crate::list_tree::{self, Item, Root};
+use crate::list_tree::{self, Item, Root, Tree};
 use crate::search_tree::{Leaf, Page, Position};
 use crate::signing::{Signed, Statement};
 use crate::term::{MAX_BLOCK_WRITES, TermNumber};
@@ -56,7 +56,11 @@ pub fn log_leaf(digest: &Digest) -> Digest {
     list_tree::leaf(Item::Block, digest)
 }
 
-pub fn write_leaves(writes: &[Outline]) -> Vec<Digest> {
+pub fn writes_tree(writes: &[Outline]) -> Tree {
+    Tree::new(write_leaves(writes))
+}
+
+fn write_leaves(writes: &[Outline]) -> Vec<Digest> {
     writes.iter().map(|write| write.envelope.leaf()).collect()
 }
 
@@ -135,12 +139,13 @@ pub struct Placed {
 }
 
 impl Placed {
-    pub fn prove(header: &Signed<Header>, writes: &[Outline], index: usize) -> Self {
+    /// `tree` is the [`writes_tree`] of `writes`.
+    pub fn prove(header: &Signed<Header>, writes: &[Outline], tree: &Tree, index: usize) -> Self {
         Self {
             header: header.clone(),
             index: index as u32,
             envelope: writes[index].envelope.clone(),
-            path: list_tree::prove(&write_leaves(writes), &[index as u64]),
+            path: tree.prove(&[index as u64]),
         }
     }
 

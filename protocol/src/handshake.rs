@@ -45,6 +45,8 @@ pub enum Credential {
     Token(TokenSecret),
     /// For the cloud only: the key is an enrolled edge's.
     Edge,
+    /// Like `Edge`, to be sent the newest checkpoint and nothing else.
+    Observer,
 }
 
 /// Why a server closes a link.

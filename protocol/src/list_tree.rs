@@ -53,20 +53,31 @@ pub fn root(leaves: &[Digest]) -> Root {
     Root { count: leaves.len() as u64, hash: subtree(leaves) }
 }
 
-/// The path for `indices`, which must rise and lie within `leaves`.
-pub fn prove(leaves: &[Digest], indices: &[u64]) -> Vec<Digest> {
-    let Ok(path) = prove_stored(leaves.len() as u64, indices, &mut |last, height| {
-        let end = last as usize + 1;
-        Ok::<_, Infallible>(root(&leaves[end - (1 << height)..end]).hash)
-    });
-    path
+/// A list with all of its complete subtrees, by height, so that each path costs only its length.
+pub struct Tree(Vec<Vec<Digest>>);
+
+impl Tree {
+    pub fn new(leaves: Vec<Digest>) -> Self {
+        let above = |row: &Vec<Digest>| {
+            (row.len() > 1).then(|| row.chunks_exact(2).map(|it| node(&it[0], &it[1])).collect())
+        };
+        Self(std::iter::successors(Some(leaves), above).collect())
+    }
+
+    /// The path for `indices`, which must rise and lie within the list.
+    pub fn prove(&self, indices: &[u64]) -> Vec<Digest> {
+        let Ok(path) = prove_stored(self.0[0].len() as u64, indices, &mut |last, height| {
+            Ok::<_, Infallible>(self.0[height][(last >> height) as usize])
+        });
+        path
+    }
 }
 
 /// Gives the hash of the complete subtree of this height whose last leaf is this index: what
 /// [`Frontier::push`] returned for that leaf.
 pub type Subtrees<'a, E> = dyn FnMut(u64, usize) -> Result<Digest, E> + 'a;
 
-/// Like [`prove`], for a list whose complete subtrees are stored.
+/// Like [`Tree::prove`], for a list whose complete subtrees are stored.
 pub fn prove_stored<E>(
     count: u64,
     indices: &[u64],

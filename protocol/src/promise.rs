@@ -60,8 +60,8 @@ impl Promise {
         let placed = &self.placed;
         let tip = Tip::after(placed.block(), placed.header.digest(verifier.scope()));
         match &self.inherited {
-            None => drop(verifier.promise(term, &placed.header)?),
-            Some(proof) => drop(proof.verify_tip(verifier, tip)?),
+            None => _ = verifier.promise(term, &placed.header)?,
+            Some(proof) => _ = proof.verify_tip(verifier, tip)?,
         }
         ensure(placed.envelope.write.body.is_same(write), "a promise is for another write")?;
         placed.verify(verifier)?;

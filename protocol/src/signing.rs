@@ -183,6 +183,24 @@ impl fmt::Debug for PublicKey {
     }
 }
 
+/// A party's key, and the partition that it signs for.
+#[derive(Clone)]
+pub struct Identity {
+    pub scope: Scope,
+    pub key: SecretKey,
+}
+
+impl Identity {
+    pub fn sign<T: Statement>(&self, statement: T) -> Verified<T> {
+        statement.sign(&self.scope, &self.key)
+    }
+
+    /// For a statement that travels in another form.
+    pub fn signature(&self, statement: &impl Statement) -> Signature {
+        self.key.sign(&statement.digest(&self.scope))
+    }
+}
+
 /// Has no `Debug`, so it cannot reach a log.
 #[derive(Clone)]
 pub struct SecretKey(SigningKey);

@@ -32,7 +32,7 @@ cloud_statement!(Term, "wedgechain/term/1");
 
 impl Term {
     pub fn is_lost(&self, block: u64) -> bool {
-        self.lost.iter().any(|loss| loss.blocks.contains(block))
+        Loss::covers(&self.lost, block)
     }
 
     /// The void writes of a block that failed its audit. Such a block's page root means nothing.
@@ -65,6 +65,12 @@ pub struct Loss {
     pub blocks: Span,
     /// Whether the index knows which keys these blocks wrote. If not, any key may be affected.
     pub indexed: bool,
+}
+
+impl Loss {
+    pub fn covers(losses: &[Self], block: u64) -> bool {
+        losses.iter().any(|loss| loss.blocks.contains(block))
+    }
 }
 
 pub const MAX_KEY_BYTES: usize = 1 << 10;
@@ -113,7 +119,7 @@ impl Default for Rules {
             level_pages: [10, 10, 100, 1000],
             hold_ms: 1000,
             summons_ms: 5000,
-            merge_ms: 15_000,
+            merge_ms: 10_000,
         }
     }
 }

@@ -6,7 +6,7 @@ use crate::answer::{Abridged, Hint, Reply};
 use crate::block::{Header, Tip};
 use crate::certificate::{Certificate, TokenSecret};
 use crate::checkpoint::{BlockProof, Checkpoint, Level, Nonce, Time};
-use crate::codec::{Span, at_most};
+use crate::codec::{Bytes, Span, at_most};
 use crate::handshake::Denial;
 use crate::level::Plan;
 use crate::promise::WriteReply;
@@ -28,6 +28,8 @@ pub const MAX_REPLY_BYTES: usize = 16 << 20;
 pub const MAX_EVIDENCE_BYTES: usize = 24 << 20;
 /// An edge stops adding blocks to a merge once it has sent this much of their contents.
 pub const MERGE_BYTES: usize = 8 << 20;
+/// The most blocks that one `Inherit` takes in.
+pub const MAX_INHERITED_BLOCKS: u64 = 4096;
 /// How many requests, and how many writes, a client may have unanswered on one link.
 pub const MAX_IN_FLIGHT: usize = 64;
 
@@ -82,6 +84,8 @@ pub enum ClientToCloud {
     /// Answered at once, for those of the blocks that are certified.
     Prove(#[borsh(deserialize_with = "at_most::<{ BlockProof::MAX_BLOCKS }, _, _>")] Vec<u64>),
     Dispute(Id, Box<Dispute>),
+    /// Asks for the receipt of the conviction with this serial number.
+    Conviction(Id, u64),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -100,6 +104,7 @@ pub enum CloudToClient {
     Throttled(Id),
     /// A summoned edge's reply to the request of this dispute.
     Relayed(Id, Box<Reply>, Signature),
+    Conviction(Id, Option<Bytes>),
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
@@ -170,6 +175,12 @@ pub enum Duty {
     Follow(Signed<Certificate>),
     /// Take over the log `tip`: send the contents of its blocks from `merged` on.
     Succeed { tip: Tip, merged: u64, lost: Vec<Loss> },
+}
+
+pub fn is_socket_url(text: &str) -> bool {
+    let rest = text.strip_prefix("ws://").or(text.strip_prefix("wss://"));
+    let plain = |byte: u8| byte.is_ascii_graphic() && !b"?#".contains(&byte);
+    rest.is_some_and(|rest| (1..=512).contains(&rest.len()) && rest.bytes().all(plain))
 }
 
 /// The path of a partition's WebSocket, under the cloud's URL.

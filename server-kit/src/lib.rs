@@ -6,9 +6,11 @@
 pub mod driver;
 pub mod folder;
 pub mod listener;
+pub mod lobby;
 pub mod machine;
 mod meter;
 pub mod metrics;
+pub mod output;
 pub mod process;
 pub mod rate;
 mod socket;

@@ -25,6 +25,11 @@ impl Bucket {
         admitted
     }
 
+    /// Takes one token that is not there, unless a whole burst is owed already.
+    pub fn overdraw(&mut self, rate: Rate, now_ms: u64) -> bool {
+        self.admit(Rate { burst: rate.burst.saturating_mul(2), ..rate }, now_ms)
+    }
+
     pub fn is_full(&self, now_ms: u64) -> bool {
         self.full_at_us <= now_ms * 1000
     }

@@ -2,7 +2,7 @@
 
 use super::State;
 use super::support::{Change, Support};
-use crate::block::{Contents, Header, Placed, Tip, log_leaf, page_leaves};
+use crate::block::{Contents, Header, Placed, Tip, log_leaf, page_leaves, writes_tree};
 use crate::codec::{Bytes, at_most};
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::Digest;
@@ -34,7 +34,7 @@ pub enum Part {
 }
 
 pub enum BlockRead {
-    Whole(Unaudited),
+    Whole(Box<Unaudited>),
     Changes(Vec<Change>),
     Lost,
 }
@@ -73,7 +73,7 @@ impl Part {
         ensure(state.term.is_lost(block) == (*self == Self::Lost), "a block is not lost as claimed")?;
         match (self, range, void) {
             (Self::Lost, ..) => Ok(BlockRead::Lost),
-            (Self::Whole(writes), None, _) => Unaudited::new(header, writes).map(BlockRead::Whole),
+            (Self::Whole(writes), None, _) => Ok(BlockRead::Whole(Unaudited::new(header, writes)?.into())),
             (Self::Whole(writes), Some(range), Some(void)) => {
                 Ok(BlockRead::Changes(Unaudited::new(header, writes)?.changes(range, void)))
             }
@@ -127,7 +127,8 @@ impl Unaudited {
     pub fn placed<'a>(&'a self, term: &'a Term) -> impl Iterator<Item = Placed> + 'a {
         let indices = 0..self.outlines.len();
         let valid = indices.filter(|&at| !term.is_void(self.header.body.block, at as u32));
-        valid.map(|at| Placed::prove(&self.header, &self.outlines, at))
+        let tree = writes_tree(&self.outlines);
+        valid.map(move |at| Placed::prove(&self.header, &self.outlines, &tree, at))
     }
 
     /// The block's entries, without the void ones, or the evidence against its signer.

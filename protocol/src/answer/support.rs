@@ -4,11 +4,11 @@ use crate::block::Header;
 use crate::codec::Bytes;
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::Digest;
-use crate::list_tree;
+use crate::list_tree::{self, Tree};
 use crate::search_tree::Leaf;
 use crate::term::Term;
 use crate::verifier::Verifier;
-use crate::write::{Commitment, Envelope, FullWrite, Kind, Value, commit_to, operation_leaves};
+use crate::write::{Commitment, Envelope, Kind, Outline, Value, operation_leaves};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -29,13 +29,12 @@ pub struct Origin {
 
 impl Origin {
     /// For `operations`, in rising order, of write number `write` of a block.
-    pub fn prove(writes: &[FullWrite], write: usize, operations: &[u64]) -> Self {
-        let envelopes: Vec<_> = writes.iter().map(|write| write.envelope.leaf()).collect();
-        let leaves = operation_leaves(&commit_to(&writes[write].operations));
+    pub fn prove(writes: &[Outline], tree: &Tree, write: usize, operations: &[u64]) -> Self {
+        let leaves = operation_leaves(&writes[write].operations);
         Self {
             envelope: writes[write].envelope.clone(),
-            write_path: list_tree::prove(&envelopes, &[write as u64]),
-            operations_path: list_tree::prove(&leaves, operations),
+            write_path: tree.prove(&[write as u64]),
+            operations_path: Tree::new(leaves).prove(operations),
         }
     }
 }

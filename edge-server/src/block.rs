@@ -1,0 +1,69 @@
+//! A block as the edge holds it in memory: everything but the values.
+
+use wedge_protocol::block::{Header, Placed, Tip, writes_tree};
+use wedge_protocol::list_tree::Tree;
+use wedge_protocol::promise::Promise;
+use wedge_protocol::search_tree::Page;
+use wedge_protocol::signing::{Identity, Signed};
+use wedge_protocol::term::TermNumber;
+use wedge_protocol::write::{FullWrite, Outline};
+
+pub struct Block {
+    pub header: Signed<Header>,
+    /// The log up to and with this block.
+    pub tip: Tip,
+    pub outlines: Vec<Outline>,
+    pub page: Page,
+    /// Of the outlines.
+    pub tree: Tree,
+}
+
+impl Block {
+    pub fn seal(identity: &Identity, term: TermNumber, parent: Tip, outlines: Vec<Outline>) -> Self {
+        let (header, page) = Header::seal(term, parent, &outlines);
+        let header = identity.sign(header);
+        let tip = Tip::after(parent.size, header.digest());
+        Self::new(header.into_signed(), tip, outlines, page)
+    }
+
+    pub fn new(header: Signed<Header>, tip: Tip, outlines: Vec<Outline>, page: Page) -> Self {
+        Self { tree: writes_tree(&outlines), header, tip, outlines, page }
+    }
+
+    pub fn placed(&self, index: usize) -> Placed {
+        Placed::prove(&self.header, &self.outlines, &self.tree, index)
+    }
+
+    /// The promise for write number `index`.
+    pub fn promise(&self, index: usize) -> Promise {
+        Promise::prove(self.placed(index), &self.page, &self.outlines[index].operations)
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.outlines.iter().map(memory_bytes).sum()
+    }
+}
+
+/// About what a write takes in memory while its block is in level 0.
+pub fn memory_bytes(write: &Outline) -> usize {
+    400 + write.operations.iter().map(|operation| 280 + 2 * operation.key.len()).sum::<usize>()
+}
+
+/// The writes of a block that is not sealed yet.
+#[derive(Default)]
+pub struct Draft {
+    pub writes: Vec<FullWrite>,
+    /// One for each write.
+    pub outlines: Vec<Outline>,
+}
+
+/// Turns a draft into a signed block, and the writes to store for it.
+pub trait Notary: Send + Sync {
+    fn seal(&self, identity: &Identity, term: TermNumber, parent: Tip, draft: Draft) -> (Block, Vec<FullWrite>) {
+        (Block::seal(identity, term, parent, draft.outlines), draft.writes)
+    }
+}
+
+/// Seals drafts as they are.
+pub struct PlainNotary;
+impl Notary for PlainNotary {}

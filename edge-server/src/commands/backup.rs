@@ -1,0 +1,72 @@
+//! Backups: a copy of the log and the settings, without the key.
+
+use super::settings::Settings;
+use crate::storage::log::LOG_FILE;
+use crate::storage::record::{self, MAGIC, Record, Scan};
+use crate::storage::{Disk, File};
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use std::path::Path;
+use wedge_protocol::block::Tip;
+use wedge_server_kit::folder::Folder;
+use wedge_server_kit::output::Progress;
+
+/// Written last, so that an unfinished backup is never taken for a short one.
+const MANIFEST_FILE: &str = "backup.json";
+
+pub fn backup(folder: &Folder, to: &Path) -> Result<Value> {
+    let settings = Settings::load(folder)?;
+    let copy = Folder::create(to)?;
+    let copied = copy_log(folder, &copy, &settings, "Backing up")?;
+    settings.save(&copy)?;
+    copy.write(MANIFEST_FILE, copied.to_string().as_bytes())?;
+    Ok(copied)
+}
+
+pub fn restore(backup: &Folder, to: &Path) -> Result<Value> {
+    let manifest = backup.read(MANIFEST_FILE)?;
+    let manifest = manifest.with_context(|| format!("{} is not a finished backup", backup.path("").display()))?;
+    let expected: Value = serde_json::from_slice(&manifest).context("the backup's manifest is damaged")?;
+    let settings = Settings::load(backup)?;
+    let folder = Folder::create(to)?;
+    let mut copied = copy_log(backup, &folder, &settings, "Restoring")?;
+    if copied["blocks"] != expected["blocks"] {
+        tracing::warn!("the backup is damaged: {} of its {} blocks remain", copied["blocks"], expected["blocks"]);
+    }
+    copied["key"] = folder.create_key()?.public().to_string().into();
+    settings.save(&folder)?;
+    Ok(copied)
+}
+
+pub fn open_log(folder: &Folder) -> Result<std::fs::File> {
+    let file = std::fs::File::open(folder.path(LOG_FILE)).context("there is no log: the edge has never run")?;
+    record::check_magic(&file)?;
+    Ok(file)
+}
+
+/// Copies the blocks that are there at the start. A damaged one keeps only its header.
+fn copy_log(from: &Folder, to: &Folder, settings: &Settings, what: &'static str) -> Result<Value> {
+    let (source, target, scope) = (open_log(from)?, to.open(LOG_FILE)?, settings.scope()?);
+    let size = source.size()?;
+    let mut progress = Progress::new(what, size);
+    let (mut scan, mut tip, mut damaged) = (Scan::new(&source, None), Tip::default(), Vec::new());
+    let (mut buffer, mut written) = (MAGIC.to_vec(), 0);
+    while let Some((record, writes)) = scan.next_record()?.filter(|it| it.0.offset < size) {
+        let (header, block) = (&record.head.header, record.block());
+        ensure!(header.body.parent() == tip, "block {block} does not follow the one before");
+        tip = Tip::after(block, header.digest(&scope));
+        if writes.is_none() && record.has_contents() {
+            tracing::warn!("block {block} is damaged, and is copied without its contents");
+            damaged.push(block);
+        }
+        Record::write(header, writes.as_deref(), block, written, &mut buffer);
+        if buffer.len() > 1 << 20 {
+            target.write_at(written, &buffer)?;
+            written += std::mem::take(&mut buffer).len() as u64;
+        }
+        progress.set(record.end());
+    }
+    target.write_at(written, &buffer)?;
+    target.sync()?;
+    Ok(json!({ "blocks": tip.size, "damaged": damaged }))
+}

@@ -1,0 +1,138 @@
+//! Re-verifies a data folder, and changes none of its data.
+
+use super::backup::open_log;
+use super::newest;
+use super::serve::DialOptions;
+use crate::machine::{ASSIGNMENT_FILE, CHECKPOINT_FILE};
+use crate::storage::files::{CATALOG_FOLDER, FjallCatalog};
+use crate::storage::log::{Entry, catalog_agrees};
+use crate::storage::record::{MAGIC, Record};
+use crate::storage::run::Run;
+use crate::storage::{self, Disk, File};
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use wedge_protocol::block::{Contents, Tip, log_leaf};
+use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::list_tree::Frontier;
+use wedge_protocol::signing::{Scope, Signed};
+use wedge_protocol::term::Term;
+use wedge_protocol::wire::Assignment;
+use wedge_protocol::write::FullWrite;
+use wedge_server_kit::folder::Folder;
+use wedge_server_kit::output::{Format, Progress};
+
+const MAX_FINDINGS: usize = 1000;
+
+#[derive(clap::Args)]
+pub struct CheckOptions {
+    #[command(flatten)]
+    dial: DialOptions,
+    /// Use the checkpoint that the edge saved last, and do not ask the cloud
+    #[arg(long)]
+    offline: bool,
+}
+
+struct Check<'a> {
+    folder: &'a Folder,
+    scope: Scope,
+    running: bool,
+    damaged_blocks: Vec<u64>,
+    findings: Vec<String>,
+}
+
+impl CheckOptions {
+    pub fn check(self, folder: &Folder, format: Format) -> Result<()> {
+        let scope = self.dial.setup(folder)?.0.scope;
+        let lock = folder.try_lock()?;
+        let (damaged_blocks, findings) = Default::default();
+        let mut check = Check { folder, scope, running: lock.is_none(), damaged_blocks, findings };
+        let assignment: Option<Signed<Assignment>> = check.note(storage::load(folder, ASSIGNMENT_FILE)).flatten();
+        let term = assignment.and_then(|assignment| assignment.body.term).map(|term| term.body);
+        let saved = check.note(storage::load(folder, CHECKPOINT_FILE)).flatten();
+        let fetched = if self.offline { None } else { newest::fetch(&self.dial, folder).inspect_err(|error| tracing::warn!("using the saved checkpoint: {error:#}")).ok() };
+        let source = if fetched.is_some() { "the cloud" } else { "the saved file" };
+        let checkpoint = fetched.or(saved).context("there is no checkpoint to check against")?;
+        let checkpoint = checkpoint.verify_cloud(&check.scope)?;
+
+        let blocks = check.log(&checkpoint, term.as_ref());
+        let blocks = check.note(blocks);
+        check.runs(&checkpoint)?;
+        format.print(&json!({
+            "checkpoint_from": source,
+            "certified_blocks": checkpoint.log.count,
+            "checked_blocks": blocks,
+            "damaged_blocks": check.damaged_blocks,
+            "findings": check.findings,
+        }));
+        ensure!(check.findings.is_empty(), "{}", check.findings[0]);
+        Ok(())
+    }
+}
+
+impl Check<'_> {
+    fn note<T>(&mut self, outcome: Result<T>) -> Option<T> {
+        outcome.map_err(|error| self.find(format!("{error:#}"))).ok()
+    }
+
+    fn find(&mut self, finding: String) {
+        if self.findings.len() < MAX_FINDINGS && !self.findings.contains(&finding) {
+            self.findings.push(finding);
+        }
+    }
+
+    /// Returns how many blocks the log holds.
+    fn log(&mut self, checkpoint: &Checkpoint, term: Option<&Term>) -> Result<u64> {
+        let file = open_log(self.folder)?;
+        let has_catalog = !self.running && self.folder.path(CATALOG_FOLDER).exists();
+        let catalog = has_catalog.then(|| FjallCatalog::open(self.folder)).and_then(|it| self.note(it));
+        let mut progress = Progress::new("Checking the log", file.size()?);
+        let (mut offset, mut tip, mut frontier) = (MAGIC.len() as u64, Tip::default(), Frontier::default());
+        while let Some((record, both_heads)) = Record::read(&file, offset, tip.size)? {
+            let (block, header) = (tip.size, &record.head.header);
+            let writes = record.writes(&file)?;
+            let outlines = writes.as_ref().map(|it| it.iter().map(FullWrite::outline).collect::<Vec<_>>());
+            let whole = outlines.is_some_and(|outlines| Contents::verify(&header.body, &outlines).is_ok());
+            let excused = term.is_some_and(|term| term.is_lost(block));
+            if !(both_heads && whole) && self.running && block >= checkpoint.log.count {
+                break; // It may be the block that is being written.
+            } else if !(both_heads && (whole || excused) && header.body.parent() == tip) {
+                self.damaged_blocks.extend((self.damaged_blocks.len() < MAX_FINDINGS).then_some(block));
+                self.find(format!("block {block} is damaged"));
+            }
+            let digest = header.digest(&self.scope);
+            (offset, tip) = (record.end(), Tip::after(block, digest));
+            let entry = Entry { subtrees: frontier.push(log_leaf(&digest)), digest, record };
+            if tip.size == checkpoint.log.count && frontier.root() != checkpoint.log {
+                self.find("the log is not the one that the cloud certified".into());
+            }
+            if let Some(catalog) = &catalog
+                && !catalog_agrees(catalog, &entry, &writes.unwrap_or_default()).unwrap_or(false)
+            {
+                self.find(format!("the catalog is damaged or behind: remove the folder {CATALOG_FOLDER} to have it rebuilt"));
+            }
+            progress.set(offset);
+        }
+        let (size, last) = (tip.size, checkpoint.log.count.saturating_sub(1));
+        ensure!(size >= checkpoint.log.count, "blocks {size} to {last} are missing");
+        Ok(size)
+    }
+
+    fn runs(&mut self, checkpoint: &Checkpoint) -> Result<()> {
+        for name in self.folder.list()?.into_iter().filter(|name| Run::number_of(name).is_some()) {
+            let Ok(file) = std::fs::File::open(self.folder.path(&name)) else { continue };
+            match Run::read(&name, std::sync::Arc::new(file)) {
+                Ok(run) => {
+                    let mut progress = Progress::new("Checking a level", run.pages() as u64);
+                    let pages = (0..run.pages()).try_for_each(|at| run.page(at).map(|_| progress.set(at as u64)));
+                    let differs = checkpoint.levels.iter().any(|it| it.blocks == run.level.blocks && *it != run.level);
+                    if pages.is_err() || differs {
+                        self.find(format!("the file {name} is damaged: the edge will rebuild it"));
+                    }
+                }
+                Err(_being_written) if self.running => {}
+                Err(_) => self.find(format!("the file {name} is damaged or unfinished: the edge will rebuild it")),
+            }
+        }
+        Ok(())
+    }
+}

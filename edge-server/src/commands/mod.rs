@@ -1,0 +1,95 @@
+//! The `wedge-edge` command line.
+
+mod backup;
+mod check;
+mod newest;
+mod serve;
+mod settings;
+
+pub use serve::ServeOptions;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use serde_json::{Value, json};
+use settings::Settings;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use wedge_server_kit::folder::Folder;
+use wedge_server_kit::output::Format;
+use wedge_server_kit::process::{self, LogOptions};
+
+/// The untrusted WedgeChain edge: it stores one partition, and proves every answer.
+#[derive(Parser)]
+#[command(name = "wedge-edge", version)]
+pub struct Cli {
+    /// The edge's data folder
+    #[arg(long, env = "WEDGE_DATA", value_name = "DIR", default_value = "wedge-edge-data", global = true)]
+    data: PathBuf,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    logs: LogOptions,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create a data folder, and print the key to enrol with the cloud
+    Init(Settings),
+    /// Run the edge
+    Serve(ServeOptions),
+    /// Show the edge's key, and what it is doing
+    Status,
+    /// Copy the blocks to a new folder. The edge may be running
+    Backup {
+        /// The folder to create
+        #[arg(value_name = "DIR")]
+        to: PathBuf,
+    },
+    /// Create a data folder from a backup, and print its new key
+    ///
+    /// A backup holds no right to sign. Enrol the new key, and hand the partition over to it.
+    Restore {
+        /// The backup's folder
+        #[arg(value_name = "DIR")]
+        from: PathBuf,
+    },
+    /// Verify all stored data against the cloud's checkpoint, and name what is damaged
+    ///
+    /// The edge may be running; its catalog is then left out. The exit code is 1 if anything is damaged.
+    Check(check::CheckOptions),
+}
+
+impl Cli {
+    pub fn run(self) -> ExitCode {
+        let (folder, format) = (Folder::at(&self.data), self.format);
+        process::main(&self.logs, || {
+            match self.command {
+                Command::Init(settings) => format.print_field(&settings.init(&self.data)?, "key"),
+                Command::Serve(options) => options.serve(&folder, crate::machine::Edge::open)?,
+                Command::Status => format.print(&status(&folder)?),
+                Command::Backup { to } => format.print(&backup::backup(&folder, &to)?),
+                Command::Restore { from } => format.print_field(&backup::restore(&Folder::at(from), &self.data)?, "key"),
+                Command::Check(options) => options.check(&folder, format)?,
+            }
+            Ok(())
+        })
+    }
+}
+
+fn status(folder: &Folder) -> Result<Value> {
+    let settings = Settings::load(folder)?;
+    let running = folder.try_lock()?.is_none();
+    let mut status = json!({
+        "key": folder.key()?.public().to_string(),
+        "partition": settings.partition,
+        "cloud": settings.cloud,
+        "running": running,
+    });
+    let reported = folder.read(serve::STATUS_FILE)?.filter(|_| running).unwrap_or_default();
+    if let Ok(Value::Object(fields)) = serde_json::from_slice(&reported) {
+        fields.into_iter().for_each(|(name, value)| status[name] = value);
+    }
+    Ok(status)
+}

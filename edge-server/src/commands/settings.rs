@@ -1,0 +1,56 @@
+//! Which partition of which cloud a data folder belongs to.
+
+use crate::storage::FORMAT;
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use std::path::Path;
+use wedge_protocol::signing::Scope;
+use wedge_protocol::wire::is_socket_url;
+use wedge_server_kit::folder::Folder;
+
+const FILE: &str = "edge.json";
+
+#[derive(clap::Args, Serialize, Deserialize)]
+pub struct Settings {
+    #[arg(skip = FORMAT)]
+    format: u16,
+    /// The cloud's URL, ws:// or wss://. Separate several processes' URLs with commas
+    #[arg(long, env = "WEDGE_CLOUD", value_name = "URL", value_parser = socket_url, value_delimiter = ',', required = true)]
+    pub cloud: Vec<String>,
+    /// The cloud's public key
+    #[arg(long, env = "WEDGE_CLOUD_KEY", value_name = "HEX")]
+    cloud_key: String,
+    /// The partition to serve
+    #[arg(long, env = "WEDGE_PARTITION", value_name = "NAME")]
+    pub partition: String,
+}
+
+pub fn socket_url(text: &str) -> Result<String, &'static str> {
+    is_socket_url(text).then(|| text.into()).ok_or("expected a ws:// or wss:// URL")
+}
+
+impl Settings {
+    pub fn init(&self, path: &Path) -> Result<Value> {
+        self.scope()?;
+        let folder = Folder::create(path)?;
+        let key = folder.create_key()?;
+        self.save(&folder)?;
+        Ok(json!({ "key": key.public().to_string() }))
+    }
+
+    pub fn save(&self, folder: &Folder) -> Result<()> {
+        folder.write(FILE, &serde_json::to_vec_pretty(self)?)
+    }
+
+    pub fn load(folder: &Folder) -> Result<Self> {
+        let damaged = || format!("{} is damaged", folder.path(FILE).display());
+        let fields: Value = serde_json::from_slice(&folder.require(FILE)?).with_context(damaged)?;
+        ensure!(fields["format"] == FORMAT, "{} is in a newer format: upgrade wedge-edge", folder.path("").display());
+        serde_json::from_value(fields).with_context(damaged)
+    }
+
+    pub fn scope(&self) -> Result<Scope> {
+        Ok(Scope::new(self.cloud_key.parse()?, &self.partition)?)
+    }
+}

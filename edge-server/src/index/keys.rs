@@ -1,0 +1,102 @@
+//! Proves gets and scans.
+
+use super::{View, origins};
+use crate::block::Block;
+use anyhow::Result;
+use std::collections::BTreeMap;
+use wedge_protocol::answer::{IndexProof, Support};
+use wedge_protocol::codec::Bytes;
+use wedge_protocol::request::KeyRange;
+use wedge_protocol::search_tree::{Leaf, Pruned, Selection};
+
+/// One part of a scan stops growing at about this size.
+const PART_BYTES: usize = 2 << 20;
+/// About what a leaf adds to a proof, beside its key and value.
+const LEAF_BYTES: usize = 100;
+/// About what the envelope and paths behind an unmerged leaf add.
+const ORIGIN_BYTES: usize = 1200;
+
+impl View {
+    pub(super) fn get(&self, key: &[u8]) -> Result<IndexProof> {
+        let keys = [key];
+        let (mut trees, mut hits) = (Vec::new(), Vec::new());
+        for at in 0..self.trees() {
+            let (tree, block, mut found) = self.prune(at, Selection::Keys(&keys))?;
+            trees.push(tree);
+            if let Some(leaf) = found.pop() {
+                hits.push((leaf, block));
+                break;
+            }
+        }
+        Ok(IndexProof { stop: None, trees, support: self.support(&hits)? })
+    }
+
+    pub(super) fn scan(&self, range: &KeyRange, limit: u16) -> Result<IndexProof> {
+        let (mut hits, mut values, mut bytes, mut stop) = (Vec::new(), Vec::new(), 0, None);
+        for (key, (hit, versions)) in self.first_keys(range, usize::from(limit) + 1)? {
+            if hits.len() == usize::from(limit) || bytes > PART_BYTES {
+                stop = Some(key);
+                break;
+            }
+            bytes += versions * (LEAF_BYTES + 2 * key.len()) + hit.1.map_or(0, |_| ORIGIN_BYTES);
+            for value in self.support(&[(hit.0.clone(), None)])?.values {
+                bytes += value.bytes.len();
+                values.push(value);
+            }
+            hits.push(hit);
+        }
+        let selection = Selection::Range(&range.from, stop.as_deref().or(range.until.as_deref()));
+        let trees = (0..self.trees()).map(|at| Ok(self.prune(at, selection)?.0)).collect::<Result<_>>()?;
+        Ok(IndexProof { stop, trees, support: Support { values, origins: origins(&hits) } })
+    }
+
+    fn trees(&self) -> usize {
+        self.level_0.len() + self.levels.len()
+    }
+
+    /// Tree number `at`, counting from the newest, with its block if it is a page.
+    fn prune(&self, at: usize, selection: Selection) -> Result<(Pruned, Option<&Block>, Vec<Leaf>)> {
+        let mut found = Vec::new();
+        if let Some(block) = self.level_0.iter().nth_back(at) {
+            return Ok((block.page.prove(selection, &mut found), Some(block), found));
+        }
+        let tree = match &self.levels[at - self.level_0.len()] {
+            Some(run) => run.directory.prove(selection, &mut found, |page| run.page(page))?,
+            None => Pruned::default(),
+        };
+        Ok((tree, None, found))
+    }
+
+    /// The first `count` keys in `range`, each with its latest leaf and how many trees have it.
+    fn first_keys(&self, range: &KeyRange, count: usize) -> Result<Latest<'_>> {
+        let mut latest = Latest::new();
+        // Says whether a later leaf of the same tree could still be among the first.
+        let mut offer = |leaves: &[Leaf], block| {
+            for leaf in &leaves[leaves.partition_point(|leaf| leaf.key < range.from)..] {
+                let full = latest.len() == count;
+                let past = full && latest.last_key_value().is_some_and(|last| leaf.key > *last.0);
+                if past || !range.selection().contains(&leaf.key) {
+                    return false;
+                }
+                latest.entry(leaf.key.clone()).or_insert_with(|| ((leaf.clone(), block), 0)).1 += 1;
+                if latest.len() > count {
+                    latest.pop_last();
+                }
+            }
+            true
+        };
+        for block in self.level_0.iter().rev() {
+            offer(block.page.leaves(), Some(&**block));
+        }
+        for run in self.levels.iter().flatten() {
+            for page in run.directory.page_of(&range.from)..run.pages() {
+                if !offer(&run.leaves(page)?, None) {
+                    break;
+                }
+            }
+        }
+        Ok(latest)
+    }
+}
+
+type Latest<'a> = BTreeMap<Bytes, ((Leaf, Option<&'a Block>), usize)>;

@@ -1,0 +1,61 @@
+//! Proves consecutive blocks: whole, or as their changes to a range of keys.
+
+use super::View;
+use crate::block::Block;
+use anyhow::{Result, ensure};
+use wedge_protocol::answer::{LogProof, Part, Proof};
+use wedge_protocol::block::Header;
+use wedge_protocol::hash::Digest;
+use wedge_protocol::request::KeyRange;
+use wedge_protocol::search_tree::{Pruned, Selection};
+use wedge_protocol::signing::Signed;
+
+/// An answer takes no more blocks once it has read this much.
+const ANSWER_BYTES: u64 = 1 << 20;
+
+impl View {
+    pub(super) fn blocks(&self, from: u64, limit: u16, range: Option<&KeyRange>) -> Result<(Vec<Signed<Header>>, Proof)> {
+        let root = &self.checkpoint.body.log;
+        let (mut headers, mut parts, mut certified) = (Vec::new(), Vec::new(), Vec::new());
+        let mut bytes = 0;
+        for block in (from..self.tip().size).take(limit.into()) {
+            let entry = self.log.entry(block)?;
+            parts.push(self.part(&entry.record.head.header.body, range)?);
+            bytes += entry.record.end() - entry.record.offset;
+            certified.extend((block < root.count).then_some((block, entry.digest)));
+            headers.push(entry.record.head.header);
+            if bytes > ANSWER_BYTES {
+                break;
+            }
+        }
+        Ok((headers, Proof::Log(LogProof { path: self.log.path(root, &certified)?, parts })))
+    }
+
+    fn part(&self, header: &Header, range: Option<&KeyRange>) -> Result<Part> {
+        let block = header.block;
+        if self.term.is_lost(block) {
+            return Ok(Part::Lost);
+        }
+        let Some(range) = range.filter(|_| self.term.void_writes(block).is_none()) else {
+            return Ok(Part::Whole(self.log.read(block)?.1));
+        };
+        if header.page == Digest::ZERO {
+            return Ok(Part::Changes(Pruned::default(), Default::default()));
+        }
+        match self.unmerged(block) {
+            Some(block) => self.changes(block, range.selection()),
+            None => {
+                let stored = self.log.read(block)?.0;
+                ensure!(stored.page.root() == header.page, "block {block} has the wrong page");
+                self.changes(&stored, range.selection())
+            }
+        }
+    }
+
+    fn changes(&self, block: &Block, selection: Selection) -> Result<Part> {
+        let mut found = Vec::new();
+        let tree = block.page.prove(selection, &mut found);
+        let hits: Vec<_> = found.into_iter().map(|leaf| (leaf, Some(block))).collect();
+        Ok(Part::Changes(tree, self.support(&hits)?))
+    }
+}

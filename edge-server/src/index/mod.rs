@@ -1,0 +1,90 @@
+//! The LSMerkle index as the edge holds it, and the answers that it proves from it.
+
+mod build;
+mod keys;
+mod log;
+
+pub use build::Builder;
+
+use crate::block::Block;
+use crate::storage::log::Log;
+use crate::storage::run::Run;
+use anyhow::Result;
+use std::sync::Arc;
+use wedge_protocol::answer::{Answer, Origin, Proof, Reply, Support};
+use wedge_protocol::block::Tip;
+use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::search_tree::{Leaf, Position};
+use wedge_protocol::signing::{Signed, Verified};
+use wedge_protocol::term::Term;
+
+/// One state of the partition. It never changes, so reads run beside writes and merges.
+#[derive(Clone)]
+pub struct View {
+    pub term: Arc<Verified<Term>>,
+    pub checkpoint: Signed<Checkpoint>,
+    /// The unmerged blocks, oldest first.
+    pub level_0: Vec<Arc<Block>>,
+    /// The run of each of the checkpoint's levels, unless it is empty.
+    pub levels: Vec<Option<Arc<Run>>>,
+    pub log: Arc<Log>,
+}
+
+impl View {
+    pub fn tip(&self) -> Tip {
+        self.level_0.last().map_or(self.checkpoint.body.tip(), |block| block.tip)
+    }
+
+    pub fn unmerged(&self, block: u64) -> Option<&Arc<Block>> {
+        self.level_0.get(block.checked_sub(self.checkpoint.body.merged())? as usize)
+    }
+
+    /// Data that fails its check is never vouched for: the request is refused.
+    pub fn reply(&self, request: &Request) -> Reply {
+        self.try_reply(request).unwrap_or_else(|error| {
+            tracing::error!("cannot answer a read: {error:#}");
+            Err(Refusal::Storage)
+        })
+    }
+
+    fn try_reply(&self, request: &Request) -> Result<Reply> {
+        let (floor, tip) = (request.floor, self.tip());
+        if request.term != self.term.number {
+            return Ok(Err(Refusal::NotServing));
+        } else if !request.query.is_valid() {
+            return Ok(Err(Refusal::Invalid));
+        } else if matches!(request.query, Query::Scan { pinned: true, .. }) && floor != tip {
+            return Ok(Err(Refusal::Unpinned));
+        } else if floor.size > tip.size || !self.log.holds(floor)? {
+            return Ok(Err(Refusal::UnknownFloor));
+        }
+        let level_0 = || self.level_0.iter().map(|block| block.header.clone()).collect();
+        let (headers, proof) = match &request.query {
+            Query::Get { key } => (level_0(), Proof::Index(self.get(key)?)),
+            Query::Scan { range, limit, .. } => (level_0(), Proof::Index(self.scan(range, *limit)?)),
+            Query::Blocks { from, limit } => self.blocks(*from, *limit, None)?,
+            Query::Changes { from, limit, range } => self.blocks(*from, *limit, Some(range))?,
+        };
+        Ok(Ok(Answer { checkpoint: self.checkpoint.clone(), headers, proof }))
+    }
+
+    /// For leaves in key order, each with its block if it is handed out from that block's page.
+    fn support(&self, hits: &[(Leaf, Option<&Block>)]) -> Result<Support> {
+        let has_value = |leaf: &&Leaf| leaf.value.is_some() && !self.term.is_lost(leaf.position.block);
+        let values = hits.iter().map(|hit| &hit.0).filter(has_value).map(|it| self.log.value(it));
+        Ok(Support { values: values.collect::<Result<_>>()?, origins: origins(hits) })
+    }
+}
+
+fn origins(hits: &[(Leaf, Option<&Block>)]) -> Vec<Origin> {
+    let mut claims: Vec<_> = hits.iter().filter_map(|hit| Some((hit.0.position, hit.1?))).collect();
+    claims.sort_unstable_by_key(|claim| claim.0);
+    let writes = claims.chunk_by(|a, b| (a.0.block, a.0.write) == (b.0.block, b.0.write));
+    let origin = |claims: &[(Position, &Block)]| {
+        let operations: Vec<u64> = claims.iter().map(|claim| claim.0.operation.into()).collect();
+        let (position, block) = claims[0];
+        Origin::prove(&block.outlines, &block.tree, position.write as usize, &operations)
+    };
+    writes.map(origin).collect()
+}

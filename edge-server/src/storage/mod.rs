@@ -1,0 +1,74 @@
+//! What an edge keeps on disk.
+//!
+//! The log file is the only source of truth. The catalog, which finds blocks and writes in it, and
+//! the run files, which hold the levels, can both be rebuilt from it.
+
+pub mod files;
+pub mod log;
+pub mod record;
+pub mod run;
+
+use anyhow::{Context, Result, ensure};
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::io;
+use std::sync::Arc;
+use wedge_protocol::codec::{decode, encode};
+
+/// A folder of files.
+pub trait Disk: Send + Sync {
+    /// Creates the file if it is missing. It stays usable after it is removed.
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    fn list(&self) -> io::Result<Vec<String>>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes the names of new files durable.
+    fn sync(&self) -> io::Result<()>;
+    fn read(&self, name: &str) -> Result<Option<Vec<u8>>>;
+    /// Replaces a small file in one step. Unless `durable`, a power cut may undo or damage it.
+    fn replace(&self, name: &str, contents: &[u8], durable: bool) -> Result<()>;
+    fn free_bytes(&self) -> Result<u64>;
+}
+
+pub trait File: Send + Sync {
+    fn read_at(&self, offset: u64, bytes: usize) -> io::Result<Vec<u8>>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn size(&self) -> io::Result<u64>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A key and its new value, or `None` to remove it.
+pub type Edit = (Vec<u8>, Option<Vec<u8>>);
+
+/// An ordered map. A power cut may undo its newest commits, but none in part.
+pub trait Catalog: Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
+    /// The greatest key that starts with `prefix`, and that `accept` takes.
+    fn last(&self, prefix: &[u8], accept: &dyn Fn(&[u8]) -> bool) -> Result<Option<Vec<u8>>>;
+    fn commit(&self, edits: Vec<Edit>, durable: bool) -> Result<()>;
+}
+
+/// The version of every format in a data folder. Each small file starts with it.
+pub const FORMAT: u16 = 1;
+
+/// Saves a small file, with a checksum.
+pub fn save(disk: &dyn Disk, name: &str, value: &impl BorshSerialize, durable: bool) -> Result<()> {
+    disk.replace(name, &with_checksum(encode(&(FORMAT, value))), durable)
+}
+
+pub fn load<T: BorshDeserialize>(disk: &dyn Disk, name: &str) -> Result<Option<T>> {
+    let Some(bytes) = disk.read(name)? else { return Ok(None) };
+    let damaged = || format!("the file {name} is damaged");
+    let (format, body) = checked(&bytes).and_then(<[u8]>::split_first_chunk).with_context(damaged)?;
+    ensure!(u16::from_le_bytes(*format) == FORMAT, "the file {name} is in a newer format");
+    decode(body).map(Some).with_context(damaged)
+}
+
+fn with_checksum(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+fn checked(bytes: &[u8]) -> Option<&[u8]> {
+    let (body, checksum) = bytes.split_last_chunk()?;
+    (crc32fast::hash(body).to_le_bytes() == *checksum).then_some(body)
+}

@@ -1,0 +1,75 @@
+// The browsers and databases that tests and the benchmark run: from PATH, or else from Debian.
+import { existsSync, readdirSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { dependencyOf, isDebian, librariesIn, unpack } from "./debian.mjs";
+import { cache, isRoot, run, which, writeLauncher } from "./shell.mjs";
+
+/**
+ * Finds a program, and installs it if need be: for the machine as root, and else privately.
+ * @param {() => string | undefined} find
+ * @param {() => string[]} packages
+ * @param {string} name
+ * @param {(folder: string) => string} within where the program is among the unpacked files
+ */
+function provide(find, packages, name, within) {
+  const folder = join(cache, "programs", name);
+  const launcher = join(folder, "bin", name);
+  const found = find() ?? (existsSync(launcher) ? launcher : undefined);
+  if (found) return found;
+  if (!isDebian()) throw new Error(`${name} is needed: install it, and put it on PATH`);
+  console.error(`Installing ${name}`);
+  if (isRoot) {
+    const env = { DEBIAN_FRONTEND: "noninteractive" };
+    run("apt-get", ["-qq", "update"]);
+    run("apt-get", ["-qq", "-y", "-o=Dpkg::Use-Pty=0", "--no-install-recommends", "install", ...packages()], { env });
+    return /** @type {string} */ (find());
+  }
+  const files = join(folder, "files");
+  unpack(files, packages());
+  const libraries = librariesIn(files).flatMap((lib) => [lib, join(lib, "pulseaudio")]);
+  if (!existsSync("/etc/fonts/fonts.conf") && existsSync(join(files, "usr/share/fonts"))) {
+    writeFileSync(fonts, `<fontconfig><dir>${join(files, "usr/share/fonts")}</dir></fontconfig>`);
+  }
+  return writeLauncher(launcher, join(files, within(files)), libraries);
+}
+
+const fonts = join(cache, "fonts.conf");
+/** What a privately unpacked browser needs, on a machine with no fonts of its own. */
+export const browserEnvironment = () => (existsSync(fonts) ? { FONTCONFIG_FILE: fonts } : {});
+
+export const chromium = () =>
+  provide(
+    () => which("chromium", "chromium-browser", "google-chrome"),
+    () => ["chromium", "chromium-common", "fonts-dejavu-core"],
+    "chromium",
+    () => "usr/lib/chromium/chromium",
+  );
+
+export const chromedriver = () =>
+  provide(() => which("chromedriver"), () => ["chromium-driver"], "chromedriver", () => "usr/bin/chromedriver");
+
+export const firefox = () =>
+  provide(
+    () => which("firefox-esr", "firefox"),
+    () => ["firefox-esr"],
+    "firefox",
+    () => "usr/lib/firefox-esr/firefox-esr",
+  );
+
+export const etcd = () => provide(() => which("etcd"), () => ["etcd-server"], "etcd", () => "usr/bin/etcd");
+
+/** One of PostgreSQL's server programs. @param {"initdb" | "postgres"} name */
+export function postgres(name) {
+  /** @param {string} prefix */
+  const within = (prefix) => {
+    const versions = join(prefix, "usr/lib/postgresql");
+    const all = existsSync(versions) ? readdirSync(versions) : [];
+    return all.map((it) => `usr/lib/postgresql/${it}/bin/${name}`).find((it) => existsSync(join(prefix, it)));
+  };
+  const find = () => {
+    const server = which("postgres");
+    return server ? join(dirname(server), name) : within("/")?.replace(/^/, "/");
+  };
+  const packages = () => [dependencyOf("postgresql", /postgresql-\d+/)];
+  return provide(find, packages, name, (folder) => String(within(folder)));
+}

@@ -1,0 +1,51 @@
+//! The server's side of the handshake, for links that have not logged in yet.
+
+use crate::machine::{Action, Link, Outbox};
+use std::collections::BTreeMap;
+use wedge_protocol::handshake::{DenialCode, Login, ServerRole, Transcript};
+use wedge_protocol::hash::Entropy;
+use wedge_protocol::signing::Identity;
+use wedge_protocol::wire::MAX_HANDSHAKE_BYTES;
+
+pub struct Lobby {
+    role: ServerRole,
+    entropy: Entropy,
+    /// With a transcript once the link has been greeted.
+    links: BTreeMap<Link, Option<Transcript>>,
+}
+
+impl Lobby {
+    pub fn new(role: ServerRole, seed: [u8; 32]) -> Self {
+        Self { role, entropy: Entropy::new(seed), links: BTreeMap::new() }
+    }
+
+    pub fn opened(&mut self, link: Link) {
+        self.links.insert(link, None);
+    }
+
+    pub fn closed(&mut self, link: Link) {
+        self.links.remove(&link);
+    }
+
+    /// Returns a login once the peer has proved its key. The link then leaves the lobby, as it
+    /// does when it is turned away.
+    pub fn message<D>(&mut self, identity: &Identity, link: Link, bytes: &[u8], out: &mut Outbox<D>) -> Option<Login> {
+        let stage = self.links.remove(&link)?;
+        if bytes.len() > MAX_HANDSHAKE_BYTES {
+            out.deny(link, DenialCode::TooLarge, "the handshake is too large");
+            return None;
+        }
+        if let Some(transcript) = stage {
+            let login = transcript.verify_login(&identity.scope, bytes);
+            return login.map_err(|fault| out.deny(link, DenialCode::Unauthorized, fault.reason())).ok();
+        }
+        match Transcript::greet(&identity.scope, (self.role, &identity.key), bytes, self.entropy.bytes()) {
+            Ok((greeting, transcript)) => {
+                out.push(Action::Send(link, greeting));
+                self.links.insert(link, Some(transcript));
+            }
+            Err(last) => out.close_with(link, last),
+        }
+        None
+    }
+}
