@@ -148,7 +148,8 @@ pub struct Span {
 }
 
 impl Span {
-    pub const ALL: Self = Self { start: 0, end: u64::MAX };
+    /// Every block whose number JavaScript can hold.
+    pub const ALL: Self = Self { start: 0, end: 1 << 53 };
 
     pub fn only(block: u64) -> Self {
         Self { start: block, end: block.saturating_add(1) }

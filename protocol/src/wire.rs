@@ -177,10 +177,11 @@ pub enum Duty {
     Succeed { tip: Tip, merged: u64, lost: Vec<Loss> },
 }
 
-pub fn is_socket_url(text: &str) -> bool {
+pub fn socket_url(text: &str) -> Result<String, &'static str> {
     let rest = text.strip_prefix("ws://").or(text.strip_prefix("wss://"));
     let plain = |byte: u8| byte.is_ascii_graphic() && !b"?#".contains(&byte);
-    rest.is_some_and(|rest| (1..=512).contains(&rest.len()) && rest.bytes().all(plain))
+    let valid = rest.is_some_and(|rest| (1..=512).contains(&rest.len()) && rest.bytes().all(plain));
+    valid.then(|| text.into()).ok_or("expected a ws:// or wss:// URL")
 }
 
 /// The path of a partition's WebSocket, under the cloud's URL.

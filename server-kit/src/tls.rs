@@ -1,6 +1,7 @@
 //! TLS settings, from PEM files.
 
 use anyhow::{Context, ensure};
+use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use std::path::Path;
@@ -10,7 +11,8 @@ use tokio_rustls::TlsAcceptor;
 pub(crate) fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
     let secret = PrivateKeyDer::from_pem_file(key)
         .with_context(|| format!("cannot read a private key from {}", key.display()))?;
-    let config = rustls::ServerConfig::builder()
+    let config = rustls::ServerConfig::builder_with_provider(default_provider().into())
+.with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(certificates(certificate)?, secret)
         .context("the TLS certificate and key do not fit together")?;
@@ -24,7 +26,8 @@ pub fn client_config(extra: Option<&Path>) -> anyhow::Result<rustls::ClientConfi
     for certificate in extra.map(certificates).transpose()?.unwrap_or_default() {
         roots.add(certificate).context("a certificate authority is malformed")?;
     }
-    Ok(rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+    let config = rustls::ClientConfig::builder_with_provider(default_provider().into());
+    Ok(config.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
 }
 
 fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {

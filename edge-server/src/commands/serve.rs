@@ -1,6 +1,6 @@
 //! Runs the edge behind axum.
 
-use super::settings::{Settings, socket_url};
+use super::settings::Settings;
 use crate::block::PlainNotary;
 use crate::machine::{Limits, Setup};
 use crate::storage::files::FjallCatalog;
@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use wedge_protocol::signing::Identity;
-use wedge_protocol::wire::MAX_REQUEST_BYTES;
+use wedge_protocol::wire::{MAX_REQUEST_BYTES, socket_url};
 use wedge_server_kit::driver::Driver;
 use wedge_server_kit::folder::Folder;
 use wedge_server_kit::listener::{ListenOptions, PeerOf};

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::path::Path;
 use wedge_protocol::signing::Scope;
-use wedge_protocol::wire::is_socket_url;
+use wedge_protocol::wire::socket_url;
 use wedge_server_kit::folder::Folder;
 
 const FILE: &str = "edge.json";
@@ -24,10 +24,6 @@ pub struct Settings {
     /// The partition to serve
     #[arg(long, env = "WEDGE_PARTITION", value_name = "NAME")]
     pub partition: String,
-}
-
-pub fn socket_url(text: &str) -> Result<String, &'static str> {
-    is_socket_url(text).then(|| text.into()).ok_or("expected a ws:// or wss:// URL")
 }
 
 impl Settings {

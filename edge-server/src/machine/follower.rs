@@ -2,7 +2,7 @@
 
 use super::uplink::{News, Peer, Uplink};
 use super::{Done, Edge};
-use crate::storage::log::Log;
+use crate::storage::log::{Log, Place};
 use anyhow::Result;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -179,21 +179,20 @@ impl Auditor<'_> {
         }
         for later in block.placed(self.term) {
             let write = &later.envelope.write.body;
-            let earlier = match self.last.remove(&write.session) {
-                Some(earlier) => Some(earlier),
-                None => self.logged_at_or_after(&write.session, write.sequence)?,
-            };
-            if let Some(earlier) = earlier.filter(|earlier| later.replays(earlier)) {
-                return Ok(Some(Evidence::Replay { earlier, later, inherited: None }.into()));
+            let unlogged = self.last.remove(&write.session);
+            let logged = if unlogged.is_some() { None } else { self.log.find(self.term, &write.session, None)? };
+            let last = unlogged.as_ref().map(|it| it.envelope.write.body.sequence).or(logged.map(|it| it.sequence));
+            let next = last.map_or(0, |last| last.saturating_add(1));
+            if write.sequence > next {
+                // A gap proves no lie, but once certified it would shut the missing write out.
+                return Ok(Some(Objection::Retry));
+            } else if write.sequence < next {
+                let read = |it: Place| self.log.read(it.block).map(|read| read.0.placed(it.index as usize));
+                let earlier = logged.map(read).transpose()?.or(unlogged);
+                return Ok(earlier.map(|earlier| Evidence::Replay { earlier, later, inherited: None }.into()));
             }
             self.last.insert(write.session, later);
         }
         Ok(None)
-    }
-
-    fn logged_at_or_after(&self, session: &Session, sequence: u64) -> Result<Option<Placed>> {
-        let place = self.log.find(self.term, session, None)?.filter(|last| last.sequence >= sequence);
-        let Some(place) = place else { return Ok(None) };
-        Ok(Some(self.log.read(place.block)?.0.placed(place.index as usize)))
     }
 }

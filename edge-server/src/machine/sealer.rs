@@ -9,7 +9,7 @@ use anyhow::Result;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use wedge_protocol::certificate::Role;
-use wedge_protocol::codec::encode;
+use wedge_protocol::codec::{Span, encode};
 use wedge_protocol::promise::{WriteExchange, WriteReply};
 use wedge_protocol::request::Refusal;
 use wedge_protocol::signing::{Identity, Signed};
@@ -151,7 +151,7 @@ impl Edge {
         self.sealer.sessions.insert(write.session, progress);
         self.sealer.memory.0 += memory_bytes(&outline);
         let batch = &mut batches[at];
-        batch.holds.retain(|hold| hold.0 != link || write.range.end == u64::MAX);
+        batch.holds.retain(|hold| hold.0 != link || write.range == Span::ALL);
         batch.operations += full.operations.len();
         batch.bytes += bytes;
         batch.writers.push((link, id));

@@ -7,7 +7,7 @@ mod prove;
 mod verify;
 
 pub use prove::{Directory, Page};
-pub use verify::verify;
+pub use verify::{depth, verify};
 
 use crate::codec::{Bytes, encode_into, varint, write_bytes};
 use crate::hash::{Digest, Domain, Hasher, hash};

@@ -20,6 +20,16 @@ pub fn verify<'a>(root: &Digest, pruned: &'a [u8], selection: Selection<'a>) -> 
     Ok(walk.found)
 }
 
+/// How many hashes lie between the root and the leaf, in a tree that is pruned to one key.
+pub fn depth(mut pruned: &[u8]) -> usize {
+    let mut next_is_node = || match take(&mut pruned).ok()? {
+        NODE => take_bytes(&mut pruned).ok().map(|_| true),
+        STUB => take::<Digest>(&mut pruned).ok().map(|_| false),
+        _ => None,
+    };
+    std::iter::from_fn(&mut next_is_node).filter(|node| *node).count()
+}
+
 struct Walk<'a> {
     rest: &'a [u8],
     found: Vec<Leaf>,

@@ -1,0 +1,81 @@
+//! Where a cloud's key and database are.
+
+use crate::database::Database;
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use std::path::{Path, PathBuf};
+use wedge_protocol::signing::SecretKey;
+use wedge_server_kit::folder::Folder;
+
+const SQLITE_FILE: &str = "cloud.db";
+
+#[derive(clap::Args)]
+pub struct Home {
+    /// The cloud's data folder. It holds the key, and the SQLite database
+    #[arg(long, env = "WEDGE_DATA", value_name = "DIR", default_value = "wedge-cloud-data", global = true)]
+    data: PathBuf,
+    /// Use PostgreSQL at this postgres:// URL, in place of SQLite
+    #[arg(long, env = "WEDGE_DATABASE", value_name = "URL", global = true, hide_env_values = true)]
+    database: Option<String>,
+    /// Also trust this certificate authority (PEM) for PostgreSQL
+    #[arg(long, env = "WEDGE_DATABASE_CA", value_name = "FILE", global = true)]
+    database_ca: Option<PathBuf>,
+}
+
+pub fn describe(key: &SecretKey) -> Value {
+    json!({ "key": key.public().to_string() })
+}
+
+impl Home {
+    pub fn folder(&self) -> Folder {
+        Folder::at(&self.data)
+    }
+
+    /// An empty database, and an empty folder.
+    fn create(&self) -> Result<(Folder, Database)> {
+        let folder = Folder::create(&self.data)?;
+        let database = self.connect()?;
+        ensure!(database.owner()?.is_none(), "the database belongs to a cloud already. To add a process to that cloud, copy its data folder");
+        Ok((folder, database))
+    }
+
+    fn connect(&self) -> Result<Database> {
+        match &self.database {
+            Some(url) => Database::postgres(url, self.database_ca.as_deref()),
+            None => Database::sqlite(&self.folder().path(SQLITE_FILE)),
+        }
+    }
+
+    pub fn init(&self) -> Result<SecretKey> {
+        let (folder, database) = self.create()?;
+        let key = folder.create_key()?;
+        database.claim(key.public())?;
+        Ok(key)
+    }
+
+    pub fn open(&self) -> Result<(SecretKey, Database)> {
+        let key = self.folder().key()?;
+        let found = self.database.is_some() || self.folder().path(SQLITE_FILE).exists();
+        ensure!(found, "{} has no database: if this cloud uses PostgreSQL, pass --database", self.data.display());
+        let database = self.connect()?;
+        ensure!(database.owner()? == Some(key.public()), "the database does not belong to the key in {}", self.data.display());
+        Ok((key, database))
+    }
+
+    pub fn backup(&self, to: &Path) -> Result<Value> {
+        let (_, database) = self.open()?;
+        let copy = Folder::create(to)?;
+        let rows = database.copy_to(&Database::sqlite(&copy.path(SQLITE_FILE))?, "Backing up")?;
+        self.folder().copy_key_to(&copy)?;
+        Ok(json!({ "rows": rows }))
+    }
+
+    pub fn restore(&self, from: &Path) -> Result<SecretKey> {
+        let backup = Self { data: from.into(), database: None, database_ca: None };
+        let (key, source) = backup.open().context("this is not a finished backup")?;
+        let (folder, database) = self.create()?;
+        source.copy_to(&database, "Restoring")?;
+        backup.folder().copy_key_to(&folder)?;
+        Ok(key)
+    }
+}

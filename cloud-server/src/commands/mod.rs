@@ -1,0 +1,105 @@
+//! The `wedge-cloud` command line.
+
+mod edges;
+mod home;
+mod partitions;
+mod serve;
+mod tokens;
+
+pub(crate) use serve::TEND_EVERY;
+pub(crate) use tokens::issue_token;
+
+use clap::{Parser, Subcommand};
+use home::Home;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::{Duration, UNIX_EPOCH};
+use wedge_server_kit::output::Format;
+use wedge_server_kit::process::{self, LogOptions};
+
+/// The trusted WedgeChain cloud: it certifies blocks, merges the index and judges disputes.
+///
+/// Every command but `serve` works whether or not the cloud is running, unless it says otherwise.
+#[derive(Parser)]
+#[command(name = "wedge-cloud", version)]
+pub struct Cli {
+    #[command(flatten)]
+    home: Home,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    logs: LogOptions,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create the key and the database, and print the public key that clients pin
+    Init,
+    /// Print the public key that clients pin
+    Key,
+    /// Run the cloud
+    Serve(serve::ServeOptions),
+    /// Show each partition's term, edge, standby and log
+    Status,
+    /// Create and list partitions
+    #[command(subcommand)]
+    Partition(partitions::PartitionCommand),
+    /// Enrol, list and bar edges
+    #[command(subcommand)]
+    Edge(edges::EdgeCommand),
+    /// Create, list and revoke tokens
+    #[command(subcommand)]
+    Token(tokens::TokenCommand),
+    /// List a partition's verdicts, or save a conviction's receipt
+    Verdicts(partitions::VerdictOptions),
+    /// Give a partition to another edge. The cloud must be running
+    Handover(partitions::HandoverOptions),
+    /// Sign again for a partition that halted because its records were behind
+    ///
+    /// Whatever was certified after those records is certified anew, on the edge's word. The cloud must be running.
+    Resume {
+        partition: String,
+    },
+    /// Copy the key and one state of the database to a new data folder
+    Backup {
+        #[arg(value_name = "DIR")]
+        to: PathBuf,
+    },
+    /// Create the data folder, and fill the database, from a backup
+    Restore {
+        #[arg(value_name = "DIR")]
+        from: PathBuf,
+    },
+}
+
+impl Cli {
+    pub fn run(self) -> ExitCode {
+        let Self { home, format, logs, command } = self;
+        let database = || home.open().map(|it| it.1);
+        process::main(&logs, || {
+            match command {
+                Command::Init => format.print_field(&home::describe(&home.init()?), "key"),
+                Command::Key => format.print_field(&home::describe(&home.folder().key()?), "key"),
+                Command::Serve(options) => options.serve(&home)?,
+                Command::Status => format.print(&partitions::status(&database()?)?),
+                Command::Partition(command) => command.run(&home, format)?,
+                Command::Edge(command) => command.run(&database()?, format)?,
+                Command::Token(command) => command.run(&database()?, format)?,
+                Command::Verdicts(options) => options.run(&database()?, format)?,
+                Command::Handover(options) => format.print(&options.run(&database()?)?),
+                Command::Resume { partition } => partitions::order(&database()?, &partition, &crate::orders::Order::Resume)?,
+                Command::Backup { to } => format.print(&home.backup(&to)?),
+                Command::Restore { from } => format.print_field(&home::describe(&home.restore(&from)?), "key"),
+            }
+            Ok(())
+        })
+    }
+}
+
+/// In RFC 3339, or `None` for a time that stands for never.
+pub(crate) fn date(time_ms: u64) -> Option<String> {
+    const YEAR_10000_MS: u64 = 253_402_300_800_000;
+    (time_ms < YEAR_10000_MS).then(|| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time_ms)).to_string())
+}

@@ -1,0 +1,170 @@
+//! The commands about partitions: creating them, their status and verdicts, and handing them over.
+
+use super::date;
+use super::home::Home;
+use crate::database::Database;
+use crate::orders::{DONE, Order, WAITING};
+use crate::record::Stage;
+use anyhow::{Context, Result, bail, ensure};
+use clap::value_parser;
+use serde_json::{Value, json};
+use std::path::PathBuf;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+use wedge_protocol::codec::Span;
+use wedge_protocol::signing::{PublicKey, Scope};
+use wedge_protocol::term::{MAX_BACKLOG_BLOCKS, Rules};
+use wedge_server_kit::output::Format;
+
+const POLL: Duration = Duration::from_millis(100);
+const ORDER_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(clap::Subcommand)]
+pub enum PartitionCommand {
+    /// Create a partition: one log and one index, served by one edge at a time
+    Create {
+        /// 1 to 64 letters, digits, - or _
+        name: String,
+        /// How many blocks may be unmerged before writes are refused
+        #[arg(long, default_value_t = Rules::default().backlog_blocks, value_parser = value_parser!(u32).range(16..=MAX_BACKLOG_BLOCKS as i64))]
+        backlog_blocks: u32,
+        /// How long a summoned edge, or a standby, has to answer
+        #[arg(long, default_value_t = Rules::default().summons_ms, value_parser = value_parser!(u32).range(500..))]
+        summons_ms: u32,
+        /// How long a certified block may stay unmerged before the edge is summoned
+        #[arg(long, default_value_t = Rules::default().merge_ms, value_parser = value_parser!(u32).range(3000..))]
+        merge_ms: u32,
+    },
+    /// List the partitions, as `status` does
+    List,
+}
+
+impl PartitionCommand {
+    pub fn run(self, home: &Home, format: Format) -> Result<()> {
+        let (key, database) = home.open()?;
+        match self {
+            Self::Create { name, backlog_blocks, summons_ms, merge_ms } => {
+                Scope::new(key.public(), &name)?;
+                database.create_partition(&name, Rules { backlog_blocks, summons_ms, merge_ms, ..Rules::default() })?;
+            }
+            Self::List => format.print(&status(&database)?),
+        }
+        Ok(())
+    }
+}
+
+pub fn status(database: &Database) -> Result<Value> {
+    database.sightings()?.iter().map(|seen| status_of(database, &seen.partition)).collect()
+}
+
+fn status_of(database: &Database, partition: &str) -> Result<Value> {
+    let (record, docket) = database.record(partition)?;
+    let term = database.terms(partition)?.pop().map(|term| term.body);
+    Ok(json!({
+        "partition": partition,
+        "state": record.state(&docket),
+        "term": term.as_ref().map(|term| term.number.0),
+        "certified_blocks": record.tip().size,
+        "merged_blocks": record.merged(),
+        "level_leaves": record.levels.iter().map(|level| level.leaves).collect::<Vec<_>>(),
+        "owed": docket.cases.len() + docket.debts.len(),
+        "checkpoint_time": record.checkpoint.as_ref().and_then(|checkpoint| date(checkpoint.time_ms)),
+        "edge": term.map(|term| term.edge.key.to_string()),
+        "standby": record.standby.map(|key| key.to_string()),
+    }))
+}
+
+/// Has the running cloud carry out an order.
+pub fn order(database: &Database, partition: &str, order: &Order) -> Result<()> {
+    let (id, started) = (database.place_order(partition, order)?, Instant::now());
+    loop {
+        sleep(POLL);
+        let patient = started.elapsed() < ORDER_TIMEOUT;
+        match database.collect_order(partition, id, patient)?.as_str() {
+            DONE => return Ok(()),
+            WAITING => ensure!(patient, "no running cloud took the order, so it was withdrawn: start `serve` first"),
+            refusal => bail!("{refusal}"),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct VerdictOptions {
+    partition: String,
+    /// How many to list, newest first
+    #[arg(long, default_value_t = 100)]
+    limit: u32,
+    /// Save the receipt of the conviction with this serial number. `verifyReceipt` checks it offline
+    #[arg(long, value_name = "SERIAL", requires = "out")]
+    receipt: Option<u64>,
+    /// Where to save the receipt
+    #[arg(long, value_name = "FILE", requires = "receipt")]
+    out: Option<PathBuf>,
+}
+
+impl VerdictOptions {
+    pub fn run(self, database: &Database, format: Format) -> Result<()> {
+        database.record(&self.partition)?;
+        if let Some((serial, out)) = self.receipt.zip(self.out) {
+            let receipt = database.conviction_receipt(&self.partition, serial)?.context("no conviction has that serial number")?;
+            return std::fs::write(&out, receipt).with_context(|| format!("cannot write {}", out.display()));
+        }
+        let rows = database.verdicts(&self.partition, "%", self.limit.into())?.into_iter().map(|it| it.body).map(|verdict| {
+            json!({
+                "serial": verdict.serial,
+                "time": date(verdict.time_ms),
+                "term": verdict.term.0,
+                "outcome": verdict.outcome.name(),
+                "reason": verdict.reason,
+                "edge": verdict.edge.to_string(),
+            })
+        });
+        format.print(&rows.collect());
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct HandoverOptions {
+    partition: String,
+    /// The enrolled edge that takes over. It first catches up, and the serving edge drains
+    #[arg(long, value_name = "KEY", required_unless_present = "cancel")]
+    to: Option<PublicKey>,
+    /// End the term now. Clients resend what was only in Phase I
+    #[arg(long)]
+    force: bool,
+    /// Declare blocks lost for good: one number, or FIRST-LAST. Reads that depend on them then fail
+    #[arg(long, value_name = "BLOCKS", value_parser = blocks, requires = "force")]
+    lost: Vec<Span>,
+    /// Call off a planned handover that is still waiting
+    #[arg(long, conflicts_with_all = ["to", "force"])]
+    cancel: bool,
+    /// How long to wait for the new term. The handover goes on after that
+    #[arg(long, value_name = "DURATION", default_value = "60s")]
+    wait: humantime::Duration,
+}
+
+fn blocks(text: &str) -> Result<Span, &'static str> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let span = || Some(Span { start: first.parse().ok()?, end: last.parse::<u64>().ok()?.checked_add(1)? });
+    span().filter(|span| !span.is_empty()).ok_or("expected a block number, or FIRST-LAST")
+}
+
+impl HandoverOptions {
+    pub fn run(self, database: &Database) -> Result<Value> {
+        let Self { partition, to, force, lost, wait, .. } = self;
+        order(database, &partition, &to.map_or(Order::CancelHandover, |to| Order::Handover { to, force, lost }))?;
+        let (started, mut shown) = (Instant::now(), "");
+        loop {
+            let (record, docket) = database.record(&partition)?;
+            let state = record.state(&docket);
+            if record.stage == Stage::Serving {
+                return status_of(database, &partition);
+            } else if std::mem::replace(&mut shown, state) != state {
+                eprintln!("Handover: {state}");
+            }
+            ensure!(started.elapsed() < *wait, "the handover is not done, and goes on. `wedge-edge status` on the successor says why");
+            sleep(POLL);
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Runs the cloud behind axum.
+
+use super::home::Home;
+use crate::http::routes;
+use crate::supervisor::Supervisor;
+use crate::tokens::MAX_CERTIFICATE_MS;
+use anyhow::{Result, ensure};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+use wedge_server_kit::listener::ListenOptions;
+use wedge_server_kit::process;
+
+pub const TEND_EVERY: Duration = Duration::from_millis(200);
+const DEFAULT_PORT: u16 = 7400;
+
+#[derive(clap::Args)]
+pub struct ServeOptions {
+    #[command(flatten)]
+    listen: ListenOptions,
+    /// How long a certificate lasts, at most 30 days. Clients renew at half of it
+    #[arg(long, env = "WEDGE_CERTIFICATE_TTL", default_value = "24h", value_name = "DURATION")]
+    certificate_ttl: humantime::Duration,
+}
+
+impl ServeOptions {
+    pub fn serve(self, home: &Home) -> Result<()> {
+        let certificate_ms = u64::try_from(self.certificate_ttl.as_millis())?;
+        ensure!((1000..=MAX_CERTIFICATE_MS).contains(&certificate_ms), "--certificate-ttl is from 1s to 30days");
+        // This handle outlives the runtime, since a PostgreSQL connection cannot be closed within one.
+        let (key, database) = home.open()?;
+        let _lock = home.folder().lock()?;
+        let mut supervisor = Supervisor::new(key, database.clone(), certificate_ms);
+        process::serve(async {
+            let signal = process::shutdown_signal()?;
+            let (app, metrics) = routes(database.clone(), supervisor.partitions.clone());
+            self.listen.serve(DEFAULT_PORT, app, metrics).await?;
+            let (stop, stopped) = mpsc::channel::<()>();
+            let mut supervising = tokio::task::spawn_blocking(move || {
+                supervisor.tend();
+                while stopped.recv_timeout(TEND_EVERY) == Err(RecvTimeoutError::Timeout) {
+                    supervisor.tend();
+                }
+                supervisor.stop();
+            });
+            tokio::select! {
+                panicked = &mut supervising => return Ok(panicked?),
+                () = signal => drop(stop),
+            }
+            Ok(supervising.await?)
+        })
+    }
+}

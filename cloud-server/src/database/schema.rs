@@ -1,0 +1,97 @@
+//! The tables, their migrations, and copying them from one database to another.
+
+use super::{Database, Mode};
+use anyhow::{Result, ensure};
+use wedge_protocol::signing::PublicKey;
+use wedge_server_kit::output::Progress;
+
+/// Each entry takes the schema to the next version. Released entries never change.
+const MIGRATIONS: &[&[&str]] = &[&[
+    "CREATE TABLE identity (cloud_key TEXT NOT NULL PRIMARY KEY)",
+    // `epoch` fences the lease, `beat` shows that its holder lives, and `edits` rises with
+    // every operator command.
+    "CREATE TABLE partitions (name TEXT NOT NULL PRIMARY KEY, record BYTEA NOT NULL,
+        docket BYTEA NOT NULL, epoch BIGINT NOT NULL, beat BIGINT NOT NULL, held BIGINT NOT NULL,
+        edits BIGINT NOT NULL)",
+    "CREATE TABLE terms (part TEXT NOT NULL, number BIGINT NOT NULL, term BYTEA NOT NULL,
+        PRIMARY KEY (part, number))",
+    "CREATE TABLE blocks (part TEXT NOT NULL, block BIGINT NOT NULL, entry BYTEA NOT NULL,
+        PRIMARY KEY (part, block))",
+    "CREATE TABLE sessions (part TEXT NOT NULL, session BYTEA NOT NULL, placed BYTEA NOT NULL,
+        PRIMARY KEY (part, session))",
+    "CREATE TABLE chunks (part TEXT NOT NULL, build BIGINT NOT NULL, number BIGINT NOT NULL,
+        leaves BYTEA NOT NULL, PRIMARY KEY (part, build, number))",
+    "CREATE TABLE verdicts (part TEXT NOT NULL, serial BIGINT NOT NULL, outcome TEXT NOT NULL,
+        verdict BYTEA NOT NULL, receipt BYTEA NOT NULL, PRIMARY KEY (part, serial))",
+    "CREATE TABLE edges (edge_key TEXT NOT NULL PRIMARY KEY, part TEXT NOT NULL,
+        operator TEXT NOT NULL, address TEXT NOT NULL, standby BIGINT NOT NULL,
+        barred BIGINT NOT NULL)",
+    "CREATE TABLE barred_operators (operator TEXT NOT NULL PRIMARY KEY)",
+    "CREATE TABLE tokens (id BIGINT NOT NULL PRIMARY KEY, part TEXT NOT NULL,
+        digest BYTEA NOT NULL UNIQUE, role TEXT NOT NULL, label TEXT NOT NULL,
+        expires_ms BIGINT NOT NULL, revoked_ms BIGINT NOT NULL)",
+    "CREATE INDEX tokens_by_revocation ON tokens (part, revoked_ms)",
+    "CREATE INDEX tokens_by_expiry ON tokens (expires_ms)",
+    "CREATE TABLE orders (part TEXT NOT NULL, id BIGINT NOT NULL, body BYTEA NOT NULL,
+        state TEXT NOT NULL, PRIMARY KEY (part, id))",
+]];
+
+/// Without `orders`: a restored cloud must not act on old ones.
+const COPIED: [&str; 10] = [
+    "identity", "partitions", "terms", "blocks", "sessions", "chunks", "verdicts", "edges", "barred_operators", "tokens",
+];
+
+impl Database {
+    pub(super) fn migrated(self) -> Result<Self> {
+        const VERSION: &str = "SELECT COALESCE(MAX(version), 0) FROM schema_versions";
+        let current = self.first(VERSION, &[]).ok().flatten().map(|row| row.number(0)).transpose()?;
+        if current == Some(MIGRATIONS.len() as u64) {
+            return Ok(self);
+        }
+        self.transaction(|sql| {
+            if self.is_shared {
+                sql.execute("SELECT pg_advisory_xact_lock(7400)", &[])?;
+            }
+            sql.execute("CREATE TABLE IF NOT EXISTS schema_versions (version BIGINT NOT NULL PRIMARY KEY)", &[])?;
+            let version = sql.query(VERSION, &[])?[0].number(0)?;
+            ensure!(version <= MIGRATIONS.len() as u64, "the database is in a newer format: upgrade wedge-cloud");
+            for (version, statements) in (1u64..).zip(MIGRATIONS).skip(version as usize) {
+                statements.iter().try_for_each(|statement| sql.execute(statement, &[]).map(drop))?;
+                sql.execute("INSERT INTO schema_versions VALUES ($1)", &[version.into()])?;
+            }
+            Ok(())
+        })?;
+        Ok(self)
+    }
+
+    /// The key of the cloud that this database belongs to, unless it is new.
+    pub fn owner(&self) -> Result<Option<PublicKey>> {
+        self.first("SELECT cloud_key FROM identity", &[])?.map(|row| Ok(row.text(0)?.parse()?)).transpose()
+    }
+
+    pub fn claim(&self, key: PublicKey) -> Result<()> {
+        self.transaction(|sql| sql.execute("INSERT INTO identity VALUES ($1)", &[key.to_string().as_str().into()]).map(drop))
+    }
+
+    /// Copies one state of everything into a new database, and returns how many rows that was.
+    pub fn copy_to(&self, other: &Self, what: &'static str) -> Result<u64> {
+        ensure!(other.owner()?.is_none(), "the target database is not empty");
+        self.run(Mode::Snapshot, |source| {
+            let mut count = |table| source.query(&format!("SELECT COUNT(*) FROM {table}"), &[])?[0].number(0);
+            let mut progress = Progress::new(what, COPIED.into_iter().map(&mut count).sum::<Result<_>>()?);
+            let mut copied = 0;
+            other.transaction(|target| {
+                for table in COPIED {
+                    source.for_each(&format!("SELECT * FROM {table}"), &[], &mut |row| {
+                        let places: Vec<_> = (1..=row.0.len()).map(|at| format!("${at}")).collect();
+                        copied += target.execute(&format!("INSERT INTO {table} VALUES ({})", places.join(", ")), &row.0)?;
+                        progress.set(copied);
+                        Ok(())
+                    })?;
+                }
+                target.execute("UPDATE partitions SET held = 0", &[]).map(drop)
+            })?;
+            Ok(copied)
+        })
+    }
+}

@@ -1,0 +1,66 @@
+//! The enrolled edges.
+
+use crate::database::{Cell, Database, Row};
+use anyhow::{Result, ensure};
+use wedge_protocol::signing::PublicKey;
+use wedge_protocol::term::EdgeIdentity;
+
+/// Tells the machine of partition `$1` to read the directory, the tokens and its orders again.
+pub const NOTIFY: &str = "UPDATE partitions SET edits = edits + 1 WHERE name = $1";
+
+#[derive(Clone)]
+pub struct Enrolled {
+    pub identity: EdgeIdentity,
+    pub partition: String,
+    /// Whether it follows the log when it does not serve.
+    pub standby: bool,
+    /// Its key is barred, or its operator is.
+    pub barred: bool,
+}
+
+/// The statements that bar an edge, and perhaps its operator. Every partition notices within a
+/// second, when it next reads the directory.
+pub fn barring(edge: &EdgeIdentity, operator_too: bool) -> Vec<(&'static str, Vec<Cell>)> {
+    let key = ("UPDATE edges SET barred = 1 WHERE edge_key = $1", vec![edge.key.to_string().as_str().into()]);
+    let operator = ("INSERT INTO barred_operators VALUES ($1) ON CONFLICT DO NOTHING", vec![edge.operator.as_str().into()]);
+    std::iter::once(key).chain(operator_too.then_some(operator)).collect()
+}
+
+impl Database {
+    /// Enrolling a key again changes its address, for its next term, and whether it is a standby.
+    pub fn enrol(&self, partition: &str, edge: &EdgeIdentity, standby: bool) -> Result<()> {
+        const INSERT: &str = "INSERT INTO edges VALUES ($1, $2, $3, $4, $5, 0) ON CONFLICT (edge_key)
+            DO UPDATE SET address = $4, standby = $5 WHERE edges.part = $2 AND edges.operator = $3 AND edges.barred = 0";
+        self.record(partition)?;
+        let (key, operator) = (edge.key.to_string(), edge.operator.as_str());
+        self.transaction(|sql| {
+            let barred = sql.query("SELECT operator FROM barred_operators WHERE operator = $1", &[operator.into()])?;
+            ensure!(barred.is_empty(), "the operator {operator:?} is barred");
+            let row = [key.as_str().into(), partition.into(), operator.into(), edge.address.as_str().into(), u64::from(standby).into()];
+            ensure!(sql.execute(INSERT, &row)? == 1, "this key is barred, or enrolled for another partition or operator");
+            sql.execute(NOTIFY, &[partition.into()]).map(drop)
+        })
+    }
+
+    /// The edges of one partition, or of all.
+    pub fn edges(&self, partition: Option<&str>) -> Result<Vec<Enrolled>> {
+        const SELECT: &str = "SELECT edge_key, operator, address, part, standby,
+            barred + (SELECT COUNT(*) FROM barred_operators WHERE barred_operators.operator = edges.operator)
+            FROM edges WHERE $1 = '' OR part = $1 ORDER BY part, edge_key";
+        let enrolled = |row: &Row| {
+            let (key, operator, address) = (row.text(0)?.parse()?, row.text(1)?.into(), row.text(2)?.into());
+            let (partition, standby, barred) = (row.text(3)?.into(), row.number(4)? > 0, row.number(5)? > 0);
+            Ok(Enrolled { identity: EdgeIdentity { key, operator, address }, partition, standby, barred })
+        };
+        self.query(SELECT, &[partition.unwrap_or_default().into()])?.iter().map(enrolled).collect()
+    }
+
+    pub fn bar(&self, key: PublicKey, operator_too: bool) -> Result<()> {
+        let edge = self.edges(None)?.into_iter().find(|edge| edge.identity.key == key);
+        let Some(edge) = edge else { anyhow::bail!("no edge has this key: see `edge list`") };
+        self.transaction(|sql| {
+            sql.execute(NOTIFY, &[edge.partition.as_str().into()])?;
+            barring(&edge.identity, operator_too).iter().try_for_each(|it| sql.execute(it.0, &it.1).map(drop))
+        })
+    }
+}

@@ -1,0 +1,153 @@
+//! The cloud's routes: each partition's WebSocket, the token API, health and metrics.
+
+use crate::commands::issue_token;
+use crate::database::Database;
+use crate::supervisor::Partitions;
+use crate::tokens::TokenRole;
+use axum::body::Bytes;
+use axum::extract::{Path, State, WebSocketUpgrade};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post};
+use axum::{Extension, Json, Router};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::Semaphore;
+use wedge_protocol::certificate::Token;
+use wedge_protocol::handshake::{Denial, DenialCode};
+use wedge_protocol::wire::MAX_EVIDENCE_BYTES;
+use wedge_server_kit::listener::PeerOf;
+use wedge_server_kit::metrics::{self, Report};
+use wedge_server_kit::process::now;
+
+/// API calls that may use the database at once. The rest wait, within their connection's deadline.
+const API_CALLS: usize = 4;
+
+#[derive(Clone)]
+struct App {
+    database: Database,
+    partitions: Arc<Mutex<Partitions>>,
+    api_calls: Arc<Semaphore>,
+}
+
+/// The public routes, and the metrics route.
+pub fn routes(database: Database, partitions: Arc<Mutex<Partitions>>) -> (Router, Router) {
+    let app = App { database, partitions, api_calls: Arc::new(Semaphore::new(API_CALLS)) };
+    let public = Router::new()
+        .route("/v1/partitions/{partition}", get(socket))
+        .route("/v1/partitions/{partition}/tokens", post(create_token))
+        .route("/v1/partitions/{partition}/tokens/{id}", delete(revoke_token))
+        .route("/v1/partitions/{partition}/readyz", get(partition_ready))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(ready));
+    let render = async |State(app): State<App>| metrics::render("wedge_cloud", &app.reports().await);
+    (public.with_state(app.clone()), Router::new().route("/metrics", get(render)).with_state(app))
+}
+
+impl App {
+    async fn reports(&self) -> Vec<(String, Report)> {
+        let drivers = self.partitions.lock().drivers.clone();
+        let mut reports = Vec::new();
+        for (partition, driver) in drivers.into_iter().filter_map(|it| Some((it.0, it.1?))) {
+            reports.extend(driver.report().await.map(|report| (partition, report)));
+        }
+        reports
+    }
+
+    /// Runs `call` if the request carries an issuer's token for `partition`.
+    async fn for_issuer(self, headers: &HeaderMap, partition: String, call: impl FnOnce(&Database, &str) -> anyhow::Result<Reply> + Send + 'static) -> Response {
+        let bearer = headers.get(header::AUTHORIZATION).and_then(|it| it.to_str().ok()?.strip_prefix("Bearer "));
+        let token = bearer.and_then(Token::parse).filter(|token| token.partition == partition);
+        let permit = self.api_calls.acquire_owned().await;
+        let work = move || {
+            let _permit = permit;
+            let grant = token.map(|token| self.database.grant(&partition, &token.secret, now().wall_ms)).transpose()?;
+            match grant {
+                Some(Ok(grant)) if grant.role == TokenRole::Issuer => call(&self.database, &partition),
+                _ => Ok(failure(StatusCode::UNAUTHORIZED, "send an issuer's token for this partition, as `Authorization: Bearer`")),
+            }
+        };
+        let outcome = tokio::task::spawn_blocking(work).await.map_err(anyhow::Error::from).flatten();
+        let (status, body) = outcome.unwrap_or_else(|error| {
+            tracing::error!("an API call failed: {error:#}");
+            failure(StatusCode::SERVICE_UNAVAILABLE, "the database is unavailable")
+        });
+        (status, [(header::CACHE_CONTROL, "no-store")], Json(body)).into_response()
+    }
+}
+
+type Reply = (StatusCode, Value);
+
+fn failure(status: StatusCode, error: impl std::fmt::Display) -> Reply {
+    (status, json!({ "error": error.to_string() }))
+}
+
+async fn socket(State(app): State<App>, Path(partition): Path<String>, Extension(peer): PeerOf, upgrade: WebSocketUpgrade) -> Response {
+    let mut driver = app.partitions.lock().drivers.get(&partition).cloned();
+    if driver.is_none() {
+        // One that was only just created is seen in the supervisor's next round.
+        tokio::time::sleep(2 * crate::commands::TEND_EVERY).await;
+        driver = app.partitions.lock().drivers.get(&partition).cloned();
+    }
+    match driver {
+        Some(Some(driver)) => driver.accept(upgrade, peer, MAX_EVIDENCE_BYTES),
+        None if app.partitions.lock().healthy => peer.deny(upgrade, Denial::new(DenialCode::Unauthorized, "there is no such partition")),
+        // A status, so that a load balancer can try the next process.
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "this process does not hold the partition\n").into_response(),
+    }
+}
+
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct TokenRequest {
+    role: TokenRole,
+    ttl_seconds: Option<u32>,
+    #[serde(default)]
+    label: String,
+}
+
+async fn create_token(State(app): State<App>, Path(partition): Path<String>, headers: HeaderMap, body: Bytes) -> Response {
+    const DEFAULT_TTL_SECONDS: u32 = 3600;
+    let create = move |database: &Database, partition: &str| {
+        let request: TokenRequest = match serde_json::from_slice(&body) {
+            Ok(request) => request,
+            Err(error) => return Ok(failure(StatusCode::BAD_REQUEST, error)),
+        };
+        if request.role == TokenRole::Issuer {
+            return Ok(failure(StatusCode::BAD_REQUEST, "the role is \"read\" or \"write\""));
+        } else if let Err(error) = crate::tokens::label(&request.label) {
+            return Ok(failure(StatusCode::BAD_REQUEST, error));
+        }
+        let ttl = Duration::from_secs(request.ttl_seconds.unwrap_or(DEFAULT_TTL_SECONDS).into());
+        Ok((StatusCode::CREATED, issue_token(database, partition, request.role, &request.label, Some(ttl))?))
+    };
+    app.for_issuer(&headers, partition, create).await
+}
+
+async fn revoke_token(State(app): State<App>, Path((partition, id)): Path<(String, u64)>, headers: HeaderMap) -> Response {
+    let revoke = move |database: &Database, partition: &str| {
+        Ok(match database.revoke(partition, id, false, now().wall_ms)? {
+            true => (StatusCode::OK, json!({ "id": id, "revoked": true })),
+            false => failure(StatusCode::NOT_FOUND, "there is no such token"),
+        })
+    };
+    app.for_issuer(&headers, partition, revoke).await
+}
+
+fn readiness(ready: bool, state: &str) -> Response {
+    (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, format!("{state}\n")).into_response()
+}
+
+async fn ready(State(app): State<App>) -> Response {
+    let healthy = app.partitions.lock().healthy;
+    readiness(healthy, if healthy { "ready" } else { "the database is unavailable" })
+}
+
+async fn partition_ready(State(app): State<App>, Path(partition): Path<String>) -> Response {
+    let driver = app.partitions.lock().drivers.get(&partition).cloned().flatten();
+    let Some(driver) = driver else { return readiness(false, "not held by this process") };
+    let report = driver.report().await.unwrap_or_default();
+    readiness(report.ready, &report.state)
+}

@@ -1,0 +1,7 @@
+use clap::Parser;
+use std::process::ExitCode;
+use wedge_cloud::commands::Cli;
+
+fn main() -> ExitCode {
+    Cli::parse().run()
+}

@@ -1,0 +1,175 @@
+//! A partition's state, as it is stored with every checkpoint.
+
+use crate::database::{Database, blob};
+use anyhow::{Context, Result, ensure};
+use borsh::{BorshDeserialize, BorshSerialize};
+use wedge_protocol::block::{Header, Tip};
+use wedge_protocol::checkpoint::{Checkpoint, Level};
+use wedge_protocol::hash::Digest;
+use wedge_protocol::list_tree::Frontier;
+use wedge_protocol::request::Request;
+use wedge_protocol::signing::{PublicKey, Signed};
+use wedge_protocol::term::{Loss, Rules, Term, TermNumber, Void};
+use wedge_protocol::verdict::{Condition, Verdict};
+use wedge_protocol::write::Write;
+
+#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
+pub struct Record {
+    /// For the next term.
+    pub rules: Rules,
+    pub frontier: Frontier,
+    pub last: Digest,
+    pub levels: Vec<Level>,
+    /// Which chunks hold each level. 0 for an empty one.
+    pub builds: Vec<u64>,
+    /// The newest checkpoint. It trails the fields above while a successor takes over.
+    pub checkpoint: Option<Checkpoint>,
+    /// The partition's clock, and how far that is ahead of the host's.
+    pub time_ms: u64,
+    pub ahead_ms: u64,
+    pub stage: Stage,
+    /// The standby that has attested to every certified block.
+    pub standby: Option<PublicKey>,
+    pub standing_serial: u64,
+    /// For the next term record.
+    pub void: Vec<Void>,
+    pub lost: Vec<Loss>,
+    /// The serial number of a checkpoint of ours that these records do not reach.
+    pub halted_by: Option<u64>,
+    /// Where serial numbers went on from, when the operator last resumed after a halt.
+    pub resumed_at: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Stage {
+    /// No edge serves, and none is chosen.
+    #[default]
+    Vacant,
+    Serving,
+    /// A planned handover to this edge waits for it to catch up.
+    CatchingUp(PublicKey),
+    /// A planned handover to this edge waits for the last promises to be certified.
+    Draining(PublicKey),
+    /// The term is over, and this edge is taking over.
+    Succeeding(PublicKey),
+}
+
+impl Stage {
+    pub fn is_in_term(self) -> bool {
+        !matches!(self, Self::Vacant | Self::Succeeding(_))
+    }
+}
+
+/// What edges owe.
+#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
+pub struct Docket {
+    pub cases: Vec<Case>,
+    pub debts: Vec<Debt>,
+    pub next_id: u32,
+    pub suspended: bool,
+}
+
+/// Something that the serving edge has been summoned for.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct Case {
+    pub id: u32,
+    pub owed: Owed,
+    /// Its time has run out.
+    pub overdue: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Owed {
+    Header(Signed<Header>),
+    /// An answer, under a checkpoint with at least this serial number.
+    Answer(Request, u64),
+    /// The merge of the blocks before this one.
+    Merge(u64),
+}
+
+/// A write that an edge promised, and whose term ended without it.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct Debt {
+    pub term: TermNumber,
+    pub edge: PublicKey,
+    pub write: Write,
+}
+
+/// A certified block.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct Entry {
+    pub header: Signed<Header>,
+    pub digest: Digest,
+    /// The complete subtrees of the log's list tree that end at this block, by height.
+    pub subtrees: Vec<Digest>,
+}
+
+impl Record {
+    pub fn tip(&self) -> Tip {
+        Tip { size: self.frontier.count(), digest: self.last }
+    }
+
+    pub fn merged(&self) -> u64 {
+        wedge_protocol::level::merged(&self.levels)
+    }
+
+    /// A few words for an operator.
+    pub fn state(&self, docket: &Docket) -> &'static str {
+        match (self.stage, self.condition(docket)) {
+            _ if self.halted_by.is_some() => "halted",
+            (_, Condition::Convicted) => "edge barred",
+            (Stage::Vacant, _) => "waiting for an edge",
+            (Stage::CatchingUp(_), _) => "successor catching up",
+            (Stage::Draining(_), _) => "draining",
+            (Stage::Succeeding(_), _) => "successor taking over",
+            (_, Condition::Suspended) => "edge suspended",
+            (Stage::Serving, _) => "serving",
+        }
+    }
+
+    pub fn condition(&self, docket: &Docket) -> Condition {
+        match self.stage {
+            Stage::Vacant if self.checkpoint.is_some() => Condition::Convicted,
+            Stage::Vacant | Stage::Succeeding(_) => Condition::Handover,
+            _ if docket.suspended => Condition::Suspended,
+            _ => Condition::Serving,
+        }
+    }
+}
+
+impl Database {
+    pub fn create_partition(&self, name: &str, rules: Rules) -> Result<()> {
+        const INSERT: &str = "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
+        let row = [name.into(), blob(&Record { rules, ..Record::default() }), blob(&Docket::default())];
+        ensure!(self.transaction(|sql| sql.execute(INSERT, &row))? == 1, "the partition {name} exists already");
+        Ok(())
+    }
+
+    pub fn record(&self, partition: &str) -> Result<(Record, Docket)> {
+        let row = self.first("SELECT record, docket FROM partitions WHERE name = $1", &[partition.into()])?;
+        let row = row.with_context(|| format!("there is no partition {partition:?}: see `partition list`"))?;
+        Ok((row.decode(0)?, row.decode(1)?))
+    }
+
+    /// Oldest first.
+    pub fn terms(&self, partition: &str) -> Result<Vec<Signed<Term>>> {
+        let rows = self.query("SELECT term FROM terms WHERE part = $1 ORDER BY number", &[partition.into()])?;
+        rows.iter().map(|row| row.decode(0)).collect()
+    }
+
+    pub fn entry(&self, partition: &str, block: u64) -> Result<Entry> {
+        let row = self.first("SELECT entry FROM blocks WHERE part = $1 AND block = $2", &[partition.into(), block.into()])?;
+        row.with_context(|| format!("the database lacks block {block}"))?.decode(0)
+    }
+
+    /// The newest verdicts whose outcome is `LIKE` the pattern, newest first.
+    pub fn verdicts(&self, partition: &str, outcome: &str, limit: u64) -> Result<Vec<Signed<Verdict>>> {
+        const SELECT: &str = "SELECT verdict FROM verdicts WHERE part = $1 AND outcome LIKE $2 ORDER BY serial DESC LIMIT $3";
+        self.query(SELECT, &[partition.into(), outcome.into(), limit.into()])?.iter().map(|row| row.decode(0)).collect()
+    }
+
+    pub fn conviction_receipt(&self, partition: &str, serial: u64) -> Result<Option<Vec<u8>>> {
+        const SELECT: &str = "SELECT receipt FROM verdicts WHERE part = $1 AND serial = $2 AND outcome = 'convicted'";
+        self.first(SELECT, &[partition.into(), serial.into()])?.map(|row| Ok(row.bytes(0)?.into())).transpose()
+    }
+}

@@ -1,0 +1,126 @@
+//! Tokens: what clients enrol with, and what an app's backend issues them with.
+//!
+//! Only a token's hash is stored. Its ID is the serial number of every certificate that it buys,
+//! so revoking the token revokes them all.
+
+use crate::database::{Database, Row, blob};
+use crate::directory::NOTIFY;
+use anyhow::{Result, anyhow};
+use clap::ValueEnum;
+use serde_json::{Value, json};
+use wedge_protocol::certificate::{Role, Token, TokenSecret};
+
+/// No certificate lives longer, so a revocation need not be told to edges for longer.
+pub const MAX_CERTIFICATE_MS: u64 = 30 * 24 * 3_600_000;
+const NEVER: u64 = i64::MAX as u64;
+const COLUMNS: &str = "SELECT id, role, label, expires_ms, revoked_ms FROM tokens";
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TokenRole {
+    Read,
+    Write,
+    /// Issues and revokes the other kinds over HTTP, and cannot connect
+    Issuer,
+}
+
+impl TokenRole {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Issuer => "issuer",
+        }
+    }
+
+    pub fn of_client(self) -> Option<Role> {
+        match self {
+            Self::Read => Some(Role::Read),
+            Self::Write => Some(Role::Write),
+            Self::Issuer => None,
+        }
+    }
+}
+
+pub fn label(text: &str) -> Result<String, &'static str> {
+    let plain = text.len() <= 200 && !text.contains(char::is_control);
+    plain.then(|| text.into()).ok_or("a label is at most 200 bytes of plain text")
+}
+
+pub struct Grant {
+    pub id: u64,
+    pub role: TokenRole,
+    label: String,
+    pub expires_ms: u64,
+    revoked: bool,
+}
+
+impl Grant {
+    /// `random` gives its ID, which is never 0 and fits a JavaScript number.
+    pub fn new(role: TokenRole, label: &str, expires_ms: Option<u64>, random: [u8; 8]) -> Self {
+        let id = (u64::from_le_bytes(random) >> 12) + 1;
+        Self { id, role, label: label.into(), expires_ms: expires_ms.map_or(NEVER, |it| it.min(NEVER)), revoked: false }
+    }
+
+    fn from_row(row: &Row) -> Result<Self> {
+        let role = TokenRole::from_str(row.text(1)?, false).map_err(|error| anyhow!(error))?;
+        Ok(Self { id: row.number(0)?, role, label: row.text(2)?.into(), expires_ms: row.number(3)?, revoked: row.number(4)? > 0 })
+    }
+
+    pub fn to_json(&self) -> Value {
+        let expires = crate::commands::date(self.expires_ms);
+        json!({ "id": self.id, "role": self.role.name(), "label": self.label, "expires": expires, "revoked": self.revoked })
+    }
+}
+
+impl Database {
+    /// Also forgets tokens that expired long ago.
+    pub fn create_token(&self, token: &Token, grant: &Grant, now_ms: u64) -> Result<()> {
+        self.record(&token.partition)?;
+        let row = [
+            grant.id.into(),
+            token.partition.as_str().into(),
+            blob(&token.secret.digest()),
+            grant.role.name().into(),
+            grant.label.as_str().into(),
+            grant.expires_ms.into(),
+        ];
+        self.transaction(|sql| {
+            sql.execute("DELETE FROM tokens WHERE expires_ms < $1", &[now_ms.saturating_sub(MAX_CERTIFICATE_MS).into()])?;
+            sql.execute("INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6, 0)", &row).map(drop)
+        })
+    }
+
+    /// What a token allows now, or why it allows nothing.
+    pub fn grant(&self, partition: &str, secret: &TokenSecret, now_ms: u64) -> Result<Result<Grant, &'static str>> {
+        let row = self.first(&format!("{COLUMNS} WHERE part = $1 AND digest = $2"), &[partition.into(), blob(&secret.digest())])?;
+        Ok(match row.as_ref().map(Grant::from_row).transpose()? {
+            None => Err("the token is not known for this partition"),
+            Some(grant) if grant.revoked => Err("the token is revoked"),
+            Some(grant) if grant.expires_ms <= now_ms => Err("the token has expired"),
+            Some(grant) => Ok(grant),
+        })
+    }
+
+    pub fn grants(&self, partition: &str, limit: u64) -> Result<Vec<Grant>> {
+        let select = format!("{COLUMNS} WHERE part = $1 ORDER BY expires_ms DESC, id LIMIT $2");
+        self.query(&select, &[partition.into(), limit.into()])?.iter().map(Grant::from_row).collect()
+    }
+
+    /// Says whether there is such a token. Issuers can be revoked only if `issuers_too`.
+    pub fn revoke(&self, partition: &str, id: u64, issuers_too: bool, now_ms: u64) -> Result<bool> {
+        const REVOKE: &str = "UPDATE tokens SET revoked_ms = $1 WHERE part = $2 AND id = $3 AND role <> $4";
+        let spared = if issuers_too { "" } else { TokenRole::Issuer.name() };
+        self.transaction(|sql| {
+            sql.execute(NOTIFY, &[partition.into()])?;
+            Ok(sql.execute(REVOKE, &[now_ms.max(1).into(), partition.into(), id.into(), spared.into()])? == 1)
+        })
+    }
+
+    /// The serial numbers of revoked certificates that may not have expired.
+    pub fn revoked(&self, partition: &str, now_ms: u64) -> Result<Vec<u64>> {
+        const SELECT: &str = "SELECT id FROM tokens WHERE part = $1 AND revoked_ms > $2 AND expires_ms > $3 ORDER BY id";
+        let since = now_ms.saturating_sub(MAX_CERTIFICATE_MS);
+        self.query(SELECT, &[partition.into(), since.into(), now_ms.into()])?.iter().map(|row| row.number(0)).collect()
+    }
+}

@@ -1,0 +1,44 @@
+//! What an app asks of the client.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use wedge_protocol::block::Tip;
+use wedge_protocol::codec::Bytes;
+use wedge_protocol::request::KeyRange;
+use wedge_protocol::term::TermNumber;
+use wedge_protocol::write::Kind;
+
+/// Chosen by the caller, and named in the events that answer the call.
+pub type CallId = u64;
+
+/// An operation before it is salted.
+#[derive(Clone, Debug, BorshDeserialize)]
+pub struct Edit {
+    pub kind: Kind,
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Reserve {
+    BestEffort,
+    Mandatory,
+}
+
+#[derive(Clone, Debug)]
+pub enum Question {
+    Get { key: Bytes },
+    /// One part of a scan. Later parts come from the state of the first.
+    Scan { range: KeyRange, limit: u16, pinned: Option<Cursor> },
+    Block(u64),
+    /// The size of the log, without the writes that are made after this call.
+    Head,
+    /// The next blocks, whole or as their changes to `range`, once there are any.
+    Follow { from: u64, after: Option<Cursor>, range: Option<KeyRange> },
+}
+
+/// Where a scan or a watch has got to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Cursor {
+    pub term: TermNumber,
+    pub tip: Tip,
+}

@@ -1,0 +1,64 @@
+//! What a call fails with. It becomes a `WedgeError`.
+
+use serde::Serialize;
+use serde_bytes::ByteBuf;
+use wedge_protocol::codec::encode;
+use wedge_protocol::fault::Fault;
+use wedge_protocol::verdict::Evidence;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Code {
+    InvalidInput,
+    TooLarge,
+    Unauthorized,
+    Unavailable,
+    Backlog,
+    Stale,
+    BadProof,
+    EdgeConvicted,
+    EdgeSuspended,
+    Lost,
+    Unsupported,
+    Storage,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Error {
+    pub code: Code,
+    pub message: String,
+    pub evidence: Option<ByteBuf>,
+}
+
+impl Error {
+    pub fn new(code: Code, cause: &str) -> Self {
+        let advice = match code {
+            Code::InvalidInput => "Check the arguments.",
+            Code::TooLarge => "Split it into smaller parts.",
+            Code::Unauthorized => "Get a valid token with the right role.",
+            Code::Unavailable => "Check the network, and try again.",
+            Code::Backlog => "Wait for earlier writes, and try again.",
+            Code::Stale => "Try again later, or allow more with maxStalenessMs.",
+            Code::BadProof => "Do not trust this result.",
+            Code::EdgeConvicted => "The partition needs a new edge. Acknowledged writes are resent to it.",
+            Code::EdgeSuspended => "Try again once the status says that it has answered.",
+            Code::Lost => "Read again, and write anew what is missing.",
+            Code::Unsupported => "Upgrade the wedgechain package.",
+            Code::Storage => "Try again later, and tell the edge's operator.",
+        };
+        let (first, rest) = cause.split_at_checked(1).unwrap_or(("", cause));
+        Self { code, message: [&first.to_ascii_uppercase(), rest, ". ", advice].concat(), evidence: None }
+    }
+
+    pub fn of_proof(fault: Fault) -> Self {
+        match fault {
+            Fault::Invalid(reason) => Self::new(Code::BadProof, reason),
+            Fault::Unsupported(reason) => Self::new(Code::Unsupported, reason),
+        }
+    }
+
+    pub fn of_lie(reason: &str, evidence: &Evidence) -> Self {
+        let cause = ["the edge lied, and is being reported to the cloud: ", reason].concat();
+        Self { evidence: Some(encode(evidence).into()), ..Self::new(Code::BadProof, &cause) }
+    }
+}

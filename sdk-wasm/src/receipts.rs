@@ -1,0 +1,107 @@
+//! Makes and reads receipts. The app holds the material, so the client's memory stays flat.
+
+use crate::error::{Code, Error};
+use crate::event::{Item, VerdictInfo, buffer};
+use serde::Serialize;
+use serde_bytes::ByteBuf;
+use wedge_protocol::answer::{Answer, Proof};
+use wedge_protocol::block::Placed;
+use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
+use wedge_protocol::codec::decode;
+use wedge_protocol::fault::Checked;
+use wedge_protocol::list_tree::Tree;
+use wedge_protocol::receipt::{Claim, Receipt, Statement};
+use wedge_protocol::request::Request;
+use wedge_protocol::search_tree::depth;
+use wedge_protocol::signing::{PublicKey, Signed};
+use wedge_protocol::term::Term;
+use wedge_protocol::write::{Operation, commit_to, operation_leaves};
+
+/// For `count` operations of a certified write, from number `first`.
+pub fn of_write(material: &[u8], first: u32, count: u32) -> Checked<Vec<u8>> {
+    let (partition, placed, all, certified): (String, Placed, Vec<Operation>, BlockProof) = decode(material)?;
+    let tree = Tree::new(operation_leaves(&commit_to(&all)));
+    let operations: Vec<_> = all.into_iter().skip(first as usize).take(count as usize).collect();
+    let indices: Vec<u64> = (first.into()..).take(operations.len()).collect();
+    let claim = Claim::Write { placed, first, operations, path: tree.prove(&indices), certified };
+    Ok(Receipt { partition, claim }.to_bytes())
+}
+
+type ReadMaterial = (String, Signed<Term>, Request, Answer);
+
+/// `proof` is the one that settled the read's ticket, if it had one.
+pub fn of_read(material: &[u8], proof: Option<&[u8]>) -> Checked<Vec<u8>> {
+    let (partition, term, request, answer): ReadMaterial = decode(material)?;
+    let claim = Claim::Read { term, request, answer, certified: proof.map(decode).transpose()? };
+    Ok(Receipt { partition, claim }.to_bytes())
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Proven {
+    Write { partition: String, block: u64, entries: Vec<Item>, time_ms: u64 },
+    Value { partition: String, key: ByteBuf, value: ByteBuf, block: u64, log_size: u64, time_ms: u64 },
+    Absence { partition: String, key: ByteBuf, log_size: u64, time_ms: u64 },
+    Conviction { partition: String, verdict: VerdictInfo, operator: String },
+}
+
+pub fn cloud_key(text: &str) -> Result<PublicKey, Error> {
+    text.parse().map_err(|_| Error::new(Code::InvalidInput, "the cloud's key is 64 hexadecimal digits"))
+}
+
+pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
+    let receipt = Receipt::from_bytes(bytes).map_err(Error::of_proof)?;
+    let statement = receipt.verify(cloud).map_err(Error::of_proof)?;
+    let partition = receipt.partition;
+    Ok(match statement {
+        Statement::Write { block, entries, time_ms } => {
+            Proven::Write { partition, block, entries: entries.into_iter().map(Item::from).collect(), time_ms }
+        }
+        Statement::Read { key, value: Some((value, block)), log_size, time_ms } => {
+            Proven::Value { partition, key: buffer(key), value: buffer(value), block, log_size, time_ms }
+        }
+        Statement::Read { key, value: None, log_size, time_ms } => Proven::Absence { partition, key: buffer(key), log_size, time_ms },
+        Statement::Conviction { verdict, operator } => Proven::Conviction { partition, verdict: (&verdict).into(), operator },
+    })
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CheckpointInfo {
+    serial: u64,
+    time_ms: u64,
+    certified_blocks: u64,
+    merged_blocks: u64,
+    level_leaves: Vec<u64>,
+}
+
+impl From<&Checkpoint> for CheckpointInfo {
+    fn from(it: &Checkpoint) -> Self {
+        let level_leaves = it.levels.iter().map(|level| level.leaves).collect();
+        Self { serial: it.serial, time_ms: it.time_ms, certified_blocks: it.log.count, merged_blocks: it.merged(), level_leaves }
+    }
+}
+
+#[derive(Serialize)]
+pub struct ProofOutline {
+    checkpoint: CheckpointInfo,
+    steps: Vec<Step>,
+}
+
+/// One pruned tree of a get's proof: a block's page if `level` is 0.
+#[derive(Serialize)]
+struct Step {
+    level: usize,
+    block: Option<u64>,
+    hashes: usize,
+    bytes: usize,
+}
+
+pub fn outline(material: &[u8]) -> Checked<ProofOutline> {
+    let (.., answer): ReadMaterial = decode(material)?;
+    let pages = answer.headers.iter().rev().map(|header| (0, Some(header.body.block)));
+    let sources = pages.chain((1..).map(|level| (level, None)));
+    let trees = if let Proof::Index(proof) = &answer.proof { &proof.trees[..] } else { &[] };
+    let steps = sources.zip(trees).map(|((level, block), tree)| Step { level, block, hashes: depth(tree), bytes: tree.len() });
+    Ok(ProofOutline { checkpoint: (&answer.checkpoint.body).into(), steps: steps.collect() })
+}

@@ -1,0 +1,220 @@
+//! The wasm-bindgen face of the client. It owns the two WebSockets, and passes events to `ts/`.
+
+mod socket;
+
+use crate::call::{Edit, Question, Reserve};
+use crate::client::{self, Client, Now, Output, Peer, Setup};
+use crate::error::{Code, Error};
+use crate::receipts::{self, CheckpointInfo};
+use js_sys::{Array, Date, Function, Uint8Array};
+use serde::Serialize;
+use socket::{Signal, Socket};
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+use wasm_bindgen::prelude::*;
+use wedge_protocol::codec::{Bytes, decode};
+use wedge_protocol::request::KeyRange;
+use wedge_protocol::term::{MAX_KEY_BYTES, MAX_OPERATIONS, MAX_VALUE_BYTES, MAX_WRITE_BYTES};
+
+#[wasm_bindgen]
+extern "C" {
+    #[wasm_bindgen(js_namespace = performance, js_name = now)]
+    fn monotonic_ms() -> f64;
+}
+
+fn now() -> Now {
+    Now { monotonic_ms: monotonic_ms() as u64, wall_ms: Date::now() as u64 }
+}
+
+fn to_js(value: &impl Serialize) -> JsValue {
+    serde_wasm_bindgen::to_value(value).unwrap_or_default()
+}
+
+fn thrown<T>(outcome: Result<T, Error>) -> Result<T, JsValue> {
+    outcome.map_err(|error| to_js(&error))
+}
+
+#[wasm_bindgen]
+pub struct Engine(Rc<Shared>);
+
+struct Shared {
+    state: RefCell<State>,
+    socket_class: Function,
+    /// Called with the events of one step, how long the step took, and when to call `tick`.
+    deliver: Function,
+}
+
+struct State {
+    client: Client,
+    /// To the cloud, and to the edge.
+    sockets: [Option<Socket>; 2],
+}
+
+impl Shared {
+    /// No borrow is held while JavaScript runs, so a listener may call straight back in.
+    fn step(self: &Rc<Self>, input: impl FnOnce(&mut Client)) {
+        let (started_ms, events) = (monotonic_ms(), Array::new());
+        let mut state = self.state.borrow_mut();
+        let State { client, sockets } = &mut *state;
+        client.set_time(now());
+        input(client);
+        let took_ms = monotonic_ms() - started_ms;
+        for output in client.poll() {
+            match output {
+                Output::Event(event) => _ = events.push(&to_js(&event)),
+                Output::Send(peer, bytes) => sockets[peer as usize].iter().for_each(|socket| socket.send(&bytes)),
+                Output::Close(peer) => sockets[peer as usize] = None,
+                Output::Dial(peer, url) => {
+                    sockets[peer as usize] = Socket::open(&self.socket_class, &url, Self::listener(Rc::downgrade(self), peer));
+                    if sockets[peer as usize].is_none() {
+                        client.closed(peer);
+                    }
+                }
+            }
+        }
+        let wake_in_ms = client.wake_in_ms() as f64;
+        drop(state);
+        let _never_throws = self.deliver.call3(&JsValue::NULL, &events, &took_ms.into(), &wake_in_ms.into());
+    }
+
+    fn listener(shared: Weak<Self>, peer: Peer) -> impl Fn(Signal) + Clone + 'static {
+        move |signal| {
+            let Some(shared) = shared.upgrade() else { return };
+            shared.step(|client| match signal {
+                Signal::Opened => client.opened(peer),
+                Signal::Message(bytes) => client.message(peer, &bytes),
+                Signal::Closed => client.closed(peer),
+            });
+        }
+    }
+}
+
+#[derive(serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Options {
+    cloud_urls: Vec<String>,
+    cloud_key: String,
+    partition: String,
+    patience_ms: u32,
+    owner: String,
+    stored_keys: Vec<String>,
+}
+
+fn range(from: Vec<u8>, until: Option<Vec<u8>>) -> KeyRange {
+    KeyRange { from: Bytes(from), until: until.map(Bytes) }
+}
+
+#[wasm_bindgen]
+impl Engine {
+    #[wasm_bindgen(constructor)]
+    pub fn new(options: JsValue, stored_values: Vec<Uint8Array>, seed: &[u8], socket_class: Function, deliver: Function) -> Result<Self, JsValue> {
+        let invalid = || to_js(&Error::new(Code::InvalidInput, "the options are malformed"));
+        let options: Options = serde_wasm_bindgen::from_value(options).map_err(|_| invalid())?;
+        let setup = Setup {
+            cloud_urls: options.cloud_urls,
+            cloud_key: thrown(receipts::cloud_key(&options.cloud_key))?,
+            partition: options.partition,
+            patience_ms: options.patience_ms.into(),
+            seed: seed.try_into().map_err(|_| invalid())?,
+            owner: options.owner,
+            stored: options.stored_keys.into_iter().zip(stored_values.iter().map(Uint8Array::to_vec)).collect(),
+        };
+        let state = State { client: thrown(Client::new(setup, now()))?, sockets: [None, None] };
+        Ok(Self(Rc::new(Shared { state: RefCell::new(state), socket_class, deliver })))
+    }
+
+    pub fn tick(&self) {
+        self.0.step(|_| {});
+    }
+
+    pub fn nudge(&self) {
+        self.0.step(Client::nudge);
+    }
+
+    /// With a token, or with why there is none.
+    #[wasm_bindgen(js_name = giveToken)]
+    pub fn give_token(&self, token: Option<String>, failure: &str) {
+        self.0.step(|client| client.give_token(token.as_deref().ok_or_else(|| Error::new(Code::Unavailable, failure))));
+    }
+
+    /// `edits` is a borsh list of [`Edit`]. `reserve` is 1 for best-effort, and 2 for mandatory.
+    pub fn write(&self, call: f64, edits: &[u8], reserve: u8) {
+        let reserve = [Reserve::BestEffort, Reserve::Mandatory].get(usize::from(reserve).wrapping_sub(1)).copied();
+        self.0.step(|client| client.write(call as u64, decode::<Vec<Edit>>(edits).unwrap_or_default(), reserve));
+    }
+
+    pub fn get(&self, call: f64, key: Vec<u8>, window_ms: f64) {
+        self.ask(call, Question::Get { key: Bytes(key) }, window_ms);
+    }
+
+    pub fn scan(&self, call: f64, from: Vec<u8>, until: Option<Vec<u8>>, limit: u16, cursor: Option<Vec<u8>>, window_ms: f64) {
+        let pinned = cursor.and_then(|cursor| decode(&cursor).ok());
+        self.ask(call, Question::Scan { range: range(from, until), limit, pinned }, window_ms);
+    }
+
+    pub fn block(&self, call: f64, block: f64, window_ms: f64) {
+        self.ask(call, Question::Block(block as u64), window_ms);
+    }
+
+    pub fn head(&self, call: f64) {
+        self.ask(call, Question::Head, f64::INFINITY);
+    }
+
+    /// Without `from`, it follows whole blocks.
+    pub fn follow(&self, call: f64, block: f64, cursor: Option<Vec<u8>>, from: Option<Vec<u8>>, until: Option<Vec<u8>>) {
+        let after = cursor.and_then(|cursor| decode(&cursor).ok());
+        self.ask(call, Question::Follow { from: block as u64, after, range: from.map(|from| range(from, until)) }, f64::INFINITY);
+    }
+
+    pub fn conviction(&self, call: f64, serial: f64) {
+        self.0.step(|client| client.fetch_conviction(call as u64, serial as u64));
+    }
+
+    pub fn cancel(&self, call: f64) {
+        self.0.step(|client| client.cancel(call as u64));
+    }
+
+    #[wasm_bindgen(js_name = publicKey)]
+    pub fn public_key(&self) -> String {
+        self.0.state.borrow().client.public_key().to_string()
+    }
+
+    pub fn checkpoint(&self) -> JsValue {
+        to_js(&self.0.state.borrow().client.newest_checkpoint().map(CheckpointInfo::from))
+    }
+
+    fn ask(&self, call: f64, question: Question, window_ms: f64) {
+        self.0.step(|client| client.read(call as u64, question, window_ms));
+    }
+}
+
+/// Of a key and a value in bytes, and of a write in operations and in bytes.
+#[wasm_bindgen]
+pub fn limits() -> Vec<usize> {
+    vec![MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_OPERATIONS, MAX_WRITE_BYTES]
+}
+
+#[wasm_bindgen(js_name = partitionOf)]
+pub fn partition_of(token: &str) -> Result<String, JsValue> {
+    thrown(client::parse_token(token).map(|token| token.partition))
+}
+
+#[wasm_bindgen(js_name = writeReceipt)]
+pub fn write_receipt(material: &[u8], first: u32, count: u32) -> Result<Vec<u8>, JsValue> {
+    thrown(receipts::of_write(material, first, count).map_err(Error::of_proof))
+}
+
+#[wasm_bindgen(js_name = readReceipt)]
+pub fn read_receipt(material: &[u8], proof: Option<Vec<u8>>) -> Result<Vec<u8>, JsValue> {
+    thrown(receipts::of_read(material, proof.as_deref()).map_err(Error::of_proof))
+}
+
+#[wasm_bindgen(js_name = outlineProof)]
+pub fn outline_proof(material: &[u8]) -> Result<JsValue, JsValue> {
+    thrown(receipts::outline(material).map(|outline| to_js(&outline)).map_err(Error::of_proof))
+}
+
+#[wasm_bindgen(js_name = verifyReceipt)]
+pub fn verify_receipt(bytes: &[u8], cloud_key: &str) -> Result<JsValue, JsValue> {
+    thrown(receipts::cloud_key(cloud_key).and_then(|key| receipts::verify(bytes, key)).map(|proven| to_js(&proven)))
+}
