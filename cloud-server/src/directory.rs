@@ -21,8 +21,14 @@ pub struct Enrolled {
 /// The statements that bar an edge, and perhaps its operator. Every partition notices within a
 /// second, when it next reads the directory.
 pub fn barring(edge: &EdgeIdentity, operator_too: bool) -> Vec<(&'static str, Vec<Cell>)> {
-    let key = ("UPDATE edges SET barred = 1 WHERE edge_key = $1", vec![edge.key.to_string().as_str().into()]);
-    let operator = ("INSERT INTO barred_operators VALUES ($1) ON CONFLICT DO NOTHING", vec![edge.operator.as_str().into()]);
+    let key = (
+        "UPDATE edges SET barred = 1 WHERE edge_key = $1",
+        vec![edge.key.to_string().as_str().into()],
+    );
+    let operator = (
+        "INSERT INTO barred_operators VALUES ($1) ON CONFLICT DO NOTHING",
+        vec![edge.operator.as_str().into()],
+    );
     std::iter::once(key).chain(operator_too.then_some(operator)).collect()
 }
 
@@ -34,10 +40,22 @@ impl Database {
         self.record(partition)?;
         let (key, operator) = (edge.key.to_string(), edge.operator.as_str());
         self.transaction(|sql| {
-            let barred = sql.query("SELECT operator FROM barred_operators WHERE operator = $1", &[operator.into()])?;
+            let barred = sql.query(
+                "SELECT operator FROM barred_operators WHERE operator = $1",
+                &[operator.into()],
+            )?;
             ensure!(barred.is_empty(), "the operator {operator:?} is barred");
-            let row = [key.as_str().into(), partition.into(), operator.into(), edge.address.as_str().into(), u64::from(standby).into()];
-            ensure!(sql.execute(INSERT, &row)? == 1, "this key is barred, or enrolled for another partition or operator");
+            let row = [
+                key.as_str().into(),
+                partition.into(),
+                operator.into(),
+                edge.address.as_str().into(),
+                u64::from(standby).into(),
+            ];
+            ensure!(
+                sql.execute(INSERT, &row)? == 1,
+                "this key is barred, or enrolled for another partition or operator"
+            );
             sql.execute(NOTIFY, &[partition.into()]).map(drop)
         })
     }
@@ -48,9 +66,16 @@ impl Database {
             barred + (SELECT COUNT(*) FROM barred_operators WHERE barred_operators.operator = edges.operator)
             FROM edges WHERE $1 = '' OR part = $1 ORDER BY part, edge_key";
         let enrolled = |row: &Row| {
-            let (key, operator, address) = (row.text(0)?.parse()?, row.text(1)?.into(), row.text(2)?.into());
-            let (partition, standby, barred) = (row.text(3)?.into(), row.number(4)? > 0, row.number(5)? > 0);
-            Ok(Enrolled { identity: EdgeIdentity { key, operator, address }, partition, standby, barred })
+            let (key, operator, address) =
+                (row.text(0)?.parse()?, row.text(1)?.into(), row.text(2)?.into());
+            let (partition, standby, barred) =
+                (row.text(3)?.into(), row.number(4)? > 0, row.number(5)? > 0);
+            Ok(Enrolled {
+                identity: EdgeIdentity { key, operator, address },
+                partition,
+                standby,
+                barred,
+            })
         };
         self.query(SELECT, &[partition.unwrap_or_default().into()])?.iter().map(enrolled).collect()
     }
@@ -60,7 +85,9 @@ impl Database {
         let Some(edge) = edge else { anyhow::bail!("no edge has this key: see `edge list`") };
         self.transaction(|sql| {
             sql.execute(NOTIFY, &[edge.partition.as_str().into()])?;
-            barring(&edge.identity, operator_too).iter().try_for_each(|it| sql.execute(it.0, &it.1).map(drop))
+            barring(&edge.identity, operator_too)
+                .iter()
+                .try_for_each(|it| sql.execute(it.0, &it.1).map(drop))
         })
     }
 }

@@ -42,7 +42,8 @@ pub fn routes(database: Database, partitions: Arc<Mutex<Partitions>>) -> (Router
         .route("/v1/partitions/{partition}/readyz", get(partition_ready))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready));
-    let render = async |State(app): State<App>| metrics::render("wedge_cloud", &app.reports().await);
+    let render =
+        async |State(app): State<App>| metrics::render("wedge_cloud", &app.reports().await);
     (public.with_state(app.clone()), Router::new().route("/metrics", get(render)).with_state(app))
 }
 
@@ -57,19 +58,34 @@ impl App {
     }
 
     /// Runs `call` if the request carries an issuer's token for `partition`.
-    async fn for_issuer(self, headers: &HeaderMap, partition: String, call: impl FnOnce(&Database, &str) -> anyhow::Result<Reply> + Send + 'static) -> Response {
-        let bearer = headers.get(header::AUTHORIZATION).and_then(|it| it.to_str().ok()?.strip_prefix("Bearer "));
+    async fn for_issuer(
+        self,
+        headers: &HeaderMap,
+        partition: String,
+        call: impl FnOnce(&Database, &str) -> anyhow::Result<Reply> + Send + 'static,
+    ) -> Response {
+        let bearer = headers
+            .get(header::AUTHORIZATION)
+            .and_then(|it| it.to_str().ok()?.strip_prefix("Bearer "));
         let token = bearer.and_then(Token::parse).filter(|token| token.partition == partition);
         let permit = self.api_calls.acquire_owned().await;
         let work = move || {
             let _permit = permit;
-            let grant = token.map(|token| self.database.grant(&partition, &token.secret, now().wall_ms)).transpose()?;
+            let grant = token
+                .map(|token| self.database.grant(&partition, &token.secret, now().wall_ms))
+                .transpose()?;
             match grant {
-                Some(Ok(grant)) if grant.role == TokenRole::Issuer => call(&self.database, &partition),
-                _ => Ok(failure(StatusCode::UNAUTHORIZED, "send an issuer's token for this partition, as `Authorization: Bearer`")),
+                Some(Ok(grant)) if grant.role == TokenRole::Issuer => {
+                    call(&self.database, &partition)
+                }
+                _ => Ok(failure(
+                    StatusCode::UNAUTHORIZED,
+                    "send an issuer's token for this partition, as `Authorization: Bearer`",
+                )),
             }
         };
-        let outcome = tokio::task::spawn_blocking(work).await.map_err(anyhow::Error::from).flatten();
+        let outcome =
+            tokio::task::spawn_blocking(work).await.map_err(anyhow::Error::from).flatten();
         let (status, body) = outcome.unwrap_or_else(|error| {
             tracing::error!("an API call failed: {error:#}");
             failure(StatusCode::SERVICE_UNAVAILABLE, "the database is unavailable")
@@ -84,7 +100,12 @@ fn failure(status: StatusCode, error: impl std::fmt::Display) -> Reply {
     (status, json!({ "error": error.to_string() }))
 }
 
-async fn socket(State(app): State<App>, Path(partition): Path<String>, Extension(peer): PeerOf, upgrade: WebSocketUpgrade) -> Response {
+async fn socket(
+    State(app): State<App>,
+    Path(partition): Path<String>,
+    Extension(peer): PeerOf,
+    upgrade: WebSocketUpgrade,
+) -> Response {
     let mut driver = app.partitions.lock().drivers.get(&partition).cloned();
     if driver.is_none() {
         // One that was only just created is seen in the supervisor's next round.
@@ -93,9 +114,12 @@ async fn socket(State(app): State<App>, Path(partition): Path<String>, Extension
     }
     match driver {
         Some(Some(driver)) => driver.accept(upgrade, peer, MAX_EVIDENCE_BYTES),
-        None if app.partitions.lock().healthy => peer.deny(upgrade, Denial::new(DenialCode::Unauthorized, "there is no such partition")),
+        None if app.partitions.lock().healthy => {
+            peer.deny(upgrade, Denial::new(DenialCode::Unauthorized, "there is no such partition"))
+        }
         // A status, so that a load balancer can try the next process.
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "this process does not hold the partition\n").into_response(),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "this process does not hold the partition\n")
+            .into_response(),
     }
 }
 
@@ -108,7 +132,12 @@ struct TokenRequest {
     label: String,
 }
 
-async fn create_token(State(app): State<App>, Path(partition): Path<String>, headers: HeaderMap, body: Bytes) -> Response {
+async fn create_token(
+    State(app): State<App>,
+    Path(partition): Path<String>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Response {
     const DEFAULT_TTL_SECONDS: u32 = 3600;
     let create = move |database: &Database, partition: &str| {
         let request: TokenRequest = match serde_json::from_slice(&body) {
@@ -121,12 +150,19 @@ async fn create_token(State(app): State<App>, Path(partition): Path<String>, hea
             return Ok(failure(StatusCode::BAD_REQUEST, error));
         }
         let ttl = Duration::from_secs(request.ttl_seconds.unwrap_or(DEFAULT_TTL_SECONDS).into());
-        Ok((StatusCode::CREATED, issue_token(database, partition, request.role, &request.label, Some(ttl))?))
+        Ok((
+            StatusCode::CREATED,
+            issue_token(database, partition, request.role, &request.label, Some(ttl))?,
+        ))
     };
     app.for_issuer(&headers, partition, create).await
 }
 
-async fn revoke_token(State(app): State<App>, Path((partition, id)): Path<(String, u64)>, headers: HeaderMap) -> Response {
+async fn revoke_token(
+    State(app): State<App>,
+    Path((partition, id)): Path<(String, u64)>,
+    headers: HeaderMap,
+) -> Response {
     let revoke = move |database: &Database, partition: &str| {
         Ok(match database.revoke(partition, id, false, now().wall_ms)? {
             true => (StatusCode::OK, json!({ "id": id, "revoked": true })),
@@ -137,7 +173,8 @@ async fn revoke_token(State(app): State<App>, Path((partition, id)): Path<(Strin
 }
 
 fn readiness(ready: bool, state: &str) -> Response {
-    (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, format!("{state}\n")).into_response()
+    (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, format!("{state}\n"))
+        .into_response()
 }
 
 async fn ready(State(app): State<App>) -> Response {

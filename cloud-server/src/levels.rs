@@ -21,11 +21,14 @@ pub struct Levels {
 impl Levels {
     /// Empty after the last chunk of `level`.
     pub fn chunk(&self, level: &Level, build: u64, number: u64) -> Result<Vec<Leaf>> {
-        const SELECT: &str = "SELECT leaves FROM chunks WHERE part = $1 AND build = $2 AND number = $3";
+        const SELECT: &str =
+            "SELECT leaves FROM chunks WHERE part = $1 AND build = $2 AND number = $3";
         if number >= level.leaves.div_ceil(CHUNK_LEAVES as u64) {
             return Ok(Vec::new());
         }
-        let row = self.database.first(SELECT, &[self.partition.as_str().into(), build.into(), number.into()])?;
+        let row = self
+            .database
+            .first(SELECT, &[self.partition.as_str().into(), build.into(), number.into()])?;
         row.context("the database lacks part of a level")?.decode(0)
     }
 
@@ -37,12 +40,19 @@ impl Levels {
         })
     }
 
-    pub fn merge(&self, blocks: Span, build: u64, sources: Vec<Source<anyhow::Error>>) -> Result<Level> {
+    pub fn merge(
+        &self,
+        blocks: Span,
+        build: u64,
+        sources: Vec<Source<anyhow::Error>>,
+    ) -> Result<Level> {
         let (mut chunk, mut number) = (Vec::new(), 0);
         let mut store = |chunk: Vec<Leaf>| {
             let row = [self.partition.as_str().into(), build.into(), number.into(), blob(&chunk)];
             number += 1;
-            self.database.execute_unsynced("INSERT INTO chunks VALUES ($1, $2, $3, $4)", &row).map(drop)
+            self.database
+                .execute_unsynced("INSERT INTO chunks VALUES ($1, $2, $3, $4)", &row)
+                .map(drop)
         };
         let (level, _) = level::merge(blocks, sources, |page| {
             chunk.extend(page);
@@ -55,7 +65,10 @@ impl Levels {
     }
 
     pub fn builds(&self) -> Result<Vec<u64>> {
-        let rows = self.database.query("SELECT DISTINCT build FROM chunks WHERE part = $1", &[self.partition.as_str().into()])?;
+        let rows = self.database.query(
+            "SELECT DISTINCT build FROM chunks WHERE part = $1",
+            &[self.partition.as_str().into()],
+        )?;
         rows.iter().map(|row| row.number(0)).collect()
     }
 
@@ -63,7 +76,11 @@ impl Levels {
     pub fn remove(&self, build: u64) -> Result<()> {
         const DELETE: &str = "DELETE FROM chunks WHERE part = $1 AND build = $2
             AND number < 16 + (SELECT MIN(number) FROM chunks WHERE part = $1 AND build = $2)";
-        while self.database.execute_unsynced(DELETE, &[self.partition.as_str().into(), build.into()])? > 0 {}
+        while self
+            .database
+            .execute_unsynced(DELETE, &[self.partition.as_str().into(), build.into()])?
+            > 0
+        {}
         Ok(())
     }
 }

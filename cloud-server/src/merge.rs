@@ -43,16 +43,29 @@ pub struct Merged {
 /// The sender did not send what the certified headers commit to. That proves no lie.
 pub struct WrongContents;
 
-pub fn last_write(database: &Database, partition: &str, session: &Session, lost: &[Loss]) -> Result<Option<Placed>> {
-    let row = database.first("SELECT placed FROM sessions WHERE part = $1 AND session = $2", &[partition.into(), blob(session)])?;
-    Ok(row.map(|row| row.decode::<Placed>(0)).transpose()?.filter(|it| !Loss::covers(lost, it.block())))
+pub fn last_write(
+    database: &Database,
+    partition: &str,
+    session: &Session,
+    lost: &[Loss],
+) -> Result<Option<Placed>> {
+    let row = database.first(
+        "SELECT placed FROM sessions WHERE part = $1 AND session = $2",
+        &[partition.into(), blob(session)],
+    )?;
+    Ok(row
+        .map(|row| row.decode::<Placed>(0))
+        .transpose()?
+        .filter(|it| !Loss::covers(lost, it.block())))
 }
 
 impl Merge {
     pub fn run(mut self) -> Result<Result<Merged, WrongContents>> {
         let (mut merged, mut leaves) = (Merged::default(), Vec::new());
         let mut verifier = Verifier::new(self.scope.clone());
-        for block in (self.blocks.start..self.blocks.end).filter(|it| !Loss::covers(&self.lost, *it)) {
+        for block in
+            (self.blocks.start..self.blocks.end).filter(|it| !Loss::covers(&self.lost, *it))
+        {
             let header = self.levels.database.entry(&self.levels.partition, block)?.header;
             let audited = match self.contents.remove(&block) {
                 Some(writes) => self.audit(&mut verifier, header, writes, &mut merged)?,
@@ -69,8 +82,15 @@ impl Merge {
     }
 
     /// The leaves of the block's valid writes, or `None` if these are not the block's writes.
-    fn audit(&self, verifier: &mut Verifier, header: Signed<Header>, writes: Vec<Outline>, merged: &mut Merged) -> Result<Option<Vec<Leaf>>> {
-        let Ok(audit) = Contents::verify(&header.body, &writes).and_then(|it| it.audit(verifier)) else {
+    fn audit(
+        &self,
+        verifier: &mut Verifier,
+        header: Signed<Header>,
+        writes: Vec<Outline>,
+        merged: &mut Merged,
+    ) -> Result<Option<Vec<Leaf>>> {
+        let Ok(audit) = Contents::verify(&header.body, &writes).and_then(|it| it.audit(verifier))
+        else {
             return Ok(None);
         };
         let (block, tree) = (header.body.block, writes_tree(&writes));
@@ -83,7 +103,9 @@ impl Merge {
             let session = later.envelope.write.body.session;
             let earlier = match merged.sessions.get(&session) {
                 Some(earlier) => Some(earlier.clone()),
-                None => last_write(&self.levels.database, &self.levels.partition, &session, &self.lost)?,
+                None => {
+                    last_write(&self.levels.database, &self.levels.partition, &session, &self.lost)?
+                }
             };
             match earlier.filter(|earlier| later.replays(earlier)) {
                 Some(earlier) => {
@@ -95,7 +117,9 @@ impl Merge {
         }
         void.sort_unstable();
         let leaves = page_leaves(block, &writes, &void);
-        if let Some(evidence) = audit.fault.map(|_| Evidence::BadBlock { header, writes }).or(replay) {
+        if let Some(evidence) =
+            audit.fault.map(|_| Evidence::BadBlock { header, writes }).or(replay)
+        {
             merged.evidence.push(evidence);
             merged.void.push(Void { block, writes: void });
         }

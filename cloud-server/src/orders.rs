@@ -12,7 +12,11 @@ pub const DONE: &str = "done";
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Order {
-    Handover { to: PublicKey, force: bool, lost: Vec<Span> },
+    Handover {
+        to: PublicKey,
+        force: bool,
+        lost: Vec<Span>,
+    },
     CancelHandover,
     /// Drops everything that this edge owes.
     Waive(PublicKey),
@@ -24,14 +28,22 @@ impl Database {
         self.record(partition)?;
         self.transaction(|sql| {
             sql.execute(NOTIFY, &[partition.into()])?;
-            let id = sql.query("SELECT edits FROM partitions WHERE name = $1", &[partition.into()])?[0].number(0)?;
-            sql.execute("INSERT INTO orders VALUES ($1, $2, $3, $4)", &[partition.into(), id.into(), blob(order), WAITING.into()])?;
+            let id = sql
+                .query("SELECT edits FROM partitions WHERE name = $1", &[partition.into()])?[0]
+                .number(0)?;
+            sql.execute(
+                "INSERT INTO orders VALUES ($1, $2, $3, $4)",
+                &[partition.into(), id.into(), blob(order), WAITING.into()],
+            )?;
             Ok(id)
         })
     }
 
     pub fn waiting_orders(&self, partition: &str) -> Result<Vec<(u64, Order)>> {
-        let rows = self.query("SELECT id, body FROM orders WHERE part = $1 AND state = $2 ORDER BY id", &[partition.into(), WAITING.into()])?;
+        let rows = self.query(
+            "SELECT id, body FROM orders WHERE part = $1 AND state = $2 ORDER BY id",
+            &[partition.into(), WAITING.into()],
+        )?;
         rows.iter().map(|row| Ok((row.number(0)?, row.decode(1)?))).collect()
     }
 

@@ -139,37 +139,59 @@ impl Record {
 
 impl Database {
     pub fn create_partition(&self, name: &str, rules: Rules) -> Result<()> {
-        const INSERT: &str = "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
-        let row = [name.into(), blob(&Record { rules, ..Record::default() }), blob(&Docket::default())];
-        ensure!(self.transaction(|sql| sql.execute(INSERT, &row))? == 1, "the partition {name} exists already");
+        const INSERT: &str =
+            "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
+        let row =
+            [name.into(), blob(&Record { rules, ..Record::default() }), blob(&Docket::default())];
+        ensure!(
+            self.transaction(|sql| sql.execute(INSERT, &row))? == 1,
+            "the partition {name} exists already"
+        );
         Ok(())
     }
 
     pub fn record(&self, partition: &str) -> Result<(Record, Docket)> {
-        let row = self.first("SELECT record, docket FROM partitions WHERE name = $1", &[partition.into()])?;
-        let row = row.with_context(|| format!("there is no partition {partition:?}: see `partition list`"))?;
+        let row = self
+            .first("SELECT record, docket FROM partitions WHERE name = $1", &[partition.into()])?;
+        let row = row.with_context(|| {
+            format!("there is no partition {partition:?}: see `partition list`")
+        })?;
         Ok((row.decode(0)?, row.decode(1)?))
     }
 
     /// Oldest first.
     pub fn terms(&self, partition: &str) -> Result<Vec<Signed<Term>>> {
-        let rows = self.query("SELECT term FROM terms WHERE part = $1 ORDER BY number", &[partition.into()])?;
+        let rows = self
+            .query("SELECT term FROM terms WHERE part = $1 ORDER BY number", &[partition.into()])?;
         rows.iter().map(|row| row.decode(0)).collect()
     }
 
     pub fn entry(&self, partition: &str, block: u64) -> Result<Entry> {
-        let row = self.first("SELECT entry FROM blocks WHERE part = $1 AND block = $2", &[partition.into(), block.into()])?;
+        let row = self.first(
+            "SELECT entry FROM blocks WHERE part = $1 AND block = $2",
+            &[partition.into(), block.into()],
+        )?;
         row.with_context(|| format!("the database lacks block {block}"))?.decode(0)
     }
 
     /// The newest verdicts whose outcome is `LIKE` the pattern, newest first.
-    pub fn verdicts(&self, partition: &str, outcome: &str, limit: u64) -> Result<Vec<Signed<Verdict>>> {
+    pub fn verdicts(
+        &self,
+        partition: &str,
+        outcome: &str,
+        limit: u64,
+    ) -> Result<Vec<Signed<Verdict>>> {
         const SELECT: &str = "SELECT verdict FROM verdicts WHERE part = $1 AND outcome LIKE $2 ORDER BY serial DESC LIMIT $3";
-        self.query(SELECT, &[partition.into(), outcome.into(), limit.into()])?.iter().map(|row| row.decode(0)).collect()
+        self.query(SELECT, &[partition.into(), outcome.into(), limit.into()])?
+            .iter()
+            .map(|row| row.decode(0))
+            .collect()
     }
 
     pub fn conviction_receipt(&self, partition: &str, serial: u64) -> Result<Option<Vec<u8>>> {
         const SELECT: &str = "SELECT receipt FROM verdicts WHERE part = $1 AND serial = $2 AND outcome = 'convicted'";
-        self.first(SELECT, &[partition.into(), serial.into()])?.map(|row| Ok(row.bytes(0)?.into())).transpose()
+        self.first(SELECT, &[partition.into(), serial.into()])?
+            .map(|row| Ok(row.bytes(0)?.into()))
+            .transpose()
     }
 }

@@ -51,7 +51,8 @@ impl Supervisor {
             Err(_) => {}
             Ok(sightings) => {
                 for seen in sightings {
-                    let _span = tracing::info_span!("partition", partition = seen.partition).entered();
+                    let _span =
+                        tracing::info_span!("partition", partition = seen.partition).entered();
                     if let Err(error) = self.consider(seen) {
                         tracing::error!("cannot start: {error:#}");
                     }
@@ -66,7 +67,9 @@ impl Supervisor {
                 Err(TryRecvError::Empty) => return true,
                 Ok(Ok(())) => {}
                 Ok(Err(error)) => tracing::error!(partition, "stopped: {error:#}"),
-                Err(TryRecvError::Closed) => tracing::error!(partition, "stopped: its thread panicked"),
+                Err(TryRecvError::Closed) => {
+                    tracing::error!(partition, "stopped: its thread panicked")
+                }
             }
             self.partitions.lock().drivers.insert(partition.clone(), None);
             let _expires_otherwise = self.database.release(lease);
@@ -90,7 +93,13 @@ impl Supervisor {
         }
         let Some(lease) = self.database.take_lease(&seen)? else { return Ok(()) };
         let (key, database) = (self.key.clone(), self.database.clone());
-        let setup = Setup { key, database, lease: lease.clone(), certificate_ms: self.certificate_ms, seed: process::random()? };
+        let setup = Setup {
+            key,
+            database,
+            lease: lease.clone(),
+            certificate_ms: self.certificate_ms,
+            seed: process::random()?,
+        };
         let (driver, ended) = Driver::spawn(Cloud::open(setup)?, None)?;
         tracing::info!(epoch = lease.epoch, "took the lease");
         self.partitions.lock().drivers.insert(partition.clone(), Some(driver));

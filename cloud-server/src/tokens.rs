@@ -59,12 +59,24 @@ impl Grant {
     /// `random` gives its ID, which is never 0 and fits a JavaScript number.
     pub fn new(role: TokenRole, label: &str, expires_ms: Option<u64>, random: [u8; 8]) -> Self {
         let id = (u64::from_le_bytes(random) >> 12) + 1;
-        Self { id, role, label: label.into(), expires_ms: expires_ms.map_or(NEVER, |it| it.min(NEVER)), revoked: false }
+        Self {
+            id,
+            role,
+            label: label.into(),
+            expires_ms: expires_ms.map_or(NEVER, |it| it.min(NEVER)),
+            revoked: false,
+        }
     }
 
     fn from_row(row: &Row) -> Result<Self> {
         let role = TokenRole::from_str(row.text(1)?, false).map_err(|error| anyhow!(error))?;
-        Ok(Self { id: row.number(0)?, role, label: row.text(2)?.into(), expires_ms: row.number(3)?, revoked: row.number(4)? > 0 })
+        Ok(Self {
+            id: row.number(0)?,
+            role,
+            label: row.text(2)?.into(),
+            expires_ms: row.number(3)?,
+            revoked: row.number(4)? > 0,
+        })
     }
 
     pub fn to_json(&self) -> Value {
@@ -86,14 +98,25 @@ impl Database {
             grant.expires_ms.into(),
         ];
         self.transaction(|sql| {
-            sql.execute("DELETE FROM tokens WHERE expires_ms < $1", &[now_ms.saturating_sub(MAX_CERTIFICATE_MS).into()])?;
+            sql.execute(
+                "DELETE FROM tokens WHERE expires_ms < $1",
+                &[now_ms.saturating_sub(MAX_CERTIFICATE_MS).into()],
+            )?;
             sql.execute("INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6, 0)", &row).map(drop)
         })
     }
 
     /// What a token allows now, or why it allows nothing.
-    pub fn grant(&self, partition: &str, secret: &TokenSecret, now_ms: u64) -> Result<Result<Grant, &'static str>> {
-        let row = self.first(&format!("{COLUMNS} WHERE part = $1 AND digest = $2"), &[partition.into(), blob(&secret.digest())])?;
+    pub fn grant(
+        &self,
+        partition: &str,
+        secret: &TokenSecret,
+        now_ms: u64,
+    ) -> Result<Result<Grant, &'static str>> {
+        let row = self.first(
+            &format!("{COLUMNS} WHERE part = $1 AND digest = $2"),
+            &[partition.into(), blob(&secret.digest())],
+        )?;
         Ok(match row.as_ref().map(Grant::from_row).transpose()? {
             None => Err("the token is not known for this partition"),
             Some(grant) if grant.revoked => Err("the token is revoked"),
@@ -104,16 +127,23 @@ impl Database {
 
     pub fn grants(&self, partition: &str, limit: u64) -> Result<Vec<Grant>> {
         let select = format!("{COLUMNS} WHERE part = $1 ORDER BY expires_ms DESC, id LIMIT $2");
-        self.query(&select, &[partition.into(), limit.into()])?.iter().map(Grant::from_row).collect()
+        self.query(&select, &[partition.into(), limit.into()])?
+            .iter()
+            .map(Grant::from_row)
+            .collect()
     }
 
     /// Says whether there is such a token. Issuers can be revoked only if `issuers_too`.
     pub fn revoke(&self, partition: &str, id: u64, issuers_too: bool, now_ms: u64) -> Result<bool> {
-        const REVOKE: &str = "UPDATE tokens SET revoked_ms = $1 WHERE part = $2 AND id = $3 AND role <> $4";
+        const REVOKE: &str =
+            "UPDATE tokens SET revoked_ms = $1 WHERE part = $2 AND id = $3 AND role <> $4";
         let spared = if issuers_too { "" } else { TokenRole::Issuer.name() };
         self.transaction(|sql| {
             sql.execute(NOTIFY, &[partition.into()])?;
-            Ok(sql.execute(REVOKE, &[now_ms.max(1).into(), partition.into(), id.into(), spared.into()])? == 1)
+            Ok(sql.execute(
+                REVOKE,
+                &[now_ms.max(1).into(), partition.into(), id.into(), spared.into()],
+            )? == 1)
         })
     }
 
@@ -121,6 +151,9 @@ impl Database {
     pub fn revoked(&self, partition: &str, now_ms: u64) -> Result<Vec<u64>> {
         const SELECT: &str = "SELECT id FROM tokens WHERE part = $1 AND revoked_ms > $2 AND expires_ms > $3 ORDER BY id";
         let since = now_ms.saturating_sub(MAX_CERTIFICATE_MS);
-        self.query(SELECT, &[partition.into(), since.into(), now_ms.into()])?.iter().map(|row| row.number(0)).collect()
+        self.query(SELECT, &[partition.into(), since.into(), now_ms.into()])?
+            .iter()
+            .map(|row| row.number(0))
+            .collect()
     }
 }

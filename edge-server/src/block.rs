@@ -19,7 +19,12 @@ pub struct Block {
 }
 
 impl Block {
-    pub fn seal(identity: &Identity, term: TermNumber, parent: Tip, outlines: Vec<Outline>) -> Self {
+    pub fn seal(
+        identity: &Identity,
+        term: TermNumber,
+        parent: Tip,
+        outlines: Vec<Outline>,
+    ) -> Self {
         let (header, page) = Header::seal(term, parent, &outlines);
         let header = identity.sign(header);
         let tip = Tip::after(parent.size, header.digest());
@@ -59,7 +64,13 @@ pub struct Draft {
 
 /// Turns a draft into a signed block, and the writes to store for it.
 pub trait Notary: Send + Sync {
-    fn seal(&self, identity: &Identity, term: TermNumber, parent: Tip, draft: Draft) -> (Block, Vec<FullWrite>) {
+    fn seal(
+        &self,
+        identity: &Identity,
+        term: TermNumber,
+        parent: Tip,
+        draft: Draft,
+    ) -> (Block, Vec<FullWrite>) {
         (Block::seal(identity, term, parent, draft.outlines), draft.writes)
     }
 }

@@ -23,7 +23,11 @@ pub struct Hello {
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Greeting {
-    Challenge { version: u16, nonce: Nonce, signature: Signature },
+    Challenge {
+        version: u16,
+        nonce: Nonce,
+        signature: Signature,
+    },
     /// The lowest and the highest version that the server speaks.
     Unsupported(u16, u16),
     Denied(Denial),
@@ -111,7 +115,9 @@ impl Transcript {
         nonce: Nonce,
     ) -> Result<(Vec<u8>, Self), Vec<u8>> {
         let Ok(Hello { magic: MAGIC, versions, nonce: dialler_nonce }) = decode(hello) else {
-            return Err(Denial::new(DenialCode::Malformed, "expected a WedgeChain hello").to_bytes());
+            return Err(
+                Denial::new(DenialCode::Malformed, "expected a WedgeChain hello").to_bytes()
+            );
         };
         if !(versions.0..=versions.1).contains(&VERSION) {
             return Err(encode(&Greeting::Unsupported(VERSION, VERSION)));
@@ -133,7 +139,8 @@ impl Transcript {
         match decode(greeting)? {
             Greeting::Denied(denial) => Ok(Err(denial)),
             Greeting::Challenge { version: version @ VERSION, nonce: server_nonce, signature } => {
-                let its = Self { by_server: true, version, role, server, dialler_nonce, server_nonce };
+                let its =
+                    Self { by_server: true, version, role, server, dialler_nonce, server_nonce };
                 let genuine = server.verify(&its.digest(scope), &signature).is_ok();
                 ensure(genuine, "the server does not hold the expected key")?;
                 Ok(Ok(Self { by_server: false, ..its }))

@@ -34,7 +34,10 @@ pub fn judge(
         Evidence::BadPromise { term: number, write, operations, reply, signature } => {
             let exchange = WriteExchange { term: *number, write, reply };
             edge.verify(&exchange.digest(verifier.scope()), signature)?;
-            ensure(operations_root(operations) == write.operations, "the operations are not the write's")?;
+            ensure(
+                operations_root(operations) == write.operations,
+                "the operations are not the write's",
+            )?;
             let promise = reply.as_ref().map_err(|_| REFUSAL)?;
             lie_in(promise.verify(verifier, term, write, operations).err())
         }

@@ -25,7 +25,9 @@ pub fn capacity(rules: &Rules, depth: usize) -> u64 {
 
 /// Sorts by key, and keeps each key's latest leaf.
 pub fn keep_latest(leaves: &mut Vec<Leaf>) {
-    leaves.sort_unstable_by(|a, b| a.key.cmp(&b.key).then_with(|| b.position.cmp(&a.position)));
+    crate::sort::sort_by(leaves, |a, b| {
+        a.key.cmp(&b.key).then_with(|| b.position.cmp(&a.position))
+    });
     leaves.dedup_by(|later, first| later.key == first.key);
 }
 
@@ -46,7 +48,11 @@ impl Plan {
         }
         let start = at(into).map_or(0, |level| level.blocks.start);
         let end = if from == 0 { end } else { at(from)?.blocks.end };
-        (from > 0 || end > merged(levels)).then_some(Self { from, into, blocks: Span { start, end } })
+        (from > 0 || end > merged(levels)).then_some(Self {
+            from,
+            into,
+            blocks: Span { start, end },
+        })
     }
 
     /// The indices in a checkpoint's levels that this merge replaces. The last may be new.
@@ -62,7 +68,8 @@ impl Plan {
     pub fn apply(&self, levels: &mut Vec<Level>, outcome: Level) {
         let end = self.blocks.end;
         levels.resize(levels.len().max(self.into.into()), Level::default());
-        levels[self.replaces()].fill(Level { blocks: Span { start: end, end }, ..Level::default() });
+        levels[self.replaces()]
+            .fill(Level { blocks: Span { start: end, end }, ..Level::default() });
         levels[usize::from(self.into) - 1] = outcome;
     }
 }

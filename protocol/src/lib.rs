@@ -19,6 +19,7 @@ pub mod receipt;
 pub mod request;
 pub mod search_tree;
 pub mod signing;
+pub mod sort;
 pub mod term;
 pub mod verdict;
 pub mod verifier;

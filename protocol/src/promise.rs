@@ -37,7 +37,7 @@ impl Statement for WriteExchange<'_> {
 fn keys_of(operations: &[Commitment]) -> Vec<&[u8]> {
     let mut keys: Vec<&[u8]> =
         operations.iter().filter(|it| it.kind != Kind::Add).map(|it| &*it.key).collect();
-    keys.sort_unstable();
+    crate::sort::sort_by(&mut keys, Ord::cmp);
     keys.dedup();
     keys
 }

@@ -69,7 +69,10 @@ impl Receipt {
 
     pub fn from_bytes(bytes: &[u8]) -> Checked<Self> {
         let rest = bytes.strip_prefix(MAGIC).ok_or(Fault::Invalid("this is not a receipt"))?;
-        decode(rest.strip_prefix(VERSION).ok_or(Fault::Unsupported("the receipt's format is newer"))?)
+        decode(
+            rest.strip_prefix(VERSION)
+                .ok_or(Fault::Unsupported("the receipt's format is newer"))?,
+        )
     }
 
     pub fn verify(&self, cloud: PublicKey) -> Checked<Statement> {
@@ -92,7 +95,11 @@ impl Receipt {
                     value: it.value.bytes.clone(),
                     author: write.session.client,
                 };
-                Ok(Statement::Write { block, entries: operations.iter().map(entry).collect(), time_ms })
+                Ok(Statement::Write {
+                    block,
+                    entries: operations.iter().map(entry).collect(),
+                    time_ms,
+                })
             }
             Claim::Read { term, request, answer, certified } => {
                 let term = verifier.term(term)?;

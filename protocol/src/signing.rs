@@ -143,7 +143,9 @@ impl Scope {
     pub(crate) fn cloud_key(&self, id: CloudKeyId) -> Checked<PublicKey> {
         match id {
             CloudKeyId::PINNED => Ok(self.cloud),
-            _ => Err(Fault::Unsupported("the cloud signs with a key that this version cannot find")),
+            _ => {
+                Err(Fault::Unsupported("the cloud signs with a key that this version cannot find"))
+            }
         }
     }
 }

@@ -60,7 +60,9 @@ impl Evidence {
     /// The term whose edge it accuses.
     pub fn term(&self) -> TermNumber {
         match self {
-            Self::Conflict { first: header, .. } | Self::BadBlock { header, .. } => header.body.term,
+            Self::Conflict { first: header, .. } | Self::BadBlock { header, .. } => {
+                header.body.term
+            }
             Self::BadAnswer { request, .. } => request.term,
             Self::BadPromise { term, .. } => *term,
             Self::Replay { later, .. } => later.header.body.term,

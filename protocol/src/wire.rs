@@ -174,7 +174,11 @@ pub enum Duty {
     /// Follow the term's edge, as a reader with this certificate.
     Follow(Signed<Certificate>),
     /// Take over the log `tip`: send the contents of its blocks from `merged` on.
-    Succeed { tip: Tip, merged: u64, lost: Vec<Loss> },
+    Succeed {
+        tip: Tip,
+        merged: u64,
+        lost: Vec<Loss>,
+    },
 }
 
 pub fn socket_url(text: &str) -> Result<String, &'static str> {

@@ -197,7 +197,10 @@ impl Outline {
     pub fn audit(&self, verifier: &mut Verifier, block: u64) -> Checked<()> {
         let count = self.operations.len();
         ensure((1..=MAX_OPERATIONS).contains(&count), "a write is empty or too long")?;
-        ensure(self.operations.iter().all(Commitment::is_well_formed), "an operation is malformed")?;
+        ensure(
+            self.operations.iter().all(Commitment::is_well_formed),
+            "an operation is malformed",
+        )?;
         self.envelope.verify(verifier, block)
     }
 }

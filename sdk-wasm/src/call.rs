@@ -26,14 +26,24 @@ pub enum Reserve {
 
 #[derive(Clone, Debug)]
 pub enum Question {
-    Get { key: Bytes },
+    Get {
+        key: Bytes,
+    },
     /// One part of a scan. Later parts come from the state of the first.
-    Scan { range: KeyRange, limit: u16, pinned: Option<Cursor> },
+    Scan {
+        range: KeyRange,
+        limit: u16,
+        pinned: Option<Cursor>,
+    },
     Block(u64),
     /// The size of the log, without the writes that are made after this call.
     Head,
     /// The next blocks, whole or as their changes to `range`, once there are any.
-    Follow { from: u64, after: Option<Cursor>, range: Option<KeyRange> },
+    Follow {
+        from: u64,
+        after: Option<Cursor>,
+        range: Option<KeyRange>,
+    },
 }
 
 /// Where a scan or a watch has got to.

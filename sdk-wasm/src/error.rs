@@ -40,14 +40,20 @@ impl Error {
             Code::Backlog => "Wait for earlier writes, and try again.",
             Code::Stale => "Try again later, or allow more with maxStalenessMs.",
             Code::BadProof => "Do not trust this result.",
-            Code::EdgeConvicted => "The partition needs a new edge. Acknowledged writes are resent to it.",
+            Code::EdgeConvicted => {
+                "The partition needs a new edge. Acknowledged writes are resent to it."
+            }
             Code::EdgeSuspended => "Try again once the status says that it has answered.",
             Code::Lost => "Read again, and write anew what is missing.",
             Code::Unsupported => "Upgrade the wedgechain package.",
             Code::Storage => "Try again later, and tell the edge's operator.",
         };
         let (first, rest) = cause.split_at_checked(1).unwrap_or(("", cause));
-        Self { code, message: [&first.to_ascii_uppercase(), rest, ". ", advice].concat(), evidence: None }
+        Self {
+            code,
+            message: [&first.to_ascii_uppercase(), rest, ". ", advice].concat(),
+            evidence: None,
+        }
     }
 
     pub fn of_proof(fault: Fault) -> Self {

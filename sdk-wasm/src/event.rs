@@ -16,28 +16,80 @@ pub type Ticket = u64;
 #[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Event {
     /// The client has started, online or from stored state, or has failed to.
-    Started { error: Option<Error> },
+    Started {
+        error: Option<Error>,
+    },
     /// Answer with `Client::give_token`.
     NeedToken,
-    Store { key: String, value: Option<ByteBuf> },
-    Status { status: Status },
-    Dispute { kind: &'static str, reason: String, block: Option<u64> },
-    Verdict { verdict: VerdictInfo },
-    Failed { call: CallId, error: Error },
+    Store {
+        key: String,
+        value: Option<ByteBuf>,
+    },
+    Status {
+        status: Status,
+    },
+    Dispute {
+        kind: &'static str,
+        reason: String,
+        block: Option<u64>,
+    },
+    Verdict {
+        verdict: VerdictInfo,
+    },
+    Failed {
+        call: CallId,
+        error: Error,
+    },
     /// Phase I. It comes again, with another block, if a new term takes the write.
-    Promised { call: CallId, block: u64 },
+    Promised {
+        call: CallId,
+        block: u64,
+    },
     /// Phase II. `material` is what `receipts::of_write` needs.
-    Certified { call: CallId, material: ByteBuf },
+    Certified {
+        call: CallId,
+        material: ByteBuf,
+    },
     /// A promised write is not certified, and will not be while the edge is suspended or convicted.
-    Stalled { call: CallId },
+    Stalled {
+        call: CallId,
+    },
     /// `material` is what `receipts::of_read` needs.
-    Got { call: CallId, value: Option<ByteBuf>, block: Option<u64>, ticket: Option<Ticket>, age_ms: f64, proof_bytes: usize, material: ByteBuf },
-    Scanned { call: CallId, entries: Vec<Item>, stop: Option<ByteBuf>, cursor: ByteBuf, ticket: Option<Ticket> },
-    Blocks { call: CallId, blocks: Vec<BlockInfo>, cursor: ByteBuf },
-    Head { call: CallId, size: u64 },
+    Got {
+        call: CallId,
+        value: Option<ByteBuf>,
+        block: Option<u64>,
+        ticket: Option<Ticket>,
+        age_ms: f64,
+        proof_bytes: usize,
+        material: ByteBuf,
+    },
+    Scanned {
+        call: CallId,
+        entries: Vec<Item>,
+        stop: Option<ByteBuf>,
+        cursor: ByteBuf,
+        ticket: Option<Ticket>,
+    },
+    Blocks {
+        call: CallId,
+        blocks: Vec<BlockInfo>,
+        cursor: ByteBuf,
+    },
+    Head {
+        call: CallId,
+        size: u64,
+    },
     /// With a block proof, or with why there will be none. With neither, as [`Event::Stalled`].
-    Settled { ticket: Ticket, proof: Option<ByteBuf>, error: Option<Error> },
-    Conviction { call: CallId, receipt: ByteBuf },
+    Settled {
+        ticket: Ticket,
+        proof: Option<ByteBuf>,
+        error: Option<Error>,
+    },
+    Conviction {
+        call: CallId,
+        receipt: ByteBuf,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -78,7 +130,14 @@ pub struct VerdictInfo {
 impl From<&Verdict> for VerdictInfo {
     fn from(verdict: &Verdict) -> Self {
         let Verdict { serial, term, edge, outcome, ref reason, time_ms, .. } = *verdict;
-        Self { outcome: outcome.name(), reason: reason.clone(), serial, term: term.0, edge: edge.to_string(), time_ms }
+        Self {
+            outcome: outcome.name(),
+            reason: reason.clone(),
+            serial,
+            term: term.0,
+            edge: edge.to_string(),
+            time_ms,
+        }
     }
 }
 
@@ -113,7 +172,12 @@ impl From<Entry> for Item {
             Kind::Put => ("put", Some(key), Some(value)),
             Kind::Delete => ("delete", Some(key), None),
         };
-        Self { kind, key: key.map(buffer), value: value.map(buffer), author: Some(author.to_string()) }
+        Self {
+            kind,
+            key: key.map(buffer),
+            value: value.map(buffer),
+            author: Some(author.to_string()),
+        }
     }
 }
 

@@ -10,3 +10,4 @@ pub mod event;
 pub mod receipts;
 #[cfg(target_arch = "wasm32")]
 pub mod shell;
+mod sorted;

@@ -19,7 +19,8 @@ use wedge_protocol::write::{Operation, commit_to, operation_leaves};
 
 /// For `count` operations of a certified write, from number `first`.
 pub fn of_write(material: &[u8], first: u32, count: u32) -> Checked<Vec<u8>> {
-    let (partition, placed, all, certified): (String, Placed, Vec<Operation>, BlockProof) = decode(material)?;
+    let (partition, placed, all, certified): (String, Placed, Vec<Operation>, BlockProof) =
+        decode(material)?;
     let tree = Tree::new(operation_leaves(&commit_to(&all)));
     let operations: Vec<_> = all.into_iter().skip(first as usize).take(count as usize).collect();
     let indices: Vec<u64> = (first.into()..).take(operations.len()).collect();
@@ -39,14 +40,36 @@ pub fn of_read(material: &[u8], proof: Option<&[u8]>) -> Checked<Vec<u8>> {
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Proven {
-    Write { partition: String, block: u64, entries: Vec<Item>, time_ms: u64 },
-    Value { partition: String, key: ByteBuf, value: ByteBuf, block: u64, log_size: u64, time_ms: u64 },
-    Absence { partition: String, key: ByteBuf, log_size: u64, time_ms: u64 },
-    Conviction { partition: String, verdict: VerdictInfo, operator: String },
+    Write {
+        partition: String,
+        block: u64,
+        entries: Vec<Item>,
+        time_ms: u64,
+    },
+    Value {
+        partition: String,
+        key: ByteBuf,
+        value: ByteBuf,
+        block: u64,
+        log_size: u64,
+        time_ms: u64,
+    },
+    Absence {
+        partition: String,
+        key: ByteBuf,
+        log_size: u64,
+        time_ms: u64,
+    },
+    Conviction {
+        partition: String,
+        verdict: VerdictInfo,
+        operator: String,
+    },
 }
 
 pub fn cloud_key(text: &str) -> Result<PublicKey, Error> {
-    text.parse().map_err(|_| Error::new(Code::InvalidInput, "the cloud's key is 64 hexadecimal digits"))
+    text.parse()
+        .map_err(|_| Error::new(Code::InvalidInput, "the cloud's key is 64 hexadecimal digits"))
 }
 
 pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
@@ -54,14 +77,26 @@ pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
     let statement = receipt.verify(cloud).map_err(Error::of_proof)?;
     let partition = receipt.partition;
     Ok(match statement {
-        Statement::Write { block, entries, time_ms } => {
-            Proven::Write { partition, block, entries: entries.into_iter().map(Item::from).collect(), time_ms }
+        Statement::Write { block, entries, time_ms } => Proven::Write {
+            partition,
+            block,
+            entries: entries.into_iter().map(Item::from).collect(),
+            time_ms,
+        },
+        Statement::Read { key, value: Some((value, block)), log_size, time_ms } => Proven::Value {
+            partition,
+            key: buffer(key),
+            value: buffer(value),
+            block,
+            log_size,
+            time_ms,
+        },
+        Statement::Read { key, value: None, log_size, time_ms } => {
+            Proven::Absence { partition, key: buffer(key), log_size, time_ms }
         }
-        Statement::Read { key, value: Some((value, block)), log_size, time_ms } => {
-            Proven::Value { partition, key: buffer(key), value: buffer(value), block, log_size, time_ms }
+        Statement::Conviction { verdict, operator } => {
+            Proven::Conviction { partition, verdict: (&verdict).into(), operator }
         }
-        Statement::Read { key, value: None, log_size, time_ms } => Proven::Absence { partition, key: buffer(key), log_size, time_ms },
-        Statement::Conviction { verdict, operator } => Proven::Conviction { partition, verdict: (&verdict).into(), operator },
     })
 }
 
@@ -78,7 +113,13 @@ pub struct CheckpointInfo {
 impl From<&Checkpoint> for CheckpointInfo {
     fn from(it: &Checkpoint) -> Self {
         let level_leaves = it.levels.iter().map(|level| level.leaves).collect();
-        Self { serial: it.serial, time_ms: it.time_ms, certified_blocks: it.log.count, merged_blocks: it.merged(), level_leaves }
+        Self {
+            serial: it.serial,
+            time_ms: it.time_ms,
+            certified_blocks: it.log.count,
+            merged_blocks: it.merged(),
+            level_leaves,
+        }
     }
 }
 
@@ -102,6 +143,11 @@ pub fn outline(material: &[u8]) -> Checked<ProofOutline> {
     let pages = answer.headers.iter().rev().map(|header| (0, Some(header.body.block)));
     let sources = pages.chain((1..).map(|level| (level, None)));
     let trees = if let Proof::Index(proof) = &answer.proof { &proof.trees[..] } else { &[] };
-    let steps = sources.zip(trees).map(|((level, block), tree)| Step { level, block, hashes: depth(tree), bytes: tree.len() });
+    let steps = sources.zip(trees).map(|((level, block), tree)| Step {
+        level,
+        block,
+        hashes: depth(tree),
+        bytes: tree.len(),
+    });
     Ok(ProofOutline { checkpoint: (&answer.checkpoint.body).into(), steps: steps.collect() })
 }

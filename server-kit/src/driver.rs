@@ -195,7 +195,8 @@ impl<M: Machine> End<M> {
             .read_buffer_size(32 << 10)
             .max_message_size(Some(MAX_REPLY_BYTES));
         let tls = self.driver.0.tls.clone().map(Connector::Rustls);
-        let connect = tokio_tungstenite::connect_async_tls_with_config(&url, Some(config), true, tls);
+        let connect =
+            tokio_tungstenite::connect_async_tls_with_config(&url, Some(config), true, tls);
         match timeout_at(Instant::now() + DIAL_TIMEOUT, connect).await {
             Ok(Ok((socket, _))) => {
                 self.tell(Event::Opened(self.link));

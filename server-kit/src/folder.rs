@@ -50,7 +50,8 @@ impl Folder {
     }
 
     pub fn lock(&self) -> anyhow::Result<Lock> {
-        let in_use = || format!("{} is in use by another process: stop that first", self.0.display());
+        let in_use =
+            || format!("{} is in use by another process: stop that first", self.0.display());
         self.try_lock()?.with_context(in_use)
     }
 
@@ -78,7 +79,9 @@ impl Folder {
     pub fn read(&self, name: &str) -> anyhow::Result<Option<Vec<u8>>> {
         match fs::read(self.path(name)) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
-            read => Ok(Some(read.with_context(|| format!("cannot read {}", self.path(name).display()))?)),
+            read => Ok(Some(
+                read.with_context(|| format!("cannot read {}", self.path(name).display()))?,
+            )),
         }
     }
 
@@ -100,8 +103,12 @@ impl Folder {
     fn replace(&self, name: &str, contents: &[u8], sync: bool) -> anyhow::Result<()> {
         let replace = || {
             let draft = self.path(&format!("{name}.new"));
-            let mut file =
-                OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            let mut file = OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&draft)?;
             file.write_all(contents)?;
             if sync {
                 file.sync_all()?;

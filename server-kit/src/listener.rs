@@ -62,7 +62,12 @@ pub type PeerOf = Extension<Peer>;
 
 impl ListenOptions {
     /// Binds, and serves until the runtime ends.
-    pub async fn serve(&self, default_port: u16, app: Router, metrics: Router) -> anyhow::Result<()> {
+    pub async fn serve(
+        &self,
+        default_port: u16,
+        app: Router,
+        metrics: Router,
+    ) -> anyhow::Result<()> {
         let address = self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], default_port)));
         let tls = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
         let tls = tls.map(|(certificate, key)| tls::acceptor(certificate, key)).transpose()?;
@@ -136,7 +141,11 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
 
 impl Peer {
     /// Serves one request. Its connection then closes, or goes on as a WebSocket.
-    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, app: Router) {
+    async fn serve_http(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        app: Router,
+    ) {
         let stream = TokioIo::new(Metered(stream, self.meter.clone()));
         let app = TowerToHyperService::new(app);
         let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {

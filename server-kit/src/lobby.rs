@@ -29,7 +29,13 @@ impl Lobby {
 
     /// Returns a login once the peer has proved its key. The link then leaves the lobby, as it
     /// does when it is turned away.
-    pub fn message<D>(&mut self, identity: &Identity, link: Link, bytes: &[u8], out: &mut Outbox<D>) -> Option<Login> {
+    pub fn message<D>(
+        &mut self,
+        identity: &Identity,
+        link: Link,
+        bytes: &[u8],
+        out: &mut Outbox<D>,
+    ) -> Option<Login> {
         let stage = self.links.remove(&link)?;
         if bytes.len() > MAX_HANDSHAKE_BYTES {
             out.deny(link, DenialCode::TooLarge, "the handshake is too large");
@@ -37,9 +43,16 @@ impl Lobby {
         }
         if let Some(transcript) = stage {
             let login = transcript.verify_login(&identity.scope, bytes);
-            return login.map_err(|fault| out.deny(link, DenialCode::Unauthorized, fault.reason())).ok();
+            return login
+                .map_err(|fault| out.deny(link, DenialCode::Unauthorized, fault.reason()))
+                .ok();
         }
-        match Transcript::greet(&identity.scope, (self.role, &identity.key), bytes, self.entropy.bytes()) {
+        match Transcript::greet(
+            &identity.scope,
+            (self.role, &identity.key),
+            bytes,
+            self.entropy.bytes(),
+        ) {
             Ok((greeting, transcript)) => {
                 out.push(Action::Send(link, greeting));
                 self.links.insert(link, Some(transcript));

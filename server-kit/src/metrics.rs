@@ -16,7 +16,8 @@ impl Report {
     pub fn to_json(&self) -> serde_json::Value {
         let mut fields = serde_json::json!({ "ready": self.ready, "state": self.state });
         for Sample { name, value, .. } in &self.samples {
-            fields[name] = if value.fract() == 0.0 { (*value as u64).into() } else { (*value).into() };
+            fields[name] =
+                if value.fract() == 0.0 { (*value as u64).into() } else { (*value).into() };
         }
         fields
     }

@@ -20,10 +20,13 @@ impl Format {
             Value::Array(rows) if rows.is_empty() => "none".into(),
             Value::Array(rows) => {
                 let objects = || rows.iter().filter_map(Value::as_object);
-                let names = objects().take(1).map(|row| row.keys().map(|it| it.to_uppercase()).collect());
+                let names =
+                    objects().take(1).map(|row| row.keys().map(|it| it.to_uppercase()).collect());
                 table(names.chain(objects().map(|row| row.values().map(cell).collect())).collect())
             }
-            Value::Object(fields) => table(fields.iter().map(|it| vec![it.0.clone(), cell(it.1)]).collect()),
+            Value::Object(fields) => {
+                table(fields.iter().map(|it| vec![it.0.clone(), cell(it.1)]).collect())
+            }
             other => cell(other),
         };
         // A closed pipe, as under `head`, is no failure.
@@ -45,10 +48,13 @@ fn cell(value: &Value) -> String {
 }
 
 fn table(rows: Vec<Vec<String>>) -> String {
-    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|it| it.chars().count()).max();
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|it| it.chars().count()).max()
+    };
     let widths: Vec<usize> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| {
-        let cells: Vec<_> = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let cells: Vec<_> =
+            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         cells.join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
@@ -64,7 +70,10 @@ impl Progress {
     pub fn new(what: &'static str, total: u64) -> Self {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% ({eta} left)");
         let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
-        Self { bar: ProgressBar::new(total).with_message(what).with_style(style), printed: Instant::now() }
+        Self {
+            bar: ProgressBar::new(total).with_message(what).with_style(style),
+            printed: Instant::now(),
+        }
     }
 
     pub fn set(&mut self, done: u64) {

@@ -12,7 +12,7 @@ pub(crate) fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcce
     let secret = PrivateKeyDer::from_pem_file(key)
         .with_context(|| format!("cannot read a private key from {}", key.display()))?;
     let config = rustls::ServerConfig::builder_with_provider(default_provider().into())
-.with_safe_default_protocol_versions()?
+        .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(certificates(certificate)?, secret)
         .context("the TLS certificate and key do not fit together")?;
@@ -27,7 +27,10 @@ pub fn client_config(extra: Option<&Path>) -> anyhow::Result<rustls::ClientConfi
         roots.add(certificate).context("a certificate authority is malformed")?;
     }
     let config = rustls::ClientConfig::builder_with_provider(default_provider().into());
-    Ok(config.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
+    Ok(config
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
 }
 
 fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {

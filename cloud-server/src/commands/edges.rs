@@ -42,17 +42,26 @@ pub enum EdgeCommand {
 }
 
 fn operator(text: &str) -> Result<String, &'static str> {
-    crate::tokens::label(text).ok().filter(|it| !it.is_empty()).ok_or("a name is 1 to 200 bytes of plain text")
+    crate::tokens::label(text)
+        .ok()
+        .filter(|it| !it.is_empty())
+        .ok_or("a name is 1 to 200 bytes of plain text")
 }
 
 impl EdgeCommand {
     pub fn run(self, database: &Database, format: Format) -> Result<()> {
         match self {
-            Self::Enrol { partition, key, operator, address, standby } => database.enrol(&partition, &EdgeIdentity { key, operator, address }, standby),
+            Self::Enrol { partition, key, operator, address, standby } => {
+                database.enrol(&partition, &EdgeIdentity { key, operator, address }, standby)
+            }
             Self::Bar { key, operator } => database.bar(key, operator),
             Self::Waive { key } => {
                 let edge = database.edges(None)?.into_iter().find(|edge| edge.identity.key == key);
-                order(database, &edge.context("no edge has this key: see `edge list`")?.partition, &Order::Waive(key))
+                order(
+                    database,
+                    &edge.context("no edge has this key: see `edge list`")?.partition,
+                    &Order::Waive(key),
+                )
             }
             Self::List { partition } => {
                 partition.as_deref().map(|partition| database.record(partition)).transpose()?;

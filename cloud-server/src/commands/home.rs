@@ -12,7 +12,13 @@ const SQLITE_FILE: &str = "cloud.db";
 #[derive(clap::Args)]
 pub struct Home {
     /// The cloud's data folder. It holds the key, and the SQLite database
-    #[arg(long, env = "WEDGE_DATA", value_name = "DIR", default_value = "wedge-cloud-data", global = true)]
+    #[arg(
+        long,
+        env = "WEDGE_DATA",
+        value_name = "DIR",
+        default_value = "wedge-cloud-data",
+        global = true
+    )]
     data: PathBuf,
     /// Use PostgreSQL at this postgres:// URL, in place of SQLite
     #[arg(long, env = "WEDGE_DATABASE", value_name = "URL", global = true, hide_env_values = true)]
@@ -35,7 +41,10 @@ impl Home {
     fn create(&self) -> Result<(Folder, Database)> {
         let folder = Folder::create(&self.data)?;
         let database = self.connect()?;
-        ensure!(database.owner()?.is_none(), "the database belongs to a cloud already. To add a process to that cloud, copy its data folder");
+        ensure!(
+            database.owner()?.is_none(),
+            "the database belongs to a cloud already. To add a process to that cloud, copy its data folder"
+        );
         Ok((folder, database))
     }
 
@@ -56,9 +65,17 @@ impl Home {
     pub fn open(&self) -> Result<(SecretKey, Database)> {
         let key = self.folder().key()?;
         let found = self.database.is_some() || self.folder().path(SQLITE_FILE).exists();
-        ensure!(found, "{} has no database: if this cloud uses PostgreSQL, pass --database", self.data.display());
+        ensure!(
+            found,
+            "{} has no database: if this cloud uses PostgreSQL, pass --database",
+            self.data.display()
+        );
         let database = self.connect()?;
-        ensure!(database.owner()? == Some(key.public()), "the database does not belong to the key in {}", self.data.display());
+        ensure!(
+            database.owner()? == Some(key.public()),
+            "the database does not belong to the key in {}",
+            self.data.display()
+        );
         Ok((key, database))
     }
 

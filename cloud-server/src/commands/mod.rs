@@ -59,9 +59,7 @@ enum Command {
     /// Sign again for a partition that halted because its records were behind
     ///
     /// Whatever was certified after those records is certified anew, on the edge's word. The cloud must be running.
-    Resume {
-        partition: String,
-    },
+    Resume { partition: String },
     /// Copy the key and one state of the database to a new data folder
     Backup {
         #[arg(value_name = "DIR")]
@@ -89,9 +87,13 @@ impl Cli {
                 Command::Token(command) => command.run(&database()?, format)?,
                 Command::Verdicts(options) => options.run(&database()?, format)?,
                 Command::Handover(options) => format.print(&options.run(&database()?)?),
-                Command::Resume { partition } => partitions::order(&database()?, &partition, &crate::orders::Order::Resume)?,
+                Command::Resume { partition } => {
+                    partitions::order(&database()?, &partition, &crate::orders::Order::Resume)?
+                }
                 Command::Backup { to } => format.print(&home.backup(&to)?),
-                Command::Restore { from } => format.print_field(&home::describe(&home.restore(&from)?), "key"),
+                Command::Restore { from } => {
+                    format.print_field(&home::describe(&home.restore(&from)?), "key")
+                }
             }
             Ok(())
         })
@@ -101,5 +103,7 @@ impl Cli {
 /// In RFC 3339, or `None` for a time that stands for never.
 pub(crate) fn date(time_ms: u64) -> Option<String> {
     const YEAR_10000_MS: u64 = 253_402_300_800_000;
-    (time_ms < YEAR_10000_MS).then(|| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time_ms)).to_string())
+    (time_ms < YEAR_10000_MS).then(|| {
+        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time_ms)).to_string()
+    })
 }

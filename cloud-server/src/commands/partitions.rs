@@ -45,7 +45,10 @@ impl PartitionCommand {
         match self {
             Self::Create { name, backlog_blocks, summons_ms, merge_ms } => {
                 Scope::new(key.public(), &name)?;
-                database.create_partition(&name, Rules { backlog_blocks, summons_ms, merge_ms, ..Rules::default() })?;
+                database.create_partition(
+                    &name,
+                    Rules { backlog_blocks, summons_ms, merge_ms, ..Rules::default() },
+                )?;
             }
             Self::List => format.print(&status(&database)?),
         }
@@ -82,7 +85,10 @@ pub fn order(database: &Database, partition: &str, order: &Order) -> Result<()> 
         let patient = started.elapsed() < ORDER_TIMEOUT;
         match database.collect_order(partition, id, patient)?.as_str() {
             DONE => return Ok(()),
-            WAITING => ensure!(patient, "no running cloud took the order, so it was withdrawn: start `serve` first"),
+            WAITING => ensure!(
+                patient,
+                "no running cloud took the order, so it was withdrawn: start `serve` first"
+            ),
             refusal => bail!("{refusal}"),
         }
     }
@@ -106,19 +112,26 @@ impl VerdictOptions {
     pub fn run(self, database: &Database, format: Format) -> Result<()> {
         database.record(&self.partition)?;
         if let Some((serial, out)) = self.receipt.zip(self.out) {
-            let receipt = database.conviction_receipt(&self.partition, serial)?.context("no conviction has that serial number")?;
-            return std::fs::write(&out, receipt).with_context(|| format!("cannot write {}", out.display()));
+            let receipt = database
+                .conviction_receipt(&self.partition, serial)?
+                .context("no conviction has that serial number")?;
+            return std::fs::write(&out, receipt)
+                .with_context(|| format!("cannot write {}", out.display()));
         }
-        let rows = database.verdicts(&self.partition, "%", self.limit.into())?.into_iter().map(|it| it.body).map(|verdict| {
-            json!({
-                "serial": verdict.serial,
-                "time": date(verdict.time_ms),
-                "term": verdict.term.0,
-                "outcome": verdict.outcome.name(),
-                "reason": verdict.reason,
-                "edge": verdict.edge.to_string(),
-            })
-        });
+        let rows = database
+            .verdicts(&self.partition, "%", self.limit.into())?
+            .into_iter()
+            .map(|it| it.body)
+            .map(|verdict| {
+                json!({
+                    "serial": verdict.serial,
+                    "time": date(verdict.time_ms),
+                    "term": verdict.term.0,
+                    "outcome": verdict.outcome.name(),
+                    "reason": verdict.reason,
+                    "edge": verdict.edge.to_string(),
+                })
+            });
         format.print(&rows.collect());
         Ok(())
     }
@@ -146,14 +159,20 @@ pub struct HandoverOptions {
 
 fn blocks(text: &str) -> Result<Span, &'static str> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let span = || Some(Span { start: first.parse().ok()?, end: last.parse::<u64>().ok()?.checked_add(1)? });
+    let span = || {
+        Some(Span { start: first.parse().ok()?, end: last.parse::<u64>().ok()?.checked_add(1)? })
+    };
     span().filter(|span| !span.is_empty()).ok_or("expected a block number, or FIRST-LAST")
 }
 
 impl HandoverOptions {
     pub fn run(self, database: &Database) -> Result<Value> {
         let Self { partition, to, force, lost, wait, .. } = self;
-        order(database, &partition, &to.map_or(Order::CancelHandover, |to| Order::Handover { to, force, lost }))?;
+        order(
+            database,
+            &partition,
+            &to.map_or(Order::CancelHandover, |to| Order::Handover { to, force, lost }),
+        )?;
         let (started, mut shown) = (Instant::now(), "");
         loop {
             let (record, docket) = database.record(&partition)?;
@@ -163,7 +182,10 @@ impl HandoverOptions {
             } else if std::mem::replace(&mut shown, state) != state {
                 eprintln!("Handover: {state}");
             }
-            ensure!(started.elapsed() < *wait, "the handover is not done, and goes on. `wedge-edge status` on the successor says why");
+            ensure!(
+                started.elapsed() < *wait,
+                "the handover is not done, and goes on. `wedge-edge status` on the successor says why"
+            );
             sleep(POLL);
         }
     }

@@ -25,7 +25,10 @@ pub struct ServeOptions {
 impl ServeOptions {
     pub fn serve(self, home: &Home) -> Result<()> {
         let certificate_ms = u64::try_from(self.certificate_ttl.as_millis())?;
-        ensure!((1000..=MAX_CERTIFICATE_MS).contains(&certificate_ms), "--certificate-ttl is from 1s to 30days");
+        ensure!(
+            (1000..=MAX_CERTIFICATE_MS).contains(&certificate_ms),
+            "--certificate-ttl is from 1s to 30days"
+        );
         // This handle outlives the runtime, since a PostgreSQL connection cannot be closed within one.
         let (key, database) = home.open()?;
         let _lock = home.folder().lock()?;

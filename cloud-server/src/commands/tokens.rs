@@ -33,9 +33,16 @@ pub enum TokenCommand {
     Revoke { partition: String, id: u64 },
 }
 
-pub fn issue_token(database: &Database, partition: &str, role: TokenRole, label: &str, ttl: Option<Duration>) -> Result<Value> {
+pub fn issue_token(
+    database: &Database,
+    partition: &str,
+    role: TokenRole,
+    label: &str,
+    ttl: Option<Duration>,
+) -> Result<Value> {
     let now_ms = now().wall_ms;
-    let expires_ms = ttl.map(|ttl| now_ms.saturating_add(ttl.as_millis().try_into().unwrap_or(u64::MAX)));
+    let expires_ms =
+        ttl.map(|ttl| now_ms.saturating_add(ttl.as_millis().try_into().unwrap_or(u64::MAX)));
     let grant = Grant::new(role, label, expires_ms, random()?);
     let token = Token { partition: partition.into(), secret: TokenSecret(random()?) };
     database.create_token(&token, &grant, now_ms)?;
@@ -48,14 +55,26 @@ impl TokenCommand {
     pub fn run(self, database: &Database, format: Format) -> Result<()> {
         match self {
             Self::Create { partition, role, ttl, label } => {
-                format.print_field(&issue_token(database, &partition, role, &label, ttl.map(Into::into))?, "token");
+                format.print_field(
+                    &issue_token(database, &partition, role, &label, ttl.map(Into::into))?,
+                    "token",
+                );
             }
             Self::List { partition, limit } => {
                 database.record(&partition)?;
-                format.print(&database.grants(&partition, limit.into())?.iter().map(Grant::to_json).collect());
+                format.print(
+                    &database
+                        .grants(&partition, limit.into())?
+                        .iter()
+                        .map(Grant::to_json)
+                        .collect(),
+                );
             }
             Self::Revoke { partition, id } => {
-                ensure!(database.revoke(&partition, id, true, now().wall_ms)?, "there is no such token: see `token list`");
+                ensure!(
+                    database.revoke(&partition, id, true, now().wall_ms)?,
+                    "there is no such token: see `token list`"
+                );
             }
         }
         Ok(())

@@ -60,7 +60,12 @@ impl Row {
 pub trait Connection {
     /// Returns how many rows changed.
     fn execute(&mut self, sql: &str, parameters: &[Cell]) -> Result<u64>;
-    fn for_each(&mut self, sql: &str, parameters: &[Cell], take: &mut dyn FnMut(Row) -> Result<()>) -> Result<()>;
+    fn for_each(
+        &mut self,
+        sql: &str,
+        parameters: &[Cell],
+        take: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()>;
 
     fn query(&mut self, sql: &str, parameters: &[Cell]) -> Result<Vec<Row>> {
         let mut rows = Vec::new();
@@ -99,13 +104,15 @@ pub struct Database {
 
 impl Database {
     pub fn sqlite(path: &Path) -> Result<Self> {
-        let engine = sqlite::Sqlite::open(path).with_context(|| format!("cannot open {}", path.display()))?;
+        let engine = sqlite::Sqlite::open(path)
+            .with_context(|| format!("cannot open {}", path.display()))?;
         Self { engine: Arc::new(engine), is_shared: false }.migrated()
     }
 
     /// Errors never repeat the URL, which may hold a password.
     pub fn postgres(url: &str, authority: Option<&Path>) -> Result<Self> {
-        Self { engine: Arc::new(postgres::Postgres::new(url, authority)?), is_shared: true }.migrated()
+        Self { engine: Arc::new(postgres::Postgres::new(url, authority)?), is_shared: true }
+            .migrated()
     }
 
     fn run<T>(&self, mode: Mode, work: impl FnOnce(&mut dyn Connection) -> Result<T>) -> Result<T> {

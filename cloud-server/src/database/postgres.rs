@@ -29,14 +29,16 @@ struct Pooled {
 
 impl Postgres {
     pub fn new(url: &str, authority: Option<&Path>) -> Result<Self> {
-        let mut config: Config = url.parse().map_err(|_| anyhow!("the database URL is not a PostgreSQL URL"))?;
+        let mut config: Config =
+            url.parse().map_err(|_| anyhow!("the database URL is not a PostgreSQL URL"))?;
         config.connect_timeout(PATIENCE).tcp_user_timeout(2 * PATIENCE).keepalives_idle(PATIENCE);
         let tls = MakeRustlsConnect::new(wedge_server_kit::tls::client_config(authority)?);
         Ok(Self { config, tls, pool: Mutex::default(), returned: Condvar::new() })
     }
 
     fn connect(&self) -> Result<Pooled> {
-        let mut client = self.config.connect(self.tls.clone()).context("cannot connect to PostgreSQL")?;
+        let mut client =
+            self.config.connect(self.tls.clone()).context("cannot connect to PostgreSQL")?;
         client.batch_execute(SETTINGS)?;
         Ok(Pooled { client, statements: HashMap::new() })
     }
@@ -45,13 +47,16 @@ impl Postgres {
 impl Engine for Postgres {
     fn run(&self, mode: Mode, work: &mut Work) -> Result<()> {
         let mut pool = self.pool.lock();
-        let waited = self.returned.wait_while_for(&mut pool, |pool| pool.1 >= MAX_CONNECTIONS, PATIENCE);
+        let waited =
+            self.returned.wait_while_for(&mut pool, |pool| pool.1 >= MAX_CONNECTIONS, PATIENCE);
         anyhow::ensure!(!waited.timed_out(), "all connections to PostgreSQL are busy");
         pool.1 += 1;
         let idle = pool.0.pop();
         drop(pool);
         // A connection that failed is closed, which also ends its transaction.
-        let outcome = idle.map_or_else(|| self.connect(), Ok).and_then(|mut it| it.run(mode, work).map(|()| it));
+        let outcome = idle
+            .map_or_else(|| self.connect(), Ok)
+            .and_then(|mut it| it.run(mode, work).map(|()| it));
         let mut pool = self.pool.lock();
         pool.1 -= 1;
         self.returned.notify_one();
@@ -93,7 +98,12 @@ impl Connection for Pooled {
         Ok(self.client.execute(&statement, &parameters.iter().map(bind).collect::<Vec<_>>())?)
     }
 
-    fn for_each(&mut self, sql: &str, parameters: &[Cell], take: &mut dyn FnMut(Row) -> Result<()>) -> Result<()> {
+    fn for_each(
+        &mut self,
+        sql: &str,
+        parameters: &[Cell],
+        take: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
         let statement = self.prepare(sql)?;
         let mut rows = self.client.query_raw(&statement, parameters.iter().map(bind))?;
         while let Some(row) = rows.next()? {

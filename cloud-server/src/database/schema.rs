@@ -38,13 +38,23 @@ const MIGRATIONS: &[&[&str]] = &[&[
 
 /// Without `orders`: a restored cloud must not act on old ones.
 const COPIED: [&str; 10] = [
-    "identity", "partitions", "terms", "blocks", "sessions", "chunks", "verdicts", "edges", "barred_operators", "tokens",
+    "identity",
+    "partitions",
+    "terms",
+    "blocks",
+    "sessions",
+    "chunks",
+    "verdicts",
+    "edges",
+    "barred_operators",
+    "tokens",
 ];
 
 impl Database {
     pub(super) fn migrated(self) -> Result<Self> {
         const VERSION: &str = "SELECT COALESCE(MAX(version), 0) FROM schema_versions";
-        let current = self.first(VERSION, &[]).ok().flatten().map(|row| row.number(0)).transpose()?;
+        let current =
+            self.first(VERSION, &[]).ok().flatten().map(|row| row.number(0)).transpose()?;
         if current == Some(MIGRATIONS.len() as u64) {
             return Ok(self);
         }
@@ -52,11 +62,19 @@ impl Database {
             if self.is_shared {
                 sql.execute("SELECT pg_advisory_xact_lock(7400)", &[])?;
             }
-            sql.execute("CREATE TABLE IF NOT EXISTS schema_versions (version BIGINT NOT NULL PRIMARY KEY)", &[])?;
+            sql.execute(
+                "CREATE TABLE IF NOT EXISTS schema_versions (version BIGINT NOT NULL PRIMARY KEY)",
+                &[],
+            )?;
             let version = sql.query(VERSION, &[])?[0].number(0)?;
-            ensure!(version <= MIGRATIONS.len() as u64, "the database is in a newer format: upgrade wedge-cloud");
+            ensure!(
+                version <= MIGRATIONS.len() as u64,
+                "the database is in a newer format: upgrade wedge-cloud"
+            );
             for (version, statements) in (1u64..).zip(MIGRATIONS).skip(version as usize) {
-                statements.iter().try_for_each(|statement| sql.execute(statement, &[]).map(drop))?;
+                statements
+                    .iter()
+                    .try_for_each(|statement| sql.execute(statement, &[]).map(drop))?;
                 sql.execute("INSERT INTO schema_versions VALUES ($1)", &[version.into()])?;
             }
             Ok(())
@@ -66,25 +84,35 @@ impl Database {
 
     /// The key of the cloud that this database belongs to, unless it is new.
     pub fn owner(&self) -> Result<Option<PublicKey>> {
-        self.first("SELECT cloud_key FROM identity", &[])?.map(|row| Ok(row.text(0)?.parse()?)).transpose()
+        self.first("SELECT cloud_key FROM identity", &[])?
+            .map(|row| Ok(row.text(0)?.parse()?))
+            .transpose()
     }
 
     pub fn claim(&self, key: PublicKey) -> Result<()> {
-        self.transaction(|sql| sql.execute("INSERT INTO identity VALUES ($1)", &[key.to_string().as_str().into()]).map(drop))
+        self.transaction(|sql| {
+            sql.execute("INSERT INTO identity VALUES ($1)", &[key.to_string().as_str().into()])
+                .map(drop)
+        })
     }
 
     /// Copies one state of everything into a new database, and returns how many rows that was.
     pub fn copy_to(&self, other: &Self, what: &'static str) -> Result<u64> {
         ensure!(other.owner()?.is_none(), "the target database is not empty");
         self.run(Mode::Snapshot, |source| {
-            let mut count = |table| source.query(&format!("SELECT COUNT(*) FROM {table}"), &[])?[0].number(0);
-            let mut progress = Progress::new(what, COPIED.into_iter().map(&mut count).sum::<Result<_>>()?);
+            let mut count =
+                |table| source.query(&format!("SELECT COUNT(*) FROM {table}"), &[])?[0].number(0);
+            let mut progress =
+                Progress::new(what, COPIED.into_iter().map(&mut count).sum::<Result<_>>()?);
             let mut copied = 0;
             other.transaction(|target| {
                 for table in COPIED {
                     source.for_each(&format!("SELECT * FROM {table}"), &[], &mut |row| {
                         let places: Vec<_> = (1..=row.0.len()).map(|at| format!("${at}")).collect();
-                        copied += target.execute(&format!("INSERT INTO {table} VALUES ({})", places.join(", ")), &row.0)?;
+                        copied += target.execute(
+                            &format!("INSERT INTO {table} VALUES ({})", places.join(", ")),
+                            &row.0,
+                        )?;
                         progress.set(copied);
                         Ok(())
                     })?;

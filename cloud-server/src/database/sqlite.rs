@@ -13,7 +13,9 @@ impl Sqlite {
         let connection = rusqlite::Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(10))?;
         connection.set_prepared_statement_cache_capacity(64);
-        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON")?;
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON",
+        )?;
         Ok(Self(Mutex::new(connection)))
     }
 }
@@ -50,10 +52,16 @@ impl ToSql for Cell {
 
 impl Connection for rusqlite::Connection {
     fn execute(&mut self, sql: &str, parameters: &[Cell]) -> Result<u64> {
-        Ok(self.prepare_cached(&sql.replace('$', "?"))?.execute(params_from_iter(parameters))? as u64)
+        Ok(self.prepare_cached(&sql.replace('$', "?"))?.execute(params_from_iter(parameters))?
+            as u64)
     }
 
-    fn for_each(&mut self, sql: &str, parameters: &[Cell], take: &mut dyn FnMut(Row) -> Result<()>) -> Result<()> {
+    fn for_each(
+        &mut self,
+        sql: &str,
+        parameters: &[Cell],
+        take: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
         let mut statement = self.prepare_cached(&sql.replace('$', "?"))?;
         let columns = statement.column_count();
         let mut rows = statement.query(params_from_iter(parameters))?;

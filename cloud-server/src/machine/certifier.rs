@@ -51,7 +51,12 @@ impl Cloud {
     pub(super) fn entry(&self, block: u64) -> Result<Entry> {
         let first = self.record.tip().size - self.certifier.recent.len() as u64;
         match block.checked_sub(first) {
-            Some(at) => self.certifier.recent.get(at as usize).cloned().context("the block is not certified"),
+            Some(at) => self
+                .certifier
+                .recent
+                .get(at as usize)
+                .cloned()
+                .context("the block is not certified"),
             None => self.database.entry(self.partition(), block),
         }
     }
@@ -59,7 +64,9 @@ impl Cloud {
     /// The header that is certified for `block`, or that waits for the standby, and its log.
     pub(super) fn delivered(&self, block: u64) -> Result<Option<(Signed<Header>, Tip)>> {
         let Some(at) = block.checked_sub(self.record.tip().size) else {
-            return self.entry(block).map(|entry| Some((entry.header, Tip::after(block, entry.digest))));
+            return self
+                .entry(block)
+                .map(|entry| Some((entry.header, Tip::after(block, entry.digest))));
         };
         let pending = usize::try_from(at).ok().and_then(|at| self.certifier.pending.get(at));
         Ok(pending.map(|(header, _)| (header.signed().clone(), Tip::after(block, header.digest()))))
@@ -77,9 +84,14 @@ impl Cloud {
         let mut indices: Vec<_> = blocks.iter().copied().filter(|block| *block < count).collect();
         indices.sort_unstable();
         indices.dedup();
-        let mut subtree = |last, height| self.entry(last)?.subtrees.get(height).copied().context("a subtree is missing");
+        let mut subtree = |last, height| {
+            self.entry(last)?.subtrees.get(height).copied().context("a subtree is missing")
+        };
         let path = list_tree::prove_stored(count, &indices, &mut subtree)?;
-        let blocks = indices.into_iter().map(|block| Ok((block, self.entry(block)?.digest))).collect::<Result<_>>()?;
+        let blocks = indices
+            .into_iter()
+            .map(|block| Ok((block, self.entry(block)?.digest)))
+            .collect::<Result<_>>()?;
         Ok(Some(BlockProof { checkpoint, blocks, path }))
     }
 
@@ -91,7 +103,9 @@ impl Cloud {
         };
         let delivered = self.delivered(header.block)?.map(|it| it.0);
         let is_retry = delivered.is_some();
-        if let Some(first) = delivered.or_else(|| self.pinned(header.block)).filter(|it| it.body != signed.body) {
+        if let Some(first) =
+            delivered.or_else(|| self.pinned(header.block)).filter(|it| it.body != signed.body)
+        {
             return self.try_evidence(Evidence::Conflict { first, second: signed }).map(drop);
         } else if is_retry {
             return Ok(());
@@ -110,13 +124,22 @@ impl Cloud {
     }
 
     pub(super) fn poll_certifier(&mut self) -> Result<()> {
-        let Some(patience_ms) = self.open_term().map(|term| u64::from(term.rules.summons_ms)) else { return Ok(()) };
+        let Some(patience_ms) = self.open_term().map(|term| u64::from(term.rules.summons_ms))
+        else {
+            return Ok(());
+        };
         let delivered = self.record.tip().size + self.certifier.pending.len() as u64;
         self.weigh_attestations(delivered)?;
         if let Some(gate) = self.certifier.gate {
             let silent_at_ms = self.certifier.pending.front().map(|oldest| oldest.1 + patience_ms);
-            let stuck = self.certifier.pending.front().is_some_and(|oldest| oldest.0.block >= self.edges.holds(gate));
-            if !self.may_follow(gate) || (stuck && silent_at_ms.is_some_and(|at_ms| self.out.is_due(self.now, at_ms))) {
+            let stuck = self
+                .certifier
+                .pending
+                .front()
+                .is_some_and(|oldest| oldest.0.block >= self.edges.holds(gate));
+            if !self.may_follow(gate)
+                || (stuck && silent_at_ms.is_some_and(|at_ms| self.out.is_due(self.now, at_ms)))
+            {
                 self.drop_standby(gate);
             }
         } else {
@@ -129,7 +152,8 @@ impl Cloud {
             tracing::info!(standby = ?self.certifier.gate, "the standby has caught up");
             (self.record.standby, self.staged.dirty) = (self.certifier.gate, true);
         }
-        while let Some((header, _)) = self.certifier.pending.pop_front_if(|it| it.0.block < allowed) {
+        while let Some((header, _)) = self.certifier.pending.pop_front_if(|it| it.0.block < allowed)
+        {
             self.certify(header);
         }
         if let Some(oldest) = self.certifier.pending.front() {
@@ -146,8 +170,15 @@ impl Cloud {
 
     fn certify(&mut self, header: Verified<Header>) {
         let (block, digest) = (header.block, header.digest());
-        let entry = Entry { header: header.into_signed(), digest, subtrees: self.record.frontier.push(log_leaf(&digest)) };
-        self.stage("INSERT INTO blocks VALUES ($1, $2, $3)", vec![self.part(), block.into(), blob(&entry)]);
+        let entry = Entry {
+            header: header.into_signed(),
+            digest,
+            subtrees: self.record.frontier.push(log_leaf(&digest)),
+        };
+        self.stage(
+            "INSERT INTO blocks VALUES ($1, $2, $3)",
+            vec![self.part(), block.into(), blob(&entry)],
+        );
         self.certifier.recent.push_back(entry);
         (self.record.last, self.staged.checkpoint_due) = (digest, true);
     }

@@ -49,7 +49,12 @@ impl Clients {
     }
 
     pub fn may_dispute(&mut self, key: PublicKey, token: u64, now: Now) -> bool {
-        fn admit<K: Ord>(buckets: &mut BTreeMap<K, Bucket>, key: K, rate: Rate, now_ms: u64) -> bool {
+        fn admit<K: Ord>(
+            buckets: &mut BTreeMap<K, Bucket>,
+            key: K,
+            rate: Rate,
+            now_ms: u64,
+        ) -> bool {
             if buckets.len() >= MAX_BUCKETS {
                 buckets.retain(|_, bucket| !bucket.is_full(now_ms));
             }
@@ -62,14 +67,32 @@ impl Clients {
 
 impl Cloud {
     /// Exchanges a token for a certificate, at login or to renew.
-    pub(super) fn enrol_client(&mut self, link: Link, client: PublicKey, secret: &TokenSecret) -> Result<()> {
+    pub(super) fn enrol_client(
+        &mut self,
+        link: Link,
+        client: PublicKey,
+        secret: &TokenSecret,
+    ) -> Result<()> {
         let grant = self.database.grant(self.partition(), secret, self.record.time_ms)?;
-        match grant.and_then(|grant| Ok((grant.role.of_client().ok_or("an issuer's token cannot connect")?, grant))) {
+        match grant.and_then(|grant| {
+            Ok((grant.role.of_client().ok_or("an issuer's token cannot connect")?, grant))
+        }) {
             Err(reason) => self.dismiss(link, DenialCode::Unauthorized, reason),
             Ok((role, grant)) => {
                 let expires_ms = grant.expires_ms.min(self.record.time_ms + self.certificate_ms);
-                let certificate = Certificate { signer: CloudKeyId::PINNED, client, role, serial: grant.id, expires_ms };
-                self.out.send(link, &CloudToClient::Certificate(self.identity.sign(certificate.clone()).into_signed()));
+                let certificate = Certificate {
+                    signer: CloudKeyId::PINNED,
+                    client,
+                    role,
+                    serial: grant.id,
+                    expires_ms,
+                };
+                self.out.send(
+                    link,
+                    &CloudToClient::Certificate(
+                        self.identity.sign(certificate.clone()).into_signed(),
+                    ),
+                );
                 match self.clients.by_link.get_mut(&link) {
                     Some(renewing) => renewing.0 = certificate,
                     None => self.admit_client(link, certificate),
@@ -84,31 +107,53 @@ impl Cloud {
         self.announce();
         self.clients.by_link.insert(link, (certificate, Bucket::default()));
         self.out.push(Action::Admit(link, MAX_EVIDENCE_BYTES));
-        self.clients.announced.iter().for_each(|news| self.out.push(Action::Send(link, news.1.clone())));
+        self.clients
+            .announced
+            .iter()
+            .for_each(|news| self.out.push(Action::Send(link, news.1.clone())));
     }
 
     /// Tells every client of any change to the standing, or of a new verdict.
     pub(super) fn announce(&mut self) {
         let term = self.terms.last();
-        let (number, condition) = (term.map(|it| it.number).unwrap_or_default(), self.record.condition(&self.docket));
-        let summary = (number, condition, self.record.standby, self.last_verdict.as_ref().map_or(0, |it| it.body.serial));
+        let (number, condition) =
+            (term.map(|it| it.number).unwrap_or_default(), self.record.condition(&self.docket));
+        let summary = (
+            number,
+            condition,
+            self.record.standby,
+            self.last_verdict.as_ref().map_or(0, |it| it.body.serial),
+        );
         if self.clients.announced.as_ref().is_some_and(|announced| announced.0 == summary) {
             return;
         }
         self.record.standing_serial += 1;
         self.staged.dirty = true;
         let (serial, standby) = (self.record.standing_serial, self.record.standby);
-        let standing = self.identity.sign(Standing { signer: CloudKeyId::PINNED, serial, term: number, condition, standby });
-        let news = News { term: term.map(|it| it.signed().clone()), standing: standing.into_signed(), verdict: self.last_verdict.clone() };
+        let standing = self.identity.sign(Standing {
+            signer: CloudKeyId::PINNED,
+            serial,
+            term: number,
+            condition,
+            standby,
+        });
+        let news = News {
+            term: term.map(|it| it.signed().clone()),
+            standing: standing.into_signed(),
+            verdict: self.last_verdict.clone(),
+        };
         let message = encode(&CloudToClient::News(Box::new(news)));
         self.clients.links().for_each(|link| self.out.push(Action::Send(link, message.clone())));
         self.clients.announced = Some((summary, message));
     }
 
     pub(super) fn client_message(&mut self, link: Link, bytes: &[u8]) -> Result<()> {
-        let Some((certificate, bucket)) = self.clients.by_link.get_mut(&link) else { return Ok(()) };
+        let Some((certificate, bucket)) = self.clients.by_link.get_mut(&link) else {
+            return Ok(());
+        };
         let (key, token) = (certificate.client, certificate.serial);
-        let may_read = certificate.expires_ms > self.record.time_ms && self.edges.revoked.binary_search(&token).is_err();
+        let may_read = certificate.expires_ms > self.record.time_ms
+            && self.edges.revoked.binary_search(&token).is_err();
         if !bucket.admit(REQUESTS, self.now.monotonic_ms) {
             self.dismiss(link, DenialCode::Unavailable, "too many requests");
             return Ok(());
@@ -116,19 +161,31 @@ impl Cloud {
         match decode(bytes) {
             Err(_) => self.dismiss(link, DenialCode::Malformed, "the message is malformed"),
             Ok(ClientToCloud::Ping) => self.out.send(link, &CloudToClient::Pong),
-            Ok(ClientToCloud::Time(nonce)) => self.out.send(link, &CloudToClient::Time(self.time(nonce), self.newest.clone())),
+            Ok(ClientToCloud::Time(nonce)) => {
+                self.out.send(link, &CloudToClient::Time(self.time(nonce), self.newest.clone()))
+            }
             Ok(ClientToCloud::Renew(secret)) => self.enrol_client(link, key, &secret)?,
             Ok(ClientToCloud::Prove(blocks)) => {
-                self.prove(&blocks)?.into_iter().for_each(|proof| self.out.send(link, &CloudToClient::Proved(proof)));
+                self.prove(&blocks)?
+                    .into_iter()
+                    .for_each(|proof| self.out.send(link, &CloudToClient::Proved(proof)));
             }
-            Ok(ClientToCloud::Dispute(id, _) | ClientToCloud::Conviction(id, _)) if !self.clients.may_dispute(key, token, self.now) => {
+            Ok(ClientToCloud::Dispute(id, _) | ClientToCloud::Conviction(id, _))
+                if !self.clients.may_dispute(key, token, self.now) =>
+            {
                 self.counts.throttled += 1;
                 self.out.send(link, &CloudToClient::Throttled(id));
             }
-            Ok(ClientToCloud::Dispute(id, dispute)) => self.hear(Some(Filer { link, id, key, may_read }), *dispute)?,
+            Ok(ClientToCloud::Dispute(id, dispute)) => {
+                self.hear(Some(Filer { link, id, key, may_read }), *dispute)?
+            }
             Ok(ClientToCloud::Conviction(id, serial)) => {
                 // Evidence can hold values, so it is only for those who may read.
-                let receipt = if may_read { self.database.conviction_receipt(self.partition(), serial)? } else { None };
+                let receipt = if may_read {
+                    self.database.conviction_receipt(self.partition(), serial)?
+                } else {
+                    None
+                };
                 self.out.send(link, &CloudToClient::Conviction(id, receipt.map(Bytes)));
             }
         }

@@ -31,9 +31,11 @@ impl Cloud {
 
     /// The clock follows the host's forward, and keeps advancing when the host's steps back.
     pub(super) fn advance_clock(&mut self, now: Now) {
-        let before_ms = self.staged.clock_at_ms.replace(now.monotonic_ms).unwrap_or(now.monotonic_ms);
+        let before_ms =
+            self.staged.clock_at_ms.replace(now.monotonic_ms).unwrap_or(now.monotonic_ms);
         let record = &mut self.record;
-        let (steady, host) = (record.time_ms + (now.monotonic_ms - before_ms), now.wall_ms + record.ahead_ms);
+        let (steady, host) =
+            (record.time_ms + (now.monotonic_ms - before_ms), now.wall_ms + record.ahead_ms);
         // Two clocks that are rounded apart must not push each other forward.
         const JITTER_MS: u64 = 5;
         record.time_ms = if host > steady + JITTER_MS { host } else { steady };
@@ -44,13 +46,20 @@ impl Cloud {
     }
 
     pub(super) fn time(&self, nonce: Nonce) -> Signed<Time> {
-        self.identity.sign(Time { signer: CloudKeyId::PINNED, nonce, time_ms: self.record.time_ms }).into_signed()
+        self.identity
+            .sign(Time { signer: CloudKeyId::PINNED, nonce, time_ms: self.record.time_ms })
+            .into_signed()
     }
 
     pub(super) fn commit(&mut self) -> Result<()> {
         let staged = &self.staged;
-        let changed = staged.dirty || staged.docket_dirty || staged.checkpoint_due || !staged.statements.is_empty();
-        if !changed && !self.out.is_due(self.now, staged.committed_at_ms.map_or(0, |at_ms| at_ms + IDLE_MS)) {
+        let changed = staged.dirty
+            || staged.docket_dirty
+            || staged.checkpoint_due
+            || !staged.statements.is_empty();
+        if !changed
+            && !self.out.is_due(self.now, staged.committed_at_ms.map_or(0, |at_ms| at_ms + IDLE_MS))
+        {
             return Ok(());
         }
         self.draft_checkpoint();
@@ -58,7 +67,10 @@ impl Cloud {
         self.database.transaction(|sql| {
             self.lease.store_record(sql, blob(&self.record))?;
             if self.staged.docket_dirty {
-                sql.execute("UPDATE partitions SET docket = $2 WHERE name = $1", &[self.part(), blob(&self.docket)])?;
+                sql.execute(
+                    "UPDATE partitions SET docket = $2 WHERE name = $1",
+                    &[self.part(), blob(&self.docket)],
+                )?;
             }
             self.staged.statements.iter().try_for_each(|it| sql.execute(it.0, &it.1).map(drop))
         })?;
@@ -79,7 +91,8 @@ impl Cloud {
         self.record.checkpoint = Some(Checkpoint {
             signer: CloudKeyId::PINNED,
             term: term.digest(),
-            serial: record.checkpoint.as_ref().map_or(0, |last| last.serial).max(record.resumed_at) + 1,
+            serial: record.checkpoint.as_ref().map_or(0, |last| last.serial).max(record.resumed_at)
+                + 1,
             log: record.frontier.root(),
             last: record.last,
             levels: record.levels.clone(),

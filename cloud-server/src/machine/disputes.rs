@@ -40,7 +40,9 @@ impl Cloud {
             Dispute::Overdue(header) => (header.body.term, self.hear_overdue(filer, header)?),
             Dispute::Unkept(placed) => (placed.header.body.term, self.hear_unkept(filer, placed)?),
             Dispute::Redeemed(placed) => (placed.header.body.term, self.hear_redeemed(&placed)?),
-            Dispute::Unanswered(request) => (request.term, self.hear_unanswered(filer, request).map(|()| None)),
+            Dispute::Unanswered(request) => {
+                (request.term, self.hear_unanswered(filer, request).map(|()| None))
+            }
         };
         let verdict = ruling.unwrap_or_else(|fault| {
             self.counts.dismissed += 1;
@@ -53,12 +55,18 @@ impl Cloud {
     }
 
     /// Convicts if the evidence proves a lie.
-    pub(super) fn try_evidence(&mut self, mut evidence: Evidence) -> Result<Checked<Signed<Verdict>>> {
+    pub(super) fn try_evidence(
+        &mut self,
+        mut evidence: Evidence,
+    ) -> Result<Checked<Signed<Verdict>>> {
         self.complete(&mut evidence)?;
-        let Some(term) = self.term(evidence.term()).filter(|_| self.record.halted_by.is_none()).cloned() else {
+        let Some(term) =
+            self.term(evidence.term()).filter(|_| self.record.halted_by.is_none()).cloned()
+        else {
             return Ok(Err(UNKNOWN_TERM));
         };
-        Ok(judge(&mut self.verifier, &term, &evidence).map(|lie| self.convict(&term, lie, evidence)))
+        Ok(judge(&mut self.verifier, &term, &evidence)
+            .map(|lie| self.convict(&term, lie, evidence)))
     }
 
     /// Adds what only the cloud holds. A reader does not check a certified header's signature, so
@@ -66,7 +74,9 @@ impl Cloud {
     fn complete(&mut self, evidence: &mut Evidence) -> Result<()> {
         let restore = |header: &mut Signed<Header>| {
             let stored = self.delivered(header.body.block)?.map(|it| it.0);
-            header.signature = stored.filter(|it| it.body == header.body).map_or(header.signature, |it| it.signature);
+            header.signature = stored
+                .filter(|it| it.body == header.body)
+                .map_or(header.signature, |it| it.signature);
             anyhow::Ok(())
         };
         match evidence {
@@ -90,7 +100,10 @@ impl Cloud {
         for (sql, parameters) in barring(&term.edge, true) {
             self.stage(sql, parameters);
         }
-        self.edges.enrolled.values_mut().for_each(|it| it.barred |= it.identity.operator == term.edge.operator);
+        self.edges
+            .enrolled
+            .values_mut()
+            .for_each(|it| it.barred |= it.identity.operator == term.edge.operator);
         self.docket.debts.retain(|debt| debt.edge != term.edge.key);
         self.staged.docket_dirty = true;
         self.dismiss_barred();
@@ -103,24 +116,63 @@ impl Cloud {
     fn draft(&self, term: TermNumber, outcome: Outcome, reason: &str) -> Verdict {
         let edge = self.term(term).map_or(PublicKey([0; 32]), |term| term.edge.key);
         let (reason, time_ms) = (reason.into(), self.record.time_ms);
-        Verdict { signer: CloudKeyId::PINNED, serial: 0, term, edge, outcome, reason, evidence: None, time_ms }
+        Verdict {
+            signer: CloudKeyId::PINNED,
+            serial: 0,
+            term,
+            edge,
+            outcome,
+            reason,
+            evidence: None,
+            time_ms,
+        }
     }
 
     /// A verdict that only the filer hears.
-    pub(super) fn ruling(&self, term: TermNumber, outcome: Outcome, reason: &str) -> Signed<Verdict> {
+    pub(super) fn ruling(
+        &self,
+        term: TermNumber,
+        outcome: Outcome,
+        reason: &str,
+    ) -> Signed<Verdict> {
         self.identity.sign(self.draft(term, outcome, reason)).into_signed()
     }
 
-    pub(super) fn publish(&mut self, term: TermNumber, outcome: Outcome, reason: &str, evidence: Option<Evidence>) -> Signed<Verdict> {
-        let serial = self.last_verdict.as_ref().map_or(0, |last| last.body.serial).max(self.record.resumed_at) + 1;
-        let draft = Verdict { serial, evidence: evidence.as_ref().map(Evidence::digest), ..self.draft(term, outcome, reason) };
+    pub(super) fn publish(
+        &mut self,
+        term: TermNumber,
+        outcome: Outcome,
+        reason: &str,
+        evidence: Option<Evidence>,
+    ) -> Signed<Verdict> {
+        let serial = self
+            .last_verdict
+            .as_ref()
+            .map_or(0, |last| last.body.serial)
+            .max(self.record.resumed_at)
+            + 1;
+        let draft = Verdict {
+            serial,
+            evidence: evidence.as_ref().map(Evidence::digest),
+            ..self.draft(term, outcome, reason)
+        };
         tracing::warn!(edge = %draft.edge, outcome = outcome.name(), reason, "verdict");
         let verdict = self.identity.sign(draft).into_signed();
         let receipt = self.term(term).zip(evidence).map(|(term, evidence)| {
-            let claim = Claim::Conviction { term: term.signed().clone(), verdict: verdict.clone(), evidence };
+            let claim = Claim::Conviction {
+                term: term.signed().clone(),
+                verdict: verdict.clone(),
+                evidence,
+            };
             Receipt { partition: self.partition().into(), claim }.to_bytes()
         });
-        let row = vec![self.part(), serial.into(), outcome.name().into(), blob(&verdict), Cell::Blob(receipt.unwrap_or_default())];
+        let row = vec![
+            self.part(),
+            serial.into(),
+            outcome.name().into(),
+            blob(&verdict),
+            Cell::Blob(receipt.unwrap_or_default()),
+        ];
         self.stage("INSERT INTO verdicts VALUES ($1, $2, $3, $4, $5)", row);
         self.last_verdict = Some(verdict.clone());
         self.announce();
@@ -143,24 +195,37 @@ impl Cloud {
         let (term, block) = (header.body.term, header.body.block);
         let delivered = self.delivered(block)?.map(|it| it.0);
         if delivered.as_ref().is_some_and(|it| it.body == header.body) {
-            return Ok(Ok(Some(self.ruling(term, Outcome::Cleared, "the edge has delivered the block"))));
+            return Ok(Ok(Some(self.ruling(
+                term,
+                Outcome::Cleared,
+                "the edge has delivered the block",
+            ))));
         }
-        let rival = delivered.or_else(|| self.pinned(block)).filter(|it| it.body.term == term && it.body != header.body);
+        let rival = delivered
+            .or_else(|| self.pinned(block))
+            .filter(|it| it.body.term == term && it.body != header.body);
         Ok(match rival {
-            Some(first) => self.try_evidence(Evidence::Conflict { first, second: header })?.map(Some),
+            Some(first) => {
+                self.try_evidence(Evidence::Conflict { first, second: header })?.map(Some)
+            }
             None if self.is_over(term) => Err(Fault::Invalid("the promise's term is over")),
             None => self.summon(filer, Owed::Header(header)).map(|()| None),
         })
     }
 
     fn hear_unkept(&mut self, filer: Option<Filer>, placed: Placed) -> Result<Ruling> {
-        let term = match self.check_promise(&placed.header).and_then(|term| placed.verify(&mut self.verifier).map(|()| term)) {
+        let term = match self
+            .check_promise(&placed.header)
+            .and_then(|term| placed.verify(&mut self.verifier).map(|()| term))
+        {
             Ok(term) => term,
             Err(fault) => return Ok(Err(fault)),
         };
         let write = placed.envelope.write.body;
         let last = last_write(&self.database, self.partition(), &write.session, &self.record.lost)?;
-        let kept = self.delivered(placed.header.body.block)?.is_some_and(|it| it.0.body == placed.header.body)
+        let kept = self
+            .delivered(placed.header.body.block)?
+            .is_some_and(|it| it.0.body == placed.header.body)
             || last.is_some_and(|last| last.envelope.write.body.sequence >= write.sequence);
         Ok(if filer.is_none_or(|filer| filer.key != write.session.client) {
             Err(Fault::Invalid("the write is another client's"))
@@ -190,13 +255,21 @@ impl Cloud {
     }
 
     fn hear_redeemed(&mut self, placed: &Placed) -> Result<Ruling> {
-        let certified = placed.block() < self.record.tip().size && self.entry(placed.block())?.header.body == placed.header.body;
+        let certified = placed.block() < self.record.tip().size
+            && self.entry(placed.block())?.header.body == placed.header.body;
         if !certified || placed.verify(&mut self.verifier).is_err() {
             return Ok(Err(Fault::Invalid("the write is not in a certified block")));
         }
         let write = &placed.envelope.write.body;
-        self.settle_debts(|debt| debt.write.is_same(write), "the writes that the edge had promised are certified");
-        Ok(Ok(Some(self.ruling(placed.header.body.term, Outcome::Cleared, "the write is certified"))))
+        self.settle_debts(
+            |debt| debt.write.is_same(write),
+            "the writes that the edge had promised are certified",
+        );
+        Ok(Ok(Some(self.ruling(
+            placed.header.body.term,
+            Outcome::Cleared,
+            "the write is certified",
+        ))))
     }
 
     pub(super) fn settle_debts(&mut self, settles: impl Fn(&Debt) -> bool, reason: &str) {

@@ -102,7 +102,8 @@ impl Cloud {
         if !self.out.every(self.now, &mut self.edges.next_poll_ms, DIRECTORY_MS) {
             return Ok(());
         }
-        let row = self.database.first("SELECT edits FROM partitions WHERE name = $1", &[self.part()])?;
+        let row =
+            self.database.first("SELECT edits FROM partitions WHERE name = $1", &[self.part()])?;
         let edits = row.map(|row| row.number(0)).transpose()?;
         let edited = std::mem::replace(&mut self.edges.edits, edits) != edits;
         self.edges.polls += 1;
@@ -120,7 +121,9 @@ impl Cloud {
     pub(super) fn dismiss_barred(&mut self) {
         let barred = self.edges.connected.iter().filter(|it| !self.is_trusted(*it.0));
         let links: Vec<_> = barred.map(|it| it.1.link).collect();
-        links.into_iter().for_each(|link| self.dismiss(link, DenialCode::Unauthorized, "this edge is barred"));
+        links
+            .into_iter()
+            .for_each(|link| self.dismiss(link, DenialCode::Unauthorized, "this edge is barred"));
     }
 
     /// Enrolled, and not barred.
@@ -133,7 +136,8 @@ impl Cloud {
     }
 
     pub(super) fn may_follow(&self, key: PublicKey) -> bool {
-        let heir = matches!(self.record.stage, Stage::CatchingUp(to) | Stage::Draining(to) if to == key);
+        let heir =
+            matches!(self.record.stage, Stage::CatchingUp(to) | Stage::Draining(to) if to == key);
         let volunteer = self.edges.enrolled.get(&key).is_some_and(|edge| edge.standby);
         self.is_trusted(key) && self.serving_edge() != Some(key) && (heir || volunteer)
     }
@@ -141,8 +145,11 @@ impl Cloud {
     /// The connected followers that owe nothing, and were not dropped lately.
     pub(super) fn standby_candidates(&self) -> impl Iterator<Item = PublicKey> {
         self.edges.connected.keys().copied().filter(|key| {
-            let resting = self.edges.resting.get(key).is_some_and(|it| self.now.monotonic_ms < it.1);
-            self.may_follow(*key) && !resting && self.docket.debts.iter().all(|debt| debt.edge != *key)
+            let resting =
+                self.edges.resting.get(key).is_some_and(|it| self.now.monotonic_ms < it.1);
+            self.may_follow(*key)
+                && !resting
+                && self.docket.debts.iter().all(|debt| debt.edge != *key)
         })
     }
 
@@ -150,10 +157,16 @@ impl Cloud {
         self.read_directory()?;
         if !self.is_trusted(key) {
             let enrolled = self.edges.enrolled.contains_key(&key);
-            let reason = if enrolled { "this edge is barred" } else { "this key is not enrolled for the partition" };
+            let reason = if enrolled {
+                "this edge is barred"
+            } else {
+                "this key is not enrolled for the partition"
+            };
             self.out.deny(link, DenialCode::Unauthorized, reason);
         } else if observer {
-            self.newest.iter().for_each(|newest| self.out.send(link, &CloudToEdge::Checkpoint(newest.clone())));
+            self.newest
+                .iter()
+                .for_each(|newest| self.out.send(link, &CloudToEdge::Checkpoint(newest.clone())));
             self.out.push(Action::Close(link));
         } else {
             if let Some(earlier) = self.edges.link_of(key) {
@@ -161,7 +174,9 @@ impl Cloud {
             }
             tracing::info!(edge = %key, "an edge has connected");
             let (bucket, attested) = Default::default();
-            self.edges.connected.insert(key, Connected { link, bucket, told: None, attested, holds: None });
+            self.edges
+                .connected
+                .insert(key, Connected { link, bucket, told: None, attested, holds: None });
             self.out.push(Action::Admit(link, MAX_EVIDENCE_BYTES));
         }
         Ok(())
@@ -179,16 +194,30 @@ impl Cloud {
     fn duty(&self, key: PublicKey, told: Option<&Duty>) -> Duty {
         let record = &self.record;
         match record.stage {
-            Stage::Succeeding(to) if to == key => Duty::Succeed { tip: record.tip(), merged: record.merged(), lost: record.lost.clone() },
+            Stage::Succeeding(to) if to == key => Duty::Succeed {
+                tip: record.tip(),
+                merged: record.merged(),
+                lost: record.lost.clone(),
+            },
             Stage::Vacant | Stage::Succeeding(_) => Duty::Wait,
             Stage::Draining(_) if self.serving_edge() == Some(key) => Duty::Drain,
             _ if self.serving_edge() == Some(key) => Duty::Serve,
             _ if !self.may_follow(key) => Duty::Wait,
             _ => match told {
-                Some(Duty::Follow(held)) if held.body.expires_ms > record.time_ms + self.certificate_ms / 2 => Duty::Follow(held.clone()),
+                Some(Duty::Follow(held))
+                    if held.body.expires_ms > record.time_ms + self.certificate_ms / 2 =>
+                {
+                    Duty::Follow(held.clone())
+                }
                 _ => {
                     let expires_ms = record.time_ms + self.certificate_ms;
-                    let certificate = Certificate { signer: CloudKeyId::PINNED, client: key, role: Role::Read, serial: 0, expires_ms };
+                    let certificate = Certificate {
+                        signer: CloudKeyId::PINNED,
+                        client: key,
+                        role: Role::Read,
+                        serial: 0,
+                        expires_ms,
+                    };
                     Duty::Follow(self.identity.sign(certificate).into_signed())
                 }
             },
@@ -200,14 +229,27 @@ impl Cloud {
         let term = self.terms.last();
         for key in self.edges.connected.keys().copied().collect::<Vec<_>>() {
             let told = self.edges.connected[&key].told.as_ref();
-            let (number, duty) = (term.map(|term| term.number), self.duty(key, told.map(|told| &told.1)));
-            if told.is_some_and(|told| (told.0, &told.1, &told.2) == (number, &duty, &self.edges.revoked)) {
+            let (number, duty) =
+                (term.map(|term| term.number), self.duty(key, told.map(|told| &told.1)));
+            if told.is_some_and(|told| {
+                (told.0, &told.1, &told.2) == (number, &duty, &self.edges.revoked)
+            }) {
                 continue;
             }
-            let (term, revoked) = (term.map(|term| term.signed().clone()), self.edges.revoked.clone());
-            let assignment = Assignment { signer: CloudKeyId::PINNED, edge: key, term, duty: duty.clone(), revoked: revoked.clone() };
+            let (term, revoked) =
+                (term.map(|term| term.signed().clone()), self.edges.revoked.clone());
+            let assignment = Assignment {
+                signer: CloudKeyId::PINNED,
+                edge: key,
+                term,
+                duty: duty.clone(),
+                revoked: revoked.clone(),
+            };
             let Some(edge) = self.edges.connected.get_mut(&key) else { continue };
-            self.out.send(edge.link, &CloudToEdge::Assignment(Box::new(self.identity.sign(assignment).into_signed())));
+            self.out.send(
+                edge.link,
+                &CloudToEdge::Assignment(Box::new(self.identity.sign(assignment).into_signed())),
+            );
             edge.told = Some((number, duty, revoked));
             self.staged.checkpoint_due = true;
         }
@@ -215,13 +257,20 @@ impl Cloud {
 
     pub(super) fn send_checkpoint(&mut self) {
         let Some(checkpoint) = self.newest.clone().map(CloudToEdge::Checkpoint) else { return };
-        let active = |edge: &&Connected| edge.told.as_ref().is_some_and(|told| told.1 != Duty::Wait);
-        self.edges.connected.values().filter(active).for_each(|edge| self.out.send(edge.link, &checkpoint));
+        let active =
+            |edge: &&Connected| edge.told.as_ref().is_some_and(|told| told.1 != Duty::Wait);
+        self.edges
+            .connected
+            .values()
+            .filter(active)
+            .for_each(|edge| self.out.send(edge.link, &checkpoint));
     }
 
     pub(super) fn weigh_attestations(&mut self, delivered: u64) -> Result<()> {
         for key in self.edges.connected.keys().copied().collect::<Vec<_>>() {
-            let next = |edges: &mut Edges| edges.connected.get_mut(&key)?.attested.pop_front_if(|tip| tip.size <= delivered);
+            let next = |edges: &mut Edges| {
+                edges.connected.get_mut(&key)?.attested.pop_front_if(|tip| tip.size <= delivered)
+            };
             while let Some(tip) = next(&mut self.edges) {
                 if self.is_delivered(tip)? {
                     self.edges.connected.entry(key).and_modify(|edge| edge.holds = Some(tip.size));
@@ -232,13 +281,19 @@ impl Cloud {
     }
 
     pub(super) fn edge_message(&mut self, link: Link, bytes: &[u8]) -> Result<()> {
-        let Some((&key, edge)) = self.edges.connected.iter_mut().find(|it| it.1.link == link) else { return Ok(()) };
+        let Some((&key, edge)) = self.edges.connected.iter_mut().find(|it| it.1.link == link)
+        else {
+            return Ok(());
+        };
         self.counts.edge_bytes += bytes.len() as u64;
         let Ok(message) = decode(bytes) else {
             self.dismiss(link, DenialCode::Malformed, "the message is malformed");
             return Ok(());
         };
-        let costly = matches!(message, EdgeToCloud::Time(_) | EdgeToCloud::FetchHeaders(_) | EdgeToCloud::FetchLevel(..));
+        let costly = matches!(
+            message,
+            EdgeToCloud::Time(_) | EdgeToCloud::FetchHeaders(_) | EdgeToCloud::FetchLevel(..)
+        );
         if costly && !edge.bucket.admit(RATE, self.now.monotonic_ms) {
             if !matches!(message, EdgeToCloud::Time(_)) {
                 self.dismiss(link, DenialCode::Unavailable, "too many requests");
@@ -250,16 +305,23 @@ impl Cloud {
             edge.attested.truncate(MAX_BACKLOG_BLOCKS);
             edge.attested.push_back(tip);
         }
-        let (serves, succeeds) = (self.serving_edge() == Some(key), self.record.stage == Stage::Succeeding(key));
+        let (serves, succeeds) =
+            (self.serving_edge() == Some(key), self.record.stage == Stage::Succeeding(key));
         match message {
             EdgeToCloud::Time(nonce) => self.out.send(link, &CloudToEdge::Time(self.time(nonce))),
             EdgeToCloud::Certify(header) if serves => self.take_header(link, header)?,
-            EdgeToCloud::Contents(block, writes) if serves || succeeds => self.take_contents(link, block, writes, bytes.len()),
+            EdgeToCloud::Contents(block, writes) if serves || succeeds => {
+                self.take_contents(link, block, writes, bytes.len())
+            }
             EdgeToCloud::Merge(plan, level) if serves => self.start_merge(link, plan, level),
-            EdgeToCloud::Reply(id, reply, signature) if serves => self.take_reply(id, *reply, signature)?,
+            EdgeToCloud::Reply(id, reply, signature) if serves => {
+                self.take_reply(id, *reply, signature)?
+            }
             EdgeToCloud::Drained(tip) if serves => self.drained = Some(tip),
             EdgeToCloud::Inherit(end) if succeeds => self.inherit(link, key, end)?,
-            EdgeToCloud::Dispute(dispute) if self.clients.may_dispute(key, 0, self.now) => self.hear(None, *dispute)?,
+            EdgeToCloud::Dispute(dispute) if self.clients.may_dispute(key, 0, self.now) => {
+                self.hear(None, *dispute)?
+            }
             EdgeToCloud::FetchHeaders(span) => self.send_headers(link, span)?,
             EdgeToCloud::FetchLevel(span, chunk) => self.send_chunk(link, span, chunk)?,
             // What an edge sent before it heard of its new duty.
@@ -271,7 +333,8 @@ impl Cloud {
     fn send_headers(&mut self, link: Link, span: Span) -> Result<()> {
         let certified = self.newest.as_ref().map_or(0, |newest| newest.body.log.count);
         let blocks = (span.start..span.end.min(certified)).take(BlockProof::MAX_BLOCKS);
-        let headers = blocks.map(|block| Ok(self.entry(block)?.header)).collect::<Result<Vec<_>>>()?;
+        let headers =
+            blocks.map(|block| Ok(self.entry(block)?.header)).collect::<Result<Vec<_>>>()?;
         if let Some(proof) = self.prove(headers.last().map(|last| last.body.block).as_slice())? {
             self.out.send(link, &CloudToEdge::Headers(headers, proof));
         }

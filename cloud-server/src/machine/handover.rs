@@ -21,17 +21,31 @@ impl Cloud {
         let size = self.record.tip().size;
         match self.record.stage {
             Stage::Vacant => {
-                let first = self.edges.enrolled.values().filter(|it| !it.standby && !it.barred).map(|it| it.identity.key);
-                let first = first.filter(|key| self.terms.is_empty() && self.edges.link_of(*key).is_some());
-                let standby = self.standby_candidates().filter(|key| !self.terms.is_empty() && self.edges.has_attested(*key, size));
+                let first = self
+                    .edges
+                    .enrolled
+                    .values()
+                    .filter(|it| !it.standby && !it.barred)
+                    .map(|it| it.identity.key);
+                let first =
+                    first.filter(|key| self.terms.is_empty() && self.edges.link_of(*key).is_some());
+                let standby = self
+                    .standby_candidates()
+                    .filter(|key| !self.terms.is_empty() && self.edges.has_attested(*key, size));
                 if let Some(successor) = { first.chain(standby).next() } {
                     self.enter(Stage::Succeeding(successor));
                 }
             }
-            Stage::CatchingUp(to) if self.serving_edge() == Some(to) || self.edges.has_attested(to, size.saturating_sub(CLOSE_BLOCKS)) => {
+            Stage::CatchingUp(to)
+                if self.serving_edge() == Some(to)
+                    || self.edges.has_attested(to, size.saturating_sub(CLOSE_BLOCKS)) =>
+            {
                 self.enter(Stage::Draining(to));
             }
-            Stage::Draining(to) if self.drained == Some(self.record.tip()) && (self.serving_edge() == Some(to) || self.edges.has_attested(to, size)) => {
+            Stage::Draining(to)
+                if self.drained == Some(self.record.tip())
+                    && (self.serving_edge() == Some(to) || self.edges.has_attested(to, size)) =>
+            {
                 self.end_term(Stage::Succeeding(to));
             }
             _ => {}
@@ -43,7 +57,6 @@ impl Cloud {
         (self.record.stage, self.staged.dirty, self.drained) = (stage, true, None);
     }
 
-
     /// A barred edge neither serves nor succeeds.
     pub(super) fn replace_barred(&mut self) {
         if self.serving_edge().is_some_and(|key| !self.is_trusted(key)) {
@@ -52,7 +65,9 @@ impl Cloud {
         }
         match self.record.stage {
             Stage::Succeeding(to) if !self.is_trusted(to) => self.end_term(Stage::Vacant),
-            Stage::CatchingUp(to) | Stage::Draining(to) if !self.is_trusted(to) => self.enter(Stage::Serving),
+            Stage::CatchingUp(to) | Stage::Draining(to) if !self.is_trusted(to) => {
+                self.enter(Stage::Serving)
+            }
             _ => {}
         }
     }
@@ -85,7 +100,10 @@ impl Cloud {
         };
         let term = self.identity.sign(term);
         tracing::info!(term = term.number.0, edge = %successor, "a term has opened");
-        self.stage("INSERT INTO terms VALUES ($1, $2, $3)", vec![self.part(), u64::from(term.number.0).into(), blob(term.signed())]);
+        self.stage(
+            "INSERT INTO terms VALUES ($1, $2, $3)",
+            vec![self.part(), u64::from(term.number.0).into(), blob(term.signed())],
+        );
         self.terms.push(term);
         self.enter(Stage::Serving);
     }
@@ -93,7 +111,10 @@ impl Cloud {
     pub(super) fn obey_orders(&mut self) -> Result<()> {
         for (id, order) in self.database.waiting_orders(self.partition())? {
             let state = self.obey(order).err().unwrap_or(DONE);
-            self.stage("UPDATE orders SET state = $3 WHERE part = $1 AND id = $2", vec![self.part(), id.into(), state.into()]);
+            self.stage(
+                "UPDATE orders SET state = $3 WHERE part = $1 AND id = $2",
+                vec![self.part(), id.into(), state.into()],
+            );
         }
         Ok(())
     }
@@ -140,9 +161,17 @@ impl Cloud {
             self.dismiss(link, DenialCode::Unavailable, "connect again, to take over");
         }
         for span in lost {
-            let indexed = Loss { blocks: Span { start: span.start, end: span.end.min(merged) }, indexed: true };
-            let unindexed = Loss { blocks: Span { start: span.start.max(merged), end: span.end }, indexed: false };
-            let new = [indexed, unindexed].into_iter().filter(|it| !it.blocks.is_empty() && !self.record.lost.contains(it));
+            let indexed = Loss {
+                blocks: Span { start: span.start, end: span.end.min(merged) },
+                indexed: true,
+            };
+            let unindexed = Loss {
+                blocks: Span { start: span.start.max(merged), end: span.end },
+                indexed: false,
+            };
+            let new = [indexed, unindexed]
+                .into_iter()
+                .filter(|it| !it.blocks.is_empty() && !self.record.lost.contains(it));
             let new: Vec<_> = new.collect();
             self.record.lost.extend(new);
         }

@@ -50,7 +50,8 @@ impl Cloud {
 
     pub(super) fn collect_garbage(&mut self) -> Result<()> {
         let mut builds = self.levels().builds()?;
-        builds.retain(|build| !self.record.builds.contains(build) && *build >> 32 < self.lease.epoch);
+        builds
+            .retain(|build| !self.record.builds.contains(build) && *build >> 32 < self.lease.epoch);
         self.remove_builds(builds);
         Ok(())
     }
@@ -66,7 +67,13 @@ impl Cloud {
         }
     }
 
-    pub(super) fn take_contents(&mut self, link: Link, block: u64, writes: Vec<Outline>, bytes: usize) {
+    pub(super) fn take_contents(
+        &mut self,
+        link: Link,
+        block: u64,
+        writes: Vec<Outline>,
+        bytes: usize,
+    ) {
         self.merger.contents_bytes += bytes + 100;
         self.merger.contents.insert(block, writes);
         if self.merger.contents_bytes > MERGE_BYTES + MAX_EVIDENCE_BYTES {
@@ -75,7 +82,8 @@ impl Cloud {
     }
 
     pub(super) fn start_merge(&mut self, link: Link, plan: Plan, outcome: Level) {
-        let valid = Plan::new(&self.record.levels, plan.from, plan.into, plan.blocks.end) == Some(plan)
+        let valid = Plan::new(&self.record.levels, plan.from, plan.into, plan.blocks.end)
+            == Some(plan)
             && plan.blocks.end <= self.record.tip().size;
         self.run_merge(link, valid.then_some(plan), Asker::Edge(outcome));
     }
@@ -84,20 +92,33 @@ impl Cloud {
         let (merged, size) = (self.record.merged(), self.record.tip().size);
         self.weigh_attestations(size)?;
         if !self.edges.has_attested(successor, size) {
-            self.dismiss(link, DenialCode::Unavailable, "a successor must hold every certified block");
+            self.dismiss(
+                link,
+                DenialCode::Unavailable,
+                "a successor must hold every certified block",
+            );
         } else if merged == size {
             self.open_next_term(successor);
         } else {
             let within = end <= size.min(merged + MAX_INHERITED_BLOCKS);
-            self.run_merge(link, Plan::new(&self.record.levels, 0, 1, end).filter(|_| within), Asker::Successor(successor));
+            self.run_merge(
+                link,
+                Plan::new(&self.record.levels, 0, 1, end).filter(|_| within),
+                Asker::Successor(successor),
+            );
         }
         Ok(())
     }
 
     fn run_merge(&mut self, link: Link, plan: Option<Plan>, asker: Asker) {
-        let free = |plan: &Plan| self.merger.running.values().all(|other| !other.conflicts_with(plan));
+        let free =
+            |plan: &Plan| self.merger.running.values().all(|other| !other.conflicts_with(plan));
         let Some(plan) = plan.filter(|plan| free(plan) && self.merger.jobs < MAX_JOBS) else {
-            return self.dismiss(link, DenialCode::Unavailable, "the merge does not fit the levels now");
+            return self.dismiss(
+                link,
+                DenialCode::Unavailable,
+                "the merge does not fit the levels now",
+            );
         };
         self.merger.builds += 1;
         let build = (self.lease.epoch << 32) + self.merger.builds;
@@ -114,7 +135,8 @@ impl Cloud {
         };
         if plan.from == 0 {
             merge.blocks = Span { start: self.record.merged(), end: plan.blocks.end };
-            (merge.contents, self.merger.contents_bytes) = (std::mem::take(&mut self.merger.contents), 0);
+            (merge.contents, self.merger.contents_bytes) =
+                (std::mem::take(&mut self.merger.contents), 0);
         }
         self.merger.running.insert(build, plan);
         self.merger.jobs += 1;
@@ -124,21 +146,33 @@ impl Cloud {
         });
     }
 
-    fn finish_merge(&mut self, link: Link, build: u64, asker: Asker, outcome: Result<Result<Merged, WrongContents>>) -> Result<()> {
+    fn finish_merge(
+        &mut self,
+        link: Link,
+        build: u64,
+        asker: Asker,
+        outcome: Result<Result<Merged, WrongContents>>,
+    ) -> Result<()> {
         self.merger.jobs -= 1;
         let Some(plan) = self.merger.running.remove(&build) else {
             self.remove_builds(vec![build]);
             return Ok(());
         };
         let Ok(mut merged) = outcome? else {
-            self.dismiss(link, DenialCode::Malformed, "the contents are not those of the certified blocks");
+            self.dismiss(
+                link,
+                DenialCode::Malformed,
+                "the contents are not those of the certified blocks",
+            );
             return Ok(());
         };
         for evidence in std::mem::take(&mut merged.evidence) {
             let _judged = self.try_evidence(evidence)?;
         }
         match asker {
-            Asker::Edge(level) if merged.void.is_empty() && level == merged.level => self.publish_merge(plan, build, merged),
+            Asker::Edge(level) if merged.void.is_empty() && level == merged.level => {
+                self.publish_merge(plan, build, merged)
+            }
             Asker::Successor(successor) if self.edges.has(link) => {
                 self.publish_merge(plan, build, merged);
                 if self.record.merged() == self.record.tip().size {
@@ -174,7 +208,8 @@ impl Cloud {
             self.dismiss(link, DenialCode::Unavailable, "that level has been merged since");
             return Ok(());
         };
-        let leaves = self.levels().chunk(&self.record.levels[at], self.record.builds[at], chunk.into())?;
+        let leaves =
+            self.levels().chunk(&self.record.levels[at], self.record.builds[at], chunk.into())?;
         self.out.send(link, &CloudToEdge::Level(span, chunk, leaves));
         Ok(())
     }

@@ -29,7 +29,8 @@ use wedge_server_kit::lobby::Lobby;
 use wedge_server_kit::machine::{Event, Link, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
 
-const HALTED: &str = "the cloud's records are behind a checkpoint of its own, and it has stopped signing";
+const HALTED: &str =
+    "the cloud's records are behind a checkpoint of its own, and it has stopped signing";
 
 pub struct Setup {
     pub key: SecretKey,
@@ -88,10 +89,18 @@ impl Cloud {
         let identity = Identity { scope: Scope::new(key.public(), partition)?, key };
         let mut verifier = Verifier::new(identity.scope.clone());
         let (record, docket) = database.record(partition)?;
-        let terms = database.terms(partition)?.iter().map(|it| verifier.term(it)).collect::<Result<Vec<_>, _>>()?;
-        let convictions = database.verdicts(partition, Outcome::Convicted.name(), terms.len() as u64)?;
+        let terms = database
+            .terms(partition)?
+            .iter()
+            .map(|it| verifier.term(it))
+            .collect::<Result<Vec<_>, _>>()?;
+        let convictions =
+            database.verdicts(partition, Outcome::Convicted.name(), terms.len() as u64)?;
         let mut cloud = Self {
-            newest: record.checkpoint.clone().map(|it| verifier.sign(it, &identity.key).into_signed()),
+            newest: record
+                .checkpoint
+                .clone()
+                .map(|it| verifier.sign(it, &identity.key).into_signed()),
             last_verdict: database.verdicts(partition, "%", 1)?.pop(),
             convictions: convictions.into_iter().map(|it| (it.body.term, it)).collect(),
             lobby: Lobby::new(ServerRole::Cloud, seed),
@@ -170,7 +179,8 @@ impl Cloud {
     fn notice(&mut self, shown: &Signed<Checkpoint>) {
         let serial = self.record.checkpoint.as_ref().map_or(0, |own| own.serial);
         let pardoned = shown.body.serial < self.record.resumed_at;
-        let newer = shown.body.serial > serial || (shown.body.log.count > self.record.tip().size && !pardoned);
+        let newer = shown.body.serial > serial
+            || (shown.body.log.count > self.record.tip().size && !pardoned);
         if newer && self.verifier.by_cloud(shown).is_ok() {
             tracing::error!(shown = shown.body.serial, own = serial, "{HALTED}");
             self.record.halted_by = self.record.halted_by.max(Some(shown.body.serial));

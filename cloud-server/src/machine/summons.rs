@@ -37,7 +37,9 @@ impl Owed {
     fn failure(&self) -> &'static str {
         match self {
             Self::Header(_) => "the edge has not delivered a block that it promised",
-            Self::Answer(..) => "the edge has not given a fresh answer to a request, even when summoned",
+            Self::Answer(..) => {
+                "the edge has not given a fresh answer to a request, even when summoned"
+            }
             Self::Merge(_) => "the edge has not submitted certified blocks for merging",
         }
     }
@@ -56,7 +58,11 @@ impl Cloud {
         })
     }
 
-    pub(super) fn hear_unanswered(&mut self, filer: Option<Filer>, request: Request) -> Checked<()> {
+    pub(super) fn hear_unanswered(
+        &mut self,
+        filer: Option<Filer>,
+        request: Request,
+    ) -> Checked<()> {
         if filer.is_none_or(|filer| !filer.may_read) {
             return Err(Fault::Invalid("the certificate is expired or revoked"));
         } else if self.open_term().is_none_or(|term| term.number != request.term) {
@@ -70,12 +76,16 @@ impl Cloud {
 
     pub(super) fn summon(&mut self, filer: Option<Filer>, owed: Owed) -> Checked<()> {
         let cases = &mut self.docket.cases;
-        let same_kind = cases.iter().filter(|it| std::mem::discriminant(&it.owed) == std::mem::discriminant(&owed));
+        let same_kind = cases
+            .iter()
+            .filter(|it| std::mem::discriminant(&it.owed) == std::mem::discriminant(&owed));
         let (id, overdue) = match cases.iter().find(|case| case.owed.is_same(&owed)) {
             Some(case) => (case.id, case.overdue),
             None if same_kind.count() >= MAX_CASES => {
                 self.counts.throttled += 1;
-                filer.iter().for_each(|filer| self.out.send(filer.link, &CloudToClient::Throttled(filer.id)));
+                filer.iter().for_each(|filer| {
+                    self.out.send(filer.link, &CloudToClient::Throttled(filer.id))
+                });
                 return Ok(());
             }
             None => {
@@ -95,15 +105,29 @@ impl Cloud {
     }
 
     fn rule_on(&mut self, id: Id, outcome: Outcome, reason: &str) {
-        let filers = self.hearings.by_case.get_mut(&id).map(|it| std::mem::take(&mut it.filers)).unwrap_or_default();
+        let filers = self
+            .hearings
+            .by_case
+            .get_mut(&id)
+            .map(|it| std::mem::take(&mut it.filers))
+            .unwrap_or_default();
         let Some(term) = self.terms.last().filter(|_| !filers.is_empty()) else { return };
         // The filers of what led to a published verdict hear that one, and not a second.
-        let published = self.last_verdict.clone().filter(|it| outcome != Outcome::Cleared && (it.body.term, it.body.outcome) == (term.number, outcome));
+        let published = self.last_verdict.clone().filter(|it| {
+            outcome != Outcome::Cleared && (it.body.term, it.body.outcome) == (term.number, outcome)
+        });
         let verdict = published.unwrap_or_else(|| self.ruling(term.number, outcome, reason));
-        filers.iter().for_each(|filer| self.out.send(filer.link, &CloudToClient::Ruling(filer.id, verdict.clone())));
+        filers.iter().for_each(|filer| {
+            self.out.send(filer.link, &CloudToClient::Ruling(filer.id, verdict.clone()))
+        });
     }
 
-    pub(super) fn close_cases(&mut self, closes: impl Fn(&Case) -> bool, outcome: Outcome, reason: &str) {
+    pub(super) fn close_cases(
+        &mut self,
+        closes: impl Fn(&Case) -> bool,
+        outcome: Outcome,
+        reason: &str,
+    ) {
         for case in self.docket.cases.extract_if(.., |case| closes(case)).collect::<Vec<_>>() {
             self.rule_on(case.id, outcome, reason);
             self.hearings.by_case.remove(&case.id);
@@ -112,27 +136,41 @@ impl Cloud {
     }
 
     pub(super) fn header_delivered(&mut self, block: u64) {
-        let closes = |case: &Case| matches!(&case.owed, Owed::Header(header) if header.body.block == block);
+        let closes =
+            |case: &Case| matches!(&case.owed, Owed::Header(header) if header.body.block == block);
         self.close_cases(closes, Outcome::Cleared, "the edge has delivered the block");
     }
 
     pub(super) fn take_reply(&mut self, id: Id, reply: Reply, signature: Signature) -> Result<()> {
-        let case = self.docket.cases.iter().find(|case| case.id == id).map(|case| case.owed.clone());
-        let (Some(Owed::Answer(request, serial)), Some(term)) = (case, self.terms.last()) else { return Ok(()) };
+        let case =
+            self.docket.cases.iter().find(|case| case.id == id).map(|case| case.owed.clone());
+        let (Some(Owed::Answer(request, serial)), Some(term)) = (case, self.terms.last()) else {
+            return Ok(());
+        };
         let digest = Exchange { request: &request, reply: &reply }.digest(&self.identity.scope);
         if term.edge.key.verify(&digest, &signature).is_err() {
             return Ok(());
         }
         let pinned = matches!(request.query, Query::Scan { pinned: true, .. });
-        let answered = match reply.as_ref().map(|answer| answer.verify(&mut self.verifier, term, &request)) {
-            Ok(Ok(proved)) => pinned || proved.checkpoint.serial >= serial,
-            Ok(Err(_)) => return self.try_evidence(Evidence::BadAnswer { request, reply, signature }).map(drop),
-            Err(Refusal::UnknownFloor) => !self.is_delivered(request.floor)?,
-            Err(refusal) => pinned && *refusal == Refusal::Unpinned,
-        };
+        let answered =
+            match reply.as_ref().map(|answer| answer.verify(&mut self.verifier, term, &request)) {
+                Ok(Ok(proved)) => pinned || proved.checkpoint.serial >= serial,
+                Ok(Err(_)) => {
+                    return self
+                        .try_evidence(Evidence::BadAnswer { request, reply, signature })
+                        .map(drop);
+                }
+                Err(Refusal::UnknownFloor) => !self.is_delivered(request.floor)?,
+                Err(refusal) => pinned && *refusal == Refusal::Unpinned,
+            };
         if answered {
-            for filer in self.hearings.by_case.get(&id).into_iter().flat_map(|hearing| &hearing.filers) {
-                self.out.send(filer.link, &CloudToClient::Relayed(filer.id, Box::new(reply.clone()), signature));
+            for filer in
+                self.hearings.by_case.get(&id).into_iter().flat_map(|hearing| &hearing.filers)
+            {
+                self.out.send(
+                    filer.link,
+                    &CloudToClient::Relayed(filer.id, Box::new(reply.clone()), signature),
+                );
             }
             self.close_cases(|case| case.id == id, Outcome::Cleared, "the edge has answered");
         }
@@ -141,7 +179,8 @@ impl Cloud {
 
     pub(super) fn poll_cases(&mut self) {
         let Some(term) = self.open_term() else { return };
-        let (number, rules, link) = (term.number, term.rules.clone(), self.edges.link_of(term.edge.key));
+        let (number, rules, link) =
+            (term.number, term.rules.clone(), self.edges.link_of(term.edge.key));
         self.watch_merges(rules.merge_ms.into());
         let mut lapsed = Vec::new();
         for case in &mut self.docket.cases {
@@ -157,12 +196,15 @@ impl Cloud {
                 lapsed.push((case.id, case.owed.failure()));
             }
         }
-        let failure = self.docket.cases.iter().find(|case| case.overdue).map(|case| case.owed.failure());
+        let failure =
+            self.docket.cases.iter().find(|case| case.overdue).map(|case| case.owed.failure());
         if std::mem::replace(&mut self.docket.suspended, failure.is_some()) != failure.is_some() {
             self.staged.docket_dirty = true;
             match failure {
                 Some(reason) => self.publish(number, Outcome::Suspended, reason, None),
-                None => self.publish(number, Outcome::Cleared, "the edge owes nothing any more", None),
+                None => {
+                    self.publish(number, Outcome::Cleared, "the edge owes nothing any more", None)
+                }
             };
         }
         lapsed.into_iter().for_each(|(id, reason)| self.rule_on(id, Outcome::Suspended, reason));
@@ -170,9 +212,14 @@ impl Cloud {
 
     fn watch_merges(&mut self, patience_ms: u64) {
         let (merged, size) = (self.record.merged(), self.record.tip().size);
-        self.close_cases(|case| matches!(case.owed, Owed::Merge(end) if end <= merged), Outcome::Cleared, "merged");
+        self.close_cases(
+            |case| matches!(case.owed, Owed::Merge(end) if end <= merged),
+            Outcome::Cleared,
+            "merged",
+        );
         let awaited = self.hearings.unmerged.filter(|it| it.0 > merged);
-        self.hearings.unmerged = awaited.or((size > merged).then_some((size, self.now.monotonic_ms)));
+        self.hearings.unmerged =
+            awaited.or((size > merged).then_some((size, self.now.monotonic_ms)));
         if let Some((end, since_ms)) = self.hearings.unmerged
             && self.out.is_due(self.now, since_ms + patience_ms)
         {

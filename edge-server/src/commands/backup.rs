@@ -25,13 +25,19 @@ pub fn backup(folder: &Folder, to: &Path) -> Result<Value> {
 
 pub fn restore(backup: &Folder, to: &Path) -> Result<Value> {
     let manifest = backup.read(MANIFEST_FILE)?;
-    let manifest = manifest.with_context(|| format!("{} is not a finished backup", backup.path("").display()))?;
-    let expected: Value = serde_json::from_slice(&manifest).context("the backup's manifest is damaged")?;
+    let manifest = manifest
+        .with_context(|| format!("{} is not a finished backup", backup.path("").display()))?;
+    let expected: Value =
+        serde_json::from_slice(&manifest).context("the backup's manifest is damaged")?;
     let settings = Settings::load(backup)?;
     let folder = Folder::create(to)?;
     let mut copied = copy_log(backup, &folder, &settings, "Restoring")?;
     if copied["blocks"] != expected["blocks"] {
-        tracing::warn!("the backup is damaged: {} of its {} blocks remain", copied["blocks"], expected["blocks"]);
+        tracing::warn!(
+            "the backup is damaged: {} of its {} blocks remain",
+            copied["blocks"],
+            expected["blocks"]
+        );
     }
     copied["key"] = folder.create_key()?.public().to_string().into();
     settings.save(&folder)?;
@@ -39,7 +45,8 @@ pub fn restore(backup: &Folder, to: &Path) -> Result<Value> {
 }
 
 pub fn open_log(folder: &Folder) -> Result<std::fs::File> {
-    let file = std::fs::File::open(folder.path(LOG_FILE)).context("there is no log: the edge has never run")?;
+    let file = std::fs::File::open(folder.path(LOG_FILE))
+        .context("there is no log: the edge has never run")?;
     record::check_magic(&file)?;
     Ok(file)
 }

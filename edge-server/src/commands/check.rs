@@ -46,10 +46,17 @@ impl CheckOptions {
         let lock = folder.try_lock()?;
         let (damaged_blocks, findings) = Default::default();
         let mut check = Check { folder, scope, running: lock.is_none(), damaged_blocks, findings };
-        let assignment: Option<Signed<Assignment>> = check.note(storage::load(folder, ASSIGNMENT_FILE)).flatten();
+        let assignment: Option<Signed<Assignment>> =
+            check.note(storage::load(folder, ASSIGNMENT_FILE)).flatten();
         let term = assignment.and_then(|assignment| assignment.body.term).map(|term| term.body);
         let saved = check.note(storage::load(folder, CHECKPOINT_FILE)).flatten();
-        let fetched = if self.offline { None } else { newest::fetch(&self.dial, folder).inspect_err(|error| tracing::warn!("using the saved checkpoint: {error:#}")).ok() };
+        let fetched = if self.offline {
+            None
+        } else {
+            newest::fetch(&self.dial, folder)
+                .inspect_err(|error| tracing::warn!("using the saved checkpoint: {error:#}"))
+                .ok()
+        };
         let source = if fetched.is_some() { "the cloud" } else { "the saved file" };
         let checkpoint = fetched.or(saved).context("there is no checkpoint to check against")?;
         let checkpoint = checkpoint.verify_cloud(&check.scope)?;
@@ -84,19 +91,24 @@ impl Check<'_> {
     fn log(&mut self, checkpoint: &Checkpoint, term: Option<&Term>) -> Result<u64> {
         let file = open_log(self.folder)?;
         let has_catalog = !self.running && self.folder.path(CATALOG_FOLDER).exists();
-        let catalog = has_catalog.then(|| FjallCatalog::open(self.folder)).and_then(|it| self.note(it));
+        let catalog =
+            has_catalog.then(|| FjallCatalog::open(self.folder)).and_then(|it| self.note(it));
         let mut progress = Progress::new("Checking the log", file.size()?);
-        let (mut offset, mut tip, mut frontier) = (MAGIC.len() as u64, Tip::default(), Frontier::default());
+        let (mut offset, mut tip, mut frontier) =
+            (MAGIC.len() as u64, Tip::default(), Frontier::default());
         while let Some((record, both_heads)) = Record::read(&file, offset, tip.size)? {
             let (block, header) = (tip.size, &record.head.header);
             let writes = record.writes(&file)?;
-            let outlines = writes.as_ref().map(|it| it.iter().map(FullWrite::outline).collect::<Vec<_>>());
-            let whole = outlines.is_some_and(|outlines| Contents::verify(&header.body, &outlines).is_ok());
+            let outlines =
+                writes.as_ref().map(|it| it.iter().map(FullWrite::outline).collect::<Vec<_>>());
+            let whole =
+                outlines.is_some_and(|outlines| Contents::verify(&header.body, &outlines).is_ok());
             let excused = term.is_some_and(|term| term.is_lost(block));
             if !(both_heads && whole) && self.running && block >= checkpoint.log.count {
                 break; // It may be the block that is being written.
             } else if !(both_heads && (whole || excused) && header.body.parent() == tip) {
-                self.damaged_blocks.extend((self.damaged_blocks.len() < MAX_FINDINGS).then_some(block));
+                self.damaged_blocks
+                    .extend((self.damaged_blocks.len() < MAX_FINDINGS).then_some(block));
                 self.find(format!("block {block} is damaged"));
             }
             let digest = header.digest(&self.scope);
@@ -123,14 +135,20 @@ impl Check<'_> {
             match Run::read(&name, std::sync::Arc::new(file)) {
                 Ok(run) => {
                     let mut progress = Progress::new("Checking a level", run.pages() as u64);
-                    let pages = (0..run.pages()).try_for_each(|at| run.page(at).map(|_| progress.set(at as u64)));
-                    let differs = checkpoint.levels.iter().any(|it| it.blocks == run.level.blocks && *it != run.level);
+                    let pages = (0..run.pages())
+                        .try_for_each(|at| run.page(at).map(|_| progress.set(at as u64)));
+                    let differs = checkpoint
+                        .levels
+                        .iter()
+                        .any(|it| it.blocks == run.level.blocks && *it != run.level);
                     if pages.is_err() || differs {
                         self.find(format!("the file {name} is damaged: the edge will rebuild it"));
                     }
                 }
                 Err(_being_written) if self.running => {}
-                Err(_) => self.find(format!("the file {name} is damaged or unfinished: the edge will rebuild it")),
+                Err(_) => self.find(format!(
+                    "the file {name} is damaged or unfinished: the edge will rebuild it"
+                )),
             }
         }
         Ok(())

@@ -23,7 +23,13 @@ use wedge_server_kit::process::{self, LogOptions};
 #[command(name = "wedge-edge", version)]
 pub struct Cli {
     /// The edge's data folder
-    #[arg(long, env = "WEDGE_DATA", value_name = "DIR", default_value = "wedge-edge-data", global = true)]
+    #[arg(
+        long,
+        env = "WEDGE_DATA",
+        value_name = "DIR",
+        default_value = "wedge-edge-data",
+        global = true
+    )]
     data: PathBuf,
     #[command(flatten)]
     format: Format,
@@ -70,7 +76,9 @@ impl Cli {
                 Command::Serve(options) => options.serve(&folder, crate::machine::Edge::open)?,
                 Command::Status => format.print(&status(&folder)?),
                 Command::Backup { to } => format.print(&backup::backup(&folder, &to)?),
-                Command::Restore { from } => format.print_field(&backup::restore(&Folder::at(from), &self.data)?, "key"),
+                Command::Restore { from } => {
+                    format.print_field(&backup::restore(&Folder::at(from), &self.data)?, "key")
+                }
                 Command::Check(options) => options.check(&folder, format)?,
             }
             Ok(())

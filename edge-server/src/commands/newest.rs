@@ -21,9 +21,19 @@ pub fn fetch(options: &DialOptions, folder: &Folder) -> Result<Signed<Checkpoint
     let urls = bases.iter().map(|base| cloud_url(base, identity.scope.partition())).collect();
     let (found, checkpoint) = mpsc::channel();
     let (uplink, entropy) = (Uplink::new(0), Entropy::new(process::random()?));
-    let fetcher = Fetcher { attempts: bases.len(), identity, urls, uplink, entropy, found, out: Outbox::default() };
+    let fetcher = Fetcher {
+        attempts: bases.len(),
+        identity,
+        urls,
+        uplink,
+        entropy,
+        found,
+        out: Outbox::default(),
+    };
     let tls = Arc::new(tls::client_config(options.tls_ca.as_deref())?);
-    process::serve(async { Driver::spawn(fetcher, Some(tls))?.1.await.map(drop).map_err(Into::into) })?;
+    process::serve(async {
+        Driver::spawn(fetcher, Some(tls))?.1.await.map(drop).map_err(Into::into)
+    })?;
     checkpoint.try_recv().map_err(|_| anyhow!("the cloud gave no checkpoint"))
 }
 
@@ -46,7 +56,12 @@ impl Machine for Fetcher {
             return Ok(());
         }
         let server = (ServerRole::Cloud, self.identity.scope.cloud());
-        let peer = Peer { identity: &self.identity, server, credential: Credential::Observer, newest: None };
+        let peer = Peer {
+            identity: &self.identity,
+            server,
+            credential: Credential::Observer,
+            newest: None,
+        };
         match self.uplink.handle(event, peer, &mut self.out) {
             News::Nothing => return Ok(()),
             News::Message(bytes) => {

@@ -59,7 +59,11 @@ pub struct ServeOptions {
 
 impl ServeOptions {
     /// Serves the machine that `open` makes, until a signal or a failure.
-    pub fn serve<M: Machine>(self, folder: &Folder, open: impl FnOnce(Setup) -> Result<M>) -> Result<()> {
+    pub fn serve<M: Machine>(
+        self,
+        folder: &Folder,
+        open: impl FnOnce(Setup) -> Result<M>,
+    ) -> Result<()> {
         let (identity, cloud_urls) = self.dial.setup(folder)?;
         let _lock = folder.lock()?;
         let partition = identity.scope.partition().to_owned();
@@ -92,12 +96,17 @@ impl ServeOptions {
 }
 
 fn routes<M: Machine>(driver: &Driver<M>, partition: String) -> (Router, Router) {
-    let socket = async |State(driver): State<Driver<M>>, Extension(peer): PeerOf, upgrade: WebSocketUpgrade| {
+    let socket = async |State(driver): State<Driver<M>>,
+                        Extension(peer): PeerOf,
+                        upgrade: WebSocketUpgrade| {
         driver.accept(upgrade, peer, MAX_REQUEST_BYTES)
     };
     let ready = async |State(driver): State<Driver<M>>| {
         let report = driver.report().await.unwrap_or_default();
-        (if report.ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, report.state + "\n")
+        (
+            if report.ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
+            report.state + "\n",
+        )
     };
     let metrics = move |State(driver): State<Driver<M>>| async move {
         metrics::render("wedge_edge", &[(partition, driver.report().await.unwrap_or_default())])

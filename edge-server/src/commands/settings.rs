@@ -42,7 +42,11 @@ impl Settings {
     pub fn load(folder: &Folder) -> Result<Self> {
         let damaged = || format!("{} is damaged", folder.path(FILE).display());
         let fields: Value = serde_json::from_slice(&folder.require(FILE)?).with_context(damaged)?;
-        ensure!(fields["format"] == FORMAT, "{} is in a newer format: upgrade wedge-edge", folder.path("").display());
+        ensure!(
+            fields["format"] == FORMAT,
+            "{} is in a newer format: upgrade wedge-edge",
+            folder.path("").display()
+        );
         serde_json::from_value(fields).with_context(damaged)
     }
 

@@ -41,7 +41,11 @@ impl Builder {
         while next < span.end {
             let run = self.longest_run(next, span.end);
             if first < next && (run.is_some() || bytes > SORT_BYTES) {
-                self.spill(Span { start: first, end: next }, std::mem::take(&mut leaves), &mut tiles)?;
+                self.spill(
+                    Span { start: first, end: next },
+                    std::mem::take(&mut leaves),
+                    &mut tiles,
+                )?;
                 (first, bytes) = (next, 0);
             }
             if let Some(run) = run {
@@ -73,7 +77,10 @@ impl Builder {
             }
             true
         };
-        self.term.lost.iter().any(|it| it.indexed && it.blocks.overlaps(span) && !covered(it.blocks))
+        self.term
+            .lost
+            .iter()
+            .any(|it| it.indexed && it.blocks.overlaps(span) && !covered(it.blocks))
     }
 
     pub fn create(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Run> {
@@ -102,7 +109,12 @@ impl Builder {
         })
     }
 
-    fn spill(&self, span: Span, mut leaves: Vec<Leaf>, tiles: &mut Vec<(Arc<Run>, Option<u32>)>) -> Result<()> {
+    fn spill(
+        &self,
+        span: Span,
+        mut leaves: Vec<Leaf>,
+        tiles: &mut Vec<(Arc<Run>, Option<u32>)>,
+    ) -> Result<()> {
         keep_latest(&mut leaves);
         let (mut run, mut tier) = (self.scratch(span, vec![source_of(leaves)])?, 0);
         while let Some(first) = tiles.len().checked_sub(FAN_IN - 1)
@@ -110,7 +122,8 @@ impl Builder {
         {
             let span = Span { start: tiles[first].0.level.blocks.start, end: span.end };
             let older = tiles.drain(first..).rev().map(|tile| tile.0);
-            run = self.scratch(span, std::iter::once(run).chain(older).map(Run::source).collect())?;
+            run =
+                self.scratch(span, std::iter::once(run).chain(older).map(Run::source).collect())?;
             tier += 1;
         }
         tiles.push((run, Some(tier)));

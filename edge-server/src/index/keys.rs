@@ -46,7 +46,8 @@ impl View {
             hits.push(hit);
         }
         let selection = Selection::Range(&range.from, stop.as_deref().or(range.until.as_deref()));
-        let trees = (0..self.trees()).map(|at| Ok(self.prune(at, selection)?.0)).collect::<Result<_>>()?;
+        let trees =
+            (0..self.trees()).map(|at| Ok(self.prune(at, selection)?.0)).collect::<Result<_>>()?;
         Ok(IndexProof { stop, trees, support: Support { values, origins: origins(&hits) } })
     }
 
@@ -55,7 +56,11 @@ impl View {
     }
 
     /// Tree number `at`, counting from the newest, with its block if it is a page.
-    fn prune(&self, at: usize, selection: Selection) -> Result<(Pruned, Option<&Block>, Vec<Leaf>)> {
+    fn prune(
+        &self,
+        at: usize,
+        selection: Selection,
+    ) -> Result<(Pruned, Option<&Block>, Vec<Leaf>)> {
         let mut found = Vec::new();
         if let Some(block) = self.level_0.iter().nth_back(at) {
             return Ok((block.page.prove(selection, &mut found), Some(block), found));

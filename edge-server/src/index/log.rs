@@ -14,7 +14,12 @@ use wedge_protocol::signing::Signed;
 const ANSWER_BYTES: u64 = 1 << 20;
 
 impl View {
-    pub(super) fn blocks(&self, from: u64, limit: u16, range: Option<&KeyRange>) -> Result<(Vec<Signed<Header>>, Proof)> {
+    pub(super) fn blocks(
+        &self,
+        from: u64,
+        limit: u16,
+        range: Option<&KeyRange>,
+    ) -> Result<(Vec<Signed<Header>>, Proof)> {
         let root = &self.checkpoint.body.log;
         let (mut headers, mut parts, mut certified) = (Vec::new(), Vec::new(), Vec::new());
         let mut bytes = 0;

@@ -62,7 +62,9 @@ impl View {
         let level_0 = || self.level_0.iter().map(|block| block.header.clone()).collect();
         let (headers, proof) = match &request.query {
             Query::Get { key } => (level_0(), Proof::Index(self.get(key)?)),
-            Query::Scan { range, limit, .. } => (level_0(), Proof::Index(self.scan(range, *limit)?)),
+            Query::Scan { range, limit, .. } => {
+                (level_0(), Proof::Index(self.scan(range, *limit)?))
+            }
             Query::Blocks { from, limit } => self.blocks(*from, *limit, None)?,
             Query::Changes { from, limit, range } => self.blocks(*from, *limit, Some(range))?,
         };
@@ -71,7 +73,8 @@ impl View {
 
     /// For leaves in key order, each with its block if it is handed out from that block's page.
     fn support(&self, hits: &[(Leaf, Option<&Block>)]) -> Result<Support> {
-        let has_value = |leaf: &&Leaf| leaf.value.is_some() && !self.term.is_lost(leaf.position.block);
+        let has_value =
+            |leaf: &&Leaf| leaf.value.is_some() && !self.term.is_lost(leaf.position.block);
         let values = hits.iter().map(|hit| &hit.0).filter(has_value).map(|it| self.log.value(it));
         Ok(Support { values: values.collect::<Result<_>>()?, origins: origins(hits) })
     }

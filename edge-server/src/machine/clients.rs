@@ -9,7 +9,9 @@ use wedge_protocol::codec::decode;
 use wedge_protocol::handshake::{Credential, DenialCode, Login};
 use wedge_protocol::request::Refusal;
 use wedge_protocol::signing::Signed;
-use wedge_protocol::wire::{ClientToEdge, EdgeToClient, EdgeToCloud, MAX_IN_FLIGHT, MAX_REQUEST_BYTES};
+use wedge_protocol::wire::{
+    ClientToEdge, EdgeToClient, EdgeToCloud, MAX_IN_FLIGHT, MAX_REQUEST_BYTES,
+};
 use wedge_server_kit::machine::{Action, Link};
 use wedge_server_kit::rate::Bucket;
 
@@ -51,13 +53,23 @@ impl Edge {
         let within_rate = client.bucket.admit(self.limits.rate, self.now.monotonic_ms);
         let busy = !within_rate || client.in_flight >= 2 * MAX_IN_FLIGHT;
         match message {
-            ClientToEdge::Write { id, write, .. } if busy => self.refuse_write(link, id, &write.body, Refusal::Busy),
-            ClientToEdge::Write { id, write, operations } => self.take_write(link, id, write, operations),
-            ClientToEdge::Read { id, request, .. } if busy => self.refuse_read(link, id, &request, Refusal::Busy),
-            ClientToEdge::Read { id, request, hint, wait } => self.take_read(link, Read { id, request, hint }, wait),
+            ClientToEdge::Write { id, write, .. } if busy => {
+                self.refuse_write(link, id, &write.body, Refusal::Busy)
+            }
+            ClientToEdge::Write { id, write, operations } => {
+                self.take_write(link, id, write, operations)
+            }
+            ClientToEdge::Read { id, request, .. } if busy => {
+                self.refuse_read(link, id, &request, Refusal::Busy)
+            }
+            ClientToEdge::Read { id, request, hint, wait } => {
+                self.take_read(link, Read { id, request, hint }, wait)
+            }
             ClientToEdge::Cancel(id) => self.cancel_read(link, id),
             // These have no refusal of their own. A second bucket's worth of them ends the link.
-            _ if !within_rate && !client.bucket.overdraw(self.limits.rate, self.now.monotonic_ms) => {
+            _ if !within_rate
+                && !client.bucket.overdraw(self.limits.rate, self.now.monotonic_ms) =>
+            {
                 self.dismiss(link, DenialCode::Unavailable, "too many requests")
             }
             ClientToEdge::Ping => self.out.send(link, &EdgeToClient::Pong),
@@ -72,7 +84,11 @@ impl Edge {
             ClientToEdge::Renew(certificate) => {
                 let same_key = certificate.body.client == client.certificate.body.client;
                 if !same_key || self.verifier.by_cloud(&certificate).is_err() {
-                    return self.dismiss(link, DenialCode::Unauthorized, "the certificate is not yours");
+                    return self.dismiss(
+                        link,
+                        DenialCode::Unauthorized,
+                        "the certificate is not yours",
+                    );
                 }
                 client.certificate = certificate;
                 self.check_certificate(link);
@@ -82,7 +98,11 @@ impl Edge {
 
     fn admit(&mut self, link: Link, login: Login) {
         let Credential::Certificate(certificate) = login.credential else {
-            return self.out.deny(link, DenialCode::Unauthorized, "an edge takes only certificates");
+            return self.out.deny(
+                link,
+                DenialCode::Unauthorized,
+                "an edge takes only certificates",
+            );
         };
         if let Some(reason) = self.objection(&certificate.body) {
             return self.out.deny(link, DenialCode::Unauthorized, reason);
@@ -93,7 +113,8 @@ impl Edge {
         self.out.push(Action::Admit(link, MAX_REQUEST_BYTES));
         self.out.send(link, &EdgeToClient::Welcome(view.term.signed().clone()));
         let (bucket, tasks) = Default::default();
-        let client = Client { certificate, bucket, nonce: None, in_flight: 0, tasks, occupied: false };
+        let client =
+            Client { certificate, bucket, nonce: None, in_flight: 0, tasks, occupied: false };
         self.clients.by_link.insert(link, client);
     }
 
@@ -174,7 +195,8 @@ impl Edge {
 
     pub(super) fn send_proofs(&mut self) {
         let certified = self.certified();
-        let due: Vec<_> = self.clients.proving.extract_if(.., |_, blocks| blocks[0] < certified).collect();
+        let due: Vec<_> =
+            self.clients.proving.extract_if(.., |_, blocks| blocks[0] < certified).collect();
         due.into_iter().for_each(|(link, blocks)| self.send_proof(link, &blocks));
     }
 

@@ -136,10 +136,15 @@ impl Edge {
         }
     }
 
-    pub(super) fn take_assignment(&mut self, signed: &Signed<Assignment>, save: bool) -> Result<()> {
+    pub(super) fn take_assignment(
+        &mut self,
+        signed: &Signed<Assignment>,
+        save: bool,
+    ) -> Result<()> {
         let assignment = self.verifier.by_cloud(signed)?.into_signed().body;
         let term = assignment.term.map(|term| self.verifier.term(&term)).transpose()?;
-        let (number, current) = (term.as_ref().map(|it| it.number), self.term.as_ref().map(|it| it.number));
+        let (number, current) =
+            (term.as_ref().map(|it| it.number), self.term.as_ref().map(|it| it.number));
         let own = self.identity.key.public();
         ensure!(assignment.edge == own && number >= current, "the assignment is not a current one");
         if save && self.cloud.saved.as_ref() != Some(signed) {

@@ -86,7 +86,9 @@ impl Edge {
     }
 
     pub(super) fn leader_event(&mut self, event: Event<Done>) {
-        let (Duty::Follow(certificate), Some(term)) = (&self.duty, self.term.clone()) else { return };
+        let (Duty::Follow(certificate), Some(term)) = (&self.duty, self.term.clone()) else {
+            return;
+        };
         let peer = Peer {
             identity: &self.identity,
             server: (ServerRole::Edge, term.edge.key),
@@ -111,8 +113,13 @@ impl Edge {
         let (log, verifier) = (self.log.clone(), self.follower.verifier.clone());
         self.appending = true;
         self.out.run(move || {
-            let stored = Auditor { log: &log, term: &term, verifier: &mut verifier.lock(), last: BTreeMap::new() }
-                .store(request, answer, signature);
+            let stored = Auditor {
+                log: &log,
+                term: &term,
+                verifier: &mut verifier.lock(),
+                last: BTreeMap::new(),
+            }
+            .store(request, answer, signature);
             Done::then(move |edge| {
                 edge.appending = false;
                 match stored? {
@@ -140,12 +147,19 @@ struct Auditor<'a> {
 }
 
 impl Auditor<'_> {
-    fn store(mut self, request: Request, answer: Abridged, signature: Signature) -> Result<Result<(), Objection>> {
+    fn store(
+        mut self,
+        request: Request,
+        answer: Abridged,
+        signature: Signature,
+    ) -> Result<Result<(), Objection>> {
         let Ok(answer) = answer.expand(None) else { return Ok(Err(Objection::Retry)) };
         let Ok(proved) = answer.verify(self.verifier, self.term, &request) else {
             return Ok(Err(Evidence::BadAnswer { request, reply: Ok(answer), signature }.into()));
         };
-        let (Content::Log(blocks), Proof::Log(proof), Some(first)) = (proved.content, &answer.proof, answer.headers.first()) else {
+        let (Content::Log(blocks), Proof::Log(proof), Some(first)) =
+            (proved.content, &answer.proof, answer.headers.first())
+        else {
             return Ok(Err(Objection::Retry));
         };
         if first.body.parent() != self.log.tip() {
@@ -180,16 +194,26 @@ impl Auditor<'_> {
         for later in block.placed(self.term) {
             let write = &later.envelope.write.body;
             let unlogged = self.last.remove(&write.session);
-            let logged = if unlogged.is_some() { None } else { self.log.find(self.term, &write.session, None)? };
-            let last = unlogged.as_ref().map(|it| it.envelope.write.body.sequence).or(logged.map(|it| it.sequence));
+            let logged = if unlogged.is_some() {
+                None
+            } else {
+                self.log.find(self.term, &write.session, None)?
+            };
+            let last = unlogged
+                .as_ref()
+                .map(|it| it.envelope.write.body.sequence)
+                .or(logged.map(|it| it.sequence));
             let next = last.map_or(0, |last| last.saturating_add(1));
             if write.sequence > next {
                 // A gap proves no lie, but once certified it would shut the missing write out.
                 return Ok(Some(Objection::Retry));
             } else if write.sequence < next {
-                let read = |it: Place| self.log.read(it.block).map(|read| read.0.placed(it.index as usize));
+                let read = |it: Place| {
+                    self.log.read(it.block).map(|read| read.0.placed(it.index as usize))
+                };
                 let earlier = logged.map(read).transpose()?.or(unlogged);
-                return Ok(earlier.map(|earlier| Evidence::Replay { earlier, later, inherited: None }.into()));
+                return Ok(earlier
+                    .map(|earlier| Evidence::Replay { earlier, later, inherited: None }.into()));
             }
             self.last.insert(write.session, later);
         }

@@ -51,7 +51,14 @@ impl Levels {
             }
         }
         let next_file = Arc::new(next_file.into());
-        Ok(Self { runs, next_file, working: false, retry_at_ms: 0, download: None, saved: Default::default() })
+        Ok(Self {
+            runs,
+            next_file,
+            working: false,
+            retry_at_ms: 0,
+            download: None,
+            saved: Default::default(),
+        })
     }
 
     pub fn forget_download(&mut self) {
@@ -78,7 +85,8 @@ impl Edge {
     pub(super) fn poll_levels(&mut self) {
         let (Some(term), Some(newest)) = (&self.term, &self.newest) else { return };
         let damaged = self.levels.runs.iter().any(|run| run.is_damaged());
-        let current = self.view.as_ref().is_some_and(|it| it.checkpoint.body.serial == newest.body.serial);
+        let current =
+            self.view.as_ref().is_some_and(|it| it.checkpoint.body.serial == newest.body.serial);
         if (current && !damaged) || newest.body.term != term.digest() {
             return;
         }
@@ -168,12 +176,19 @@ impl Edge {
         self.out.run(move || {
             let blocks = view.checkpoint.body.merged()..view.log.tip().size;
             let read = |block| {
-                ensure!(blocks.end - blocks.start <= 2 * MAX_BACKLOG_BLOCKS as u64, "the saved checkpoint is too old");
+                ensure!(
+                    blocks.end - blocks.start <= 2 * MAX_BACKLOG_BLOCKS as u64,
+                    "the saved checkpoint is too old"
+                );
                 Ok(Arc::new(view.log.read(block)?.0))
             };
-            let loaded = view.log.check_whole(&view.term.lost).and_then(|()| blocks.clone().map(read).collect());
+            let loaded = view
+                .log
+                .check_whole(&view.term.lost)
+                .and_then(|()| blocks.clone().map(read).collect());
             Done::then(move |edge| {
-                let current = edge.serves() && edge.term.as_ref().is_some_and(|it| Arc::ptr_eq(it, &view.term));
+                let current = edge.serves()
+                    && edge.term.as_ref().is_some_and(|it| Arc::ptr_eq(it, &view.term));
                 if let Some(level_0) = edge.finish_job(loaded, "cannot serve") {
                     view.level_0 = level_0;
                     edge.view = (current && view.tip() == edge.log.tip()).then(|| Arc::new(view));
@@ -188,10 +203,16 @@ impl Edge {
         if let Some(level) = missing.iter().find(|level| builder.needs_lost(level.blocks)) {
             return self.start_download(*level);
         }
-        self.build_runs(wanted, move || missing.iter().map(|it| matching(builder.build(it.blocks)?, it, &builder)).collect());
+        self.build_runs(wanted, move || {
+            missing.iter().map(|it| matching(builder.build(it.blocks)?, it, &builder)).collect()
+        });
     }
 
-    fn build_runs(&mut self, wanted: Vec<Level>, build: impl FnOnce() -> Result<Vec<Arc<Run>>> + Send + 'static) {
+    fn build_runs(
+        &mut self,
+        wanted: Vec<Level>,
+        build: impl FnOnce() -> Result<Vec<Arc<Run>>> + Send + 'static,
+    ) {
         self.levels.working = true;
         self.out.background(move || {
             let built = build();
@@ -232,8 +253,11 @@ impl Edge {
     }
 
     pub(super) fn take_chunk(&mut self, span: Span, chunk: u32, leaves: Vec<Leaf>) -> Result<()> {
-        let expected = |it: &mut Download| it.level.blocks == span && it.offsets.len() == chunk as usize + 1;
-        let (Some(mut download), Some(term)) = (self.levels.download.take_if(expected), self.term.clone()) else {
+        let expected =
+            |it: &mut Download| it.level.blocks == span && it.offsets.len() == chunk as usize + 1;
+        let (Some(mut download), Some(term)) =
+            (self.levels.download.take_if(expected), self.term.clone())
+        else {
             return Ok(());
         };
         if !leaves.is_empty() {
@@ -249,10 +273,16 @@ impl Edge {
         self.build_runs(wanted, move || {
             let mut chunks = download.offsets.windows(2);
             let source = || match chunks.next() {
-                Some(ends) => Ok(decode(&download.file.read_at(ends[0], (ends[1] - ends[0]) as usize)?)?),
+                Some(ends) => {
+                    Ok(decode(&download.file.read_at(ends[0], (ends[1] - ends[0]) as usize)?)?)
+                }
                 None => Ok(Vec::new()),
             };
-            Ok(vec![matching(builder.create(span, vec![Box::new(source)])?, &download.level, &builder)?])
+            Ok(vec![matching(
+                builder.create(span, vec![Box::new(source)])?,
+                &download.level,
+                &builder,
+            )?])
         });
         Ok(())
     }
@@ -261,7 +291,11 @@ impl Edge {
 fn matching(run: Run, level: &Level, builder: &Builder) -> Result<Arc<Run>> {
     if run.level != *level {
         builder.disk.remove(&run.name)?;
-        anyhow::bail!("blocks {}..{} do not give the certified level", level.blocks.start, level.blocks.end);
+        anyhow::bail!(
+            "blocks {}..{} do not give the certified level",
+            level.blocks.start,
+            level.blocks.end
+        );
     }
     Ok(Arc::new(run))
 }

@@ -38,7 +38,9 @@ impl Merger {
 
     /// Drops the merges that `levels` show to be published.
     pub fn settle(&mut self, levels: &[Level]) {
-        self.merges.retain(|(plan, outcome)| outcome.is_none() || levels.get(usize::from(plan.into) - 1) != outcome.as_ref());
+        self.merges.retain(|(plan, outcome)| {
+            outcome.is_none() || levels.get(usize::from(plan.into) - 1) != outcome.as_ref()
+        });
     }
 
     fn is_free(&self, plan: &Plan) -> bool {
@@ -48,13 +50,17 @@ impl Merger {
 
 /// About what a block's contents take on the wire.
 pub fn contents_bytes(outlines: &[Outline]) -> usize {
-    outlines.iter().map(|write| 300 + write.operations.iter().map(|it| 40 + it.key.len()).sum::<usize>()).sum()
+    outlines
+        .iter()
+        .map(|write| 300 + write.operations.iter().map(|it| 40 + it.key.len()).sum::<usize>())
+        .sum()
 }
 
 impl Edge {
     pub(super) fn poll_merger(&mut self) {
         let Some(view) = self.view.clone().filter(|_| self.cloud.is_synced()) else { return };
-        let current = self.newest.as_ref().is_some_and(|it| it.body.levels == view.checkpoint.body.levels);
+        let current =
+            self.newest.as_ref().is_some_and(|it| it.body.levels == view.checkpoint.body.levels);
         if !current || !self.out.is_due(self.now, self.merger.retry_at_ms) {
             return;
         }
@@ -76,30 +82,44 @@ impl Edge {
     fn plan_level_0(&mut self, view: &View) -> Option<(Plan, Vec<Arc<Block>>)> {
         let (checkpoint, rules) = (&view.checkpoint.body, &view.term.rules);
         let certified = checkpoint.log.count - checkpoint.merged();
-        let into = |depth, end| Plan::new(&checkpoint.levels, 0, depth, end).filter(|it| self.merger.is_free(it));
+        let into = |depth, end| {
+            Plan::new(&checkpoint.levels, 0, depth, end).filter(|it| self.merger.is_free(it))
+        };
         into(1, checkpoint.log.count)?;
         let since_ms = self.merger.unmerged_since_ms.unwrap_or(self.now.monotonic_ms);
-        if certified < rules.level_pages[0].into() && !self.out.is_due(self.now, since_ms + IDLE_MS) {
+        if certified < rules.level_pages[0].into() && !self.out.is_due(self.now, since_ms + IDLE_MS)
+        {
             self.merger.unmerged_since_ms = Some(since_ms);
             return None;
         }
         let mut bytes = 0;
         let within_size = |block: &&Arc<Block>| {
             let before = bytes;
-            bytes += if block.header.body.page == Digest::ZERO { 0 } else { contents_bytes(&block.outlines) };
+            bytes += if block.header.body.page == Digest::ZERO {
+                0
+            } else {
+                contents_bytes(&block.outlines)
+            };
             before < MERGE_BYTES
         };
-        let blocks: Vec<_> = view.level_0.iter().take(certified as usize).take_while(within_size).cloned().collect();
+        let blocks: Vec<_> =
+            view.level_0.iter().take(certified as usize).take_while(within_size).cloned().collect();
         let end = blocks.last()?.tip.size;
         // What would overflow level 1 at once goes straight into level 2, and saves a round trip.
         let incoming: usize = blocks.iter().map(|block| block.page.leaves().len()).sum();
-        let overflows = checkpoint.levels.first().is_some_and(|it| it.leaves + incoming as u64 > capacity(rules, 1));
+        let overflows = checkpoint
+            .levels
+            .first()
+            .is_some_and(|it| it.leaves + incoming as u64 > capacity(rules, 1));
         Some((into(2, end).filter(|_| overflows).or(into(1, end))?, blocks))
     }
 
     fn start_merge(&mut self, view: &View, plan: Plan, blocks: Vec<Arc<Block>>) {
         for block in blocks.iter().filter(|block| block.header.body.page != Digest::ZERO) {
-            self.tell_cloud(&EdgeToCloud::Contents(block.header.body.block, block.outlines.clone()));
+            self.tell_cloud(&EdgeToCloud::Contents(
+                block.header.body.block,
+                block.outlines.clone(),
+            ));
         }
         self.merger.merges.push((plan, None));
         let (builder, epoch) = (self.builder(view.term.clone()), self.merger.epoch);
@@ -114,7 +134,8 @@ impl Edge {
 
     fn merged(&mut self, epoch: u64, plan: Plan, run: Result<Run>) {
         let merges = &mut self.merger.merges;
-        let at = merges.iter().position(|merge| merge.0 == plan).filter(|_| epoch == self.merger.epoch);
+        let at =
+            merges.iter().position(|merge| merge.0 == plan).filter(|_| epoch == self.merger.epoch);
         match run {
             Ok(run) => {
                 let level = run.level;

@@ -173,7 +173,9 @@ impl Machine for Edge {
         self.now = now;
         match event {
             Event::Done(done) => return done.0(self),
-            Event::Opened(link) | Event::Message(link, _) | Event::Closed(link) if link.is_dialled() => {
+            Event::Opened(link) | Event::Message(link, _) | Event::Closed(link)
+                if link.is_dialled() =>
+            {
                 if self.cloud.uplink.owns(link) {
                     return self.cloud_event(event);
                 } else if self.follower.uplink.owns(link) {

@@ -60,7 +60,8 @@ impl Reader {
     fn view_for(&mut self, current: &Arc<View>, request: &Request, now_ms: u64) -> Arc<View> {
         let Query::Scan { pinned, .. } = request.query else { return current.clone() };
         let tip = if pinned { request.floor } else { current.tip() };
-        let held = self.pins.iter().position(|pin| pin.0.tip() == tip).and_then(|at| self.pins.remove(at));
+        let held =
+            self.pins.iter().position(|pin| pin.0.tip() == tip).and_then(|at| self.pins.remove(at));
         let view = held.filter(|_| tip != current.tip()).map_or(current.clone(), |pin| pin.0);
         self.pins.push_back((view.clone(), now_ms));
         if self.pins.len() > MAX_PINS {
@@ -105,7 +106,12 @@ fn first_promise(identity: &Identity, view: &View, resent: &Outline) -> Result<W
     if block.header.body.term != view.term.number {
         promise.inherited = Some(view.log.prove(&view.checkpoint, &[place.block])?);
         // An earlier edge's block may be one that nobody has audited.
-        promise.verify(&mut Verifier::new(identity.scope.clone()), &view.term, write, &resent.operations)?;
+        promise.verify(
+            &mut Verifier::new(identity.scope.clone()),
+            &view.term,
+            write,
+            &resent.operations,
+        )?;
     }
     Ok(Ok(Box::new(promise)))
 }

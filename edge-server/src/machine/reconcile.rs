@@ -52,7 +52,10 @@ impl Edge {
         }
         if !self.reconciler.agreed && own.size > 0 {
             let end = own.size.min(certified.size);
-            self.fetch_headers(Span { start: end.saturating_sub(BlockProof::MAX_BLOCKS as u64), end });
+            self.fetch_headers(Span {
+                start: end.saturating_sub(BlockProof::MAX_BLOCKS as u64),
+                end,
+            });
             return Ok(());
         }
         self.reconciler.agreed = true;
@@ -86,10 +89,23 @@ impl Edge {
         self.tell_cloud(&EdgeToCloud::FetchHeaders(span));
     }
 
-    pub(super) fn take_headers(&mut self, headers: Vec<Signed<Header>>, proof: &BlockProof) -> Result<()> {
+    pub(super) fn take_headers(
+        &mut self,
+        headers: Vec<Signed<Header>>,
+        proof: &BlockProof,
+    ) -> Result<()> {
         let scope = &self.identity.scope;
-        let fetched: Vec<_> = headers.into_iter().map(|it| { let tip = Tip::after(it.body.block, it.digest(scope)); (it, tip) }).collect();
-        ensure!(fetched.windows(2).all(|it| it[1].0.body.parent() == it[0].1), "its headers form no chain");
+        let fetched: Vec<_> = headers
+            .into_iter()
+            .map(|it| {
+                let tip = Tip::after(it.body.block, it.digest(scope));
+                (it, tip)
+            })
+            .collect();
+        ensure!(
+            fetched.windows(2).all(|it| it[1].0.body.parent() == it[0].1),
+            "its headers form no chain"
+        );
         if let Some(last) = fetched.last() {
             proof.verify_tip(&mut self.verifier, last.1)?;
         }
@@ -105,7 +121,10 @@ impl Edge {
             let own = self.log.tip();
             if tip.size > own.size {
                 let lost = matches!(&self.duty, Duty::Succeed { lost, .. } if Loss::covers(lost, own.size));
-                if !lost || header.body.parent() != own || self.log.append(&[(&header, None)])?.is_err() {
+                if !lost
+                    || header.body.parent() != own
+                    || self.log.append(&[(&header, None)])?.is_err()
+                {
                     break;
                 }
             } else if self.log.holds(tip)? {
@@ -125,7 +144,10 @@ impl Edge {
         let size = self.log.tip().size;
         if size < tip.size {
             if Loss::covers(lost, size) {
-                self.fetch_headers(Span { start: size, end: tip.size.min(size + BlockProof::MAX_BLOCKS as u64) });
+                self.fetch_headers(Span {
+                    start: size,
+                    end: tip.size.min(size + BlockProof::MAX_BLOCKS as u64),
+                });
             } else {
                 let last = tip.size - 1;
                 self.complain(format!("cannot take over without blocks {size} to {last}: restore a newer backup, or declare them lost"));
@@ -136,7 +158,9 @@ impl Edge {
             self.log.truncate(tip.size)?;
         }
         if let Err(error) = self.log.check_whole(lost) {
-            self.complain(format!("cannot take over: {error:#}. Restore another backup, or declare it lost"));
+            self.complain(format!(
+                "cannot take over: {error:#}. Restore another backup, or declare it lost"
+            ));
             return Ok(());
         }
         self.attest();

@@ -60,17 +60,37 @@ impl Edge {
         let unmerged = self.view.as_ref().map_or(0, |view| view.level_0.len());
         let levels = self.newest.as_ref().map_or(0, |newest| newest.body.levels.len());
         let samples = vec![
-            Sample::count("term", "The current term.", self.term.as_ref().map_or(0, |it| it.number.0.into())),
-            Sample::count("cloud_connected", "1 while the link to the cloud is up.", self.cloud.is_synced().into()),
+            Sample::count(
+                "term",
+                "The current term.",
+                self.term.as_ref().map_or(0, |it| it.number.0.into()),
+            ),
+            Sample::count(
+                "cloud_connected",
+                "1 while the link to the cloud is up.",
+                self.cloud.is_synced().into(),
+            ),
             Sample::count("clients", "Connected clients.", self.clients.by_link.len() as u64),
             Sample::count("log_blocks", "Blocks in the log.", size),
-            Sample::count("certified_blocks", "Blocks that the cloud has certified.", self.certified()),
+            Sample::count(
+                "certified_blocks",
+                "Blocks that the cloud has certified.",
+                self.certified(),
+            ),
             Sample::count("backlog_blocks", "Blocks that are not merged yet.", unmerged as u64),
             Sample::count("levels", "Levels below level 0.", levels as u64),
-            Sample::seconds("certification_lag_seconds", "From sealing to certification: the last block's time, or the oldest waiting one's.", waiting_ms.max(counts.last_lag_ms)),
+            Sample::seconds(
+                "certification_lag_seconds",
+                "From sealing to certification: the last block's time, or the oldest waiting one's.",
+                waiting_ms.max(counts.last_lag_ms),
+            ),
             Sample::count("operations_total", "Operations sealed.", counts.operations),
             Sample::count("reads_total", "Reads taken.", counts.reads),
-            Sample::count("refusals_total", "Reads and writes refused at the door.", counts.refused),
+            Sample::count(
+                "refusals_total",
+                "Reads and writes refused at the door.",
+                counts.refused,
+            ),
             Sample::count("merges_total", "Merges computed.", counts.merges),
         ];
         Report { ready, state: state.into(), samples }

@@ -87,15 +87,24 @@ impl Sealer {
     fn pressure(&mut self, view: &View) -> f64 {
         let merged = view.checkpoint.body.merged();
         if self.memory.1 != merged {
-            let queued = self.batches.iter().flat_map(|batch| &batch.draft.outlines).map(memory_bytes);
-            self.memory = (view.level_0.iter().map(|it| it.memory_bytes()).chain(queued).sum(), merged);
+            let queued =
+                self.batches.iter().flat_map(|batch| &batch.draft.outlines).map(memory_bytes);
+            self.memory =
+                (view.level_0.iter().map(|it| it.memory_bytes()).chain(queued).sum(), merged);
         }
         let blocks = (view.level_0.len() + self.batches.len() + 1) as f64;
-        (blocks / f64::from(view.term.rules.backlog_blocks)).max(self.memory.0 as f64 / BACKLOG_BYTES as f64)
+        (blocks / f64::from(view.term.rules.backlog_blocks))
+            .max(self.memory.0 as f64 / BACKLOG_BYTES as f64)
     }
 }
 
-pub fn written(identity: &Identity, term: TermNumber, id: Id, write: &Write, reply: WriteReply) -> Vec<u8> {
+pub fn written(
+    identity: &Identity,
+    term: TermNumber,
+    id: Id,
+    write: &Write,
+    reply: WriteReply,
+) -> Vec<u8> {
     let signature = identity.signature(&WriteExchange { term, write, reply: &reply });
     encode(&EdgeToClient::Written { id, reply, signature })
 }
@@ -108,12 +117,20 @@ impl Edge {
         self.out.push(Action::Send(link, message));
     }
 
-    pub(super) fn take_write(&mut self, link: Link, id: Id, write: Signed<Write>, operations: Vec<Operation>) {
+    pub(super) fn take_write(
+        &mut self,
+        link: Link,
+        id: Id,
+        write: Signed<Write>,
+        operations: Vec<Operation>,
+    ) {
         let Some(client) = self.clients.by_link.get(&link) else { return };
         let body = write.body.clone();
         let envelope = Envelope { write, certificate: client.certificate.clone() };
         match self.admit_write(link, id, FullWrite { envelope, operations }) {
-            Ok(()) => _ = self.clients.by_link.entry(link).and_modify(|client| client.in_flight += 1),
+            Ok(()) => {
+                _ = self.clients.by_link.entry(link).and_modify(|client| client.in_flight += 1)
+            }
             Err(refusal) => self.refuse_write(link, id, &body, refusal),
         }
     }
@@ -139,15 +156,20 @@ impl Edge {
         let bytes = full.operations.iter().map(Operation::size_bytes).sum();
         let first = self.first_open_block(&view);
         let batches = &mut self.sealer.batches;
-        let fits = |at: usize| batches.get(at).is_none_or(|it| it.fits(full.operations.len(), bytes, &view.term.rules));
-        let allowed = |at: usize| write.range.contains(first + at as u64) && first + at as u64 >= progress.last_block;
+        let fits = |at: usize| {
+            batches.get(at).is_none_or(|it| it.fits(full.operations.len(), bytes, &view.term.rules))
+        };
+        let allowed = |at: usize| {
+            write.range.contains(first + at as u64) && first + at as u64 >= progress.last_block
+        };
         let last = batches.len().saturating_sub(1);
         let after_last = batches.back().filter(|it| !it.writers.is_empty()).map(|_| last + 1);
         let mut choices = std::iter::once(last).chain(after_last).chain((0..last).rev());
         let at = choices.find(|&at| allowed(at) && fits(at)).ok_or(Refusal::OutOfRange)?;
         batches.resize_with(batches.len().max(at + 1), Batch::default);
 
-        let progress = Progress { next_sequence: write.sequence + 1, last_block: first + at as u64 };
+        let progress =
+            Progress { next_sequence: write.sequence + 1, last_block: first + at as u64 };
         self.sealer.sessions.insert(write.session, progress);
         self.sealer.memory.0 += memory_bytes(&outline);
         let batch = &mut batches[at];
@@ -177,14 +199,19 @@ impl Edge {
 
     fn check_room(&mut self, view: &View) -> Result<(), Refusal> {
         let batches = &self.sealer.batches;
-        let queued: usize = batches.iter().map(|it| it.bytes + 200 * it.operations + 600 * it.writers.len()).sum();
+        let queued: usize =
+            batches.iter().map(|it| it.bytes + 200 * it.operations + 600 * it.writers.len()).sum();
         if self.duty != Duty::Serve || self.stopping {
             Err(Refusal::NotServing)
         } else if queued > QUEUE_BYTES || batches.len() >= MAX_BATCHES {
             Err(Refusal::Busy)
         } else if self.sealer.pressure(view) >= 1.0 {
             Err(Refusal::Backlog)
-        } else if self.disk.free_bytes().is_ok_and(|free| free < self.limits.min_free_bytes + queued as u64) {
+        } else if self
+            .disk
+            .free_bytes()
+            .is_ok_and(|free| free < self.limits.min_free_bytes + queued as u64)
+        {
             Err(Refusal::Storage)
         } else {
             Ok(())
@@ -199,7 +226,10 @@ impl Edge {
             self.sealer.sessions.retain(|_, progress| progress.last_block >= view.tip().size);
         }
         let last = self.log.find(&view.term, session, None)?;
-        let after = |it: Place| Progress { next_sequence: it.sequence.saturating_add(1), last_block: it.block };
+        let after = |it: Place| Progress {
+            next_sequence: it.sequence.saturating_add(1),
+            last_block: it.block,
+        };
         Ok(last.map(after).unwrap_or_default())
     }
 
@@ -208,13 +238,16 @@ impl Edge {
     }
 
     pub(super) fn reserve(&mut self, link: Link, mandatory: bool) {
-        let (Some(view), Some(client)) = (&self.view, self.clients.by_link.get(&link)) else { return };
+        let (Some(view), Some(client)) = (&self.view, self.clients.by_link.get(&link)) else {
+            return;
+        };
         let first = self.first_open_block(view);
         if mandatory && client.certificate.body.role == Role::Write {
             self.sealer.release(link);
             let batches = &mut self.sealer.batches;
             // Holding a block of its own, a reservation delays no write that came before it.
-            if batches.len() < MAX_BATCHES && batches.back().is_none_or(|it| !it.writers.is_empty()) {
+            if batches.len() < MAX_BATCHES && batches.back().is_none_or(|it| !it.writers.is_empty())
+            {
                 batches.push_back(Batch::default());
             }
             let until_ms = self.now.monotonic_ms + u64::from(view.term.rules.hold_ms);
@@ -226,7 +259,9 @@ impl Edge {
 
     pub(super) fn poll_sealer(&mut self) {
         let Some(view) = self.view.clone().filter(|_| !self.appending) else { return };
-        let Some(batch) = self.sealer.batches.front().filter(|it| !it.writers.is_empty()) else { return };
+        let Some(batch) = self.sealer.batches.front().filter(|it| !it.writers.is_empty()) else {
+            return;
+        };
         let held_until_ms = batch.holds.iter().map(|hold| hold.1).max().unwrap_or(0);
         // Proofs grow with level 0, so blocks get fewer and larger as the backlog grows.
         let slowness = ((self.sealer.pressure(&view) - 0.25) / 0.75).clamp(0.0, 1.0);
@@ -280,7 +315,9 @@ impl Edge {
         for (link, task) in std::mem::take(&mut self.sealer.resent) {
             let Task::Resent(_, outline) = &task else { continue };
             match self.sealer.sessions.get(&outline.envelope.write.body.session) {
-                Some(progress) if progress.last_block >= size => self.sealer.resent.push((link, task)),
+                Some(progress) if progress.last_block >= size => {
+                    self.sealer.resent.push((link, task))
+                }
                 _ => self.queue_task(link, task),
             }
         }
@@ -289,10 +326,22 @@ impl Edge {
     /// What was queued counted on the block that failed, for its numbers.
     fn refuse_queued(&mut self) {
         let term = self.term.as_ref().map(|term| term.number).unwrap_or_default();
-        let (batches, resent) = (std::mem::take(&mut self.sealer.batches), std::mem::take(&mut self.sealer.resent));
+        let (batches, resent) =
+            (std::mem::take(&mut self.sealer.batches), std::mem::take(&mut self.sealer.resent));
         self.sealer.clear();
-        for ((link, id), outline) in batches.into_iter().flat_map(|it| it.writers.into_iter().zip(it.draft.outlines)) {
-            self.reply(link, written(&self.identity, term, id, &outline.envelope.write.body, Err(Refusal::Storage)));
+        for ((link, id), outline) in
+            batches.into_iter().flat_map(|it| it.writers.into_iter().zip(it.draft.outlines))
+        {
+            self.reply(
+                link,
+                written(
+                    &self.identity,
+                    term,
+                    id,
+                    &outline.envelope.write.body,
+                    Err(Refusal::Storage),
+                ),
+            );
         }
         resent.into_iter().for_each(|(link, task)| self.queue_task(link, task));
     }

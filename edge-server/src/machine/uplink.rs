@@ -46,7 +46,13 @@ impl Uplink {
     }
 
     /// Dials the next of `urls`, if it is time to.
-    pub fn poll<D>(&mut self, now: Now, urls: &[String], entropy: &mut Entropy, out: &mut Outbox<D>) {
+    pub fn poll<D>(
+        &mut self,
+        now: Now,
+        urls: &[String],
+        entropy: &mut Entropy,
+        out: &mut Outbox<D>,
+    ) {
         if let State::Down { retry_at_ms } = self.state
             && out.is_due(now, retry_at_ms)
             && let Some(url) = urls.get((self.next_link / 2) as usize % urls.len().max(1))
@@ -61,13 +67,19 @@ impl Uplink {
     /// After [`News::Lost`], call [`Self::drop_link`].
     pub fn handle<D>(&mut self, event: Event<D>, peer: Peer, out: &mut Outbox<D>) -> News {
         match (event, &self.state) {
-            (Event::Opened(_), &State::Greeting(link, nonce)) => out.push(Action::Send(link, hello(nonce))),
+            (Event::Opened(_), &State::Greeting(link, nonce)) => {
+                out.push(Action::Send(link, hello(nonce)))
+            }
             (Event::Message(_, greeting), &State::Greeting(link, nonce)) => {
                 let Identity { scope, key } = peer.identity;
                 let accepted = Transcript::accept(scope, peer.server, nonce, &greeting);
-                match accepted.map_err(|fault| fault.to_string()).and_then(|it| it.map_err(|denial| denial.reason)) {
+                match accepted
+                    .map_err(|fault| fault.to_string())
+                    .and_then(|it| it.map_err(|denial| denial.reason))
+                {
                     Ok(transcript) => {
-                        let login = transcript.login(scope, key, peer.credential, peer.newest.cloned());
+                        let login =
+                            transcript.login(scope, key, peer.credential, peer.newest.cloned());
                         out.push(Action::Admit(link, MAX_REPLY_BYTES));
                         out.push(Action::Send(link, login));
                         self.state = State::Up(link);

@@ -80,7 +80,9 @@ impl FjallCatalog {
             let options = || KeyspaceCreateOptions::default().max_memtable_size(8 << 20);
             fjall::Result::Ok(Self { entries: database.keyspace("entries", options)?, database })
         };
-        open().with_context(|| format!("cannot open {}: remove it to have it rebuilt", path.display()))
+        open().with_context(|| {
+            format!("cannot open {}: remove it to have it rebuilt", path.display())
+        })
     }
 }
 

@@ -109,9 +109,14 @@ impl Log {
     pub fn append(&self, blocks: &[Stored]) -> Result<Result<(), NoRoom>> {
         let mut end = self.end.lock();
         let tip = self.tip();
-        ensure!(blocks.first().is_none_or(|it| it.0.body.parent() == tip), "a block does not follow the log");
+        ensure!(
+            blocks.first().is_none_or(|it| it.0.body.parent() == tip),
+            "a block does not follow the log"
+        );
         let mut bytes = Vec::new();
-        let write = |&(header, writes): &_| (Record::write(header, writes, tip.size, end.offset, &mut bytes), writes);
+        let write = |&(header, writes): &_| {
+            (Record::write(header, writes, tip.size, end.offset, &mut bytes), writes)
+        };
         let records = blocks.iter().map(write).collect();
         if end.offset + bytes.len() as u64 > end.filled && bytes.len() < PREFILL_BYTES / 4 {
             bytes.resize(PREFILL_BYTES.min(end.offset as usize).max(bytes.len()), 0);
@@ -161,7 +166,9 @@ impl Log {
             let entry = Entry { record, digest, subtrees: end.frontier.push(log_leaf(&digest)) };
             edits.push((block_key(block), Some(with_checksum(encode(&entry)))));
             edits.extend(writes.is_none().then(|| (missing_key(block), Some(Vec::new()))));
-            edits.extend(write_keys(block, writes.unwrap_or_default()).map(|key| (key, Some(Vec::new()))));
+            edits.extend(
+                write_keys(block, writes.unwrap_or_default()).map(|key| (key, Some(Vec::new()))),
+            );
         }
         self.catalog.commit(edits, false)?;
         *self.tip.lock() = tip;
@@ -200,7 +207,12 @@ impl Log {
 
     /// A session's write with this sequence number, or else its last one. Writes that `term` lists
     /// as void or lost do not count.
-    pub fn find(&self, term: &Term, session: &Session, sequence: Option<u64>) -> Result<Option<Place>> {
+    pub fn find(
+        &self,
+        term: &Term,
+        session: &Session,
+        sequence: Option<u64>,
+    ) -> Result<Option<Place>> {
         let prefix = encode(&(WRITE_KEY, session));
         let place = |key: &[u8]| Place {
             sequence: number_in(key, prefix.len()),
@@ -208,8 +220,11 @@ impl Log {
             index: number_in(key, prefix.len() + 16) as u32,
         };
         let size = self.tip().size;
-        let counts = |it: Place| it.block < size && !term.is_lost(it.block) && !term.is_void(it.block, it.index);
-        let wanted: Vec<u8> = prefix.iter().copied().chain(sequence.into_iter().flat_map(u64::to_be_bytes)).collect();
+        let counts = |it: Place| {
+            it.block < size && !term.is_lost(it.block) && !term.is_void(it.block, it.index)
+        };
+        let wanted: Vec<u8> =
+            prefix.iter().copied().chain(sequence.into_iter().flat_map(u64::to_be_bytes)).collect();
         Ok(self.catalog.last(&wanted, &|key| counts(place(key)))?.map(|key| place(&key)))
     }
 
@@ -226,9 +241,12 @@ impl Log {
     /// The path from some blocks, in rising order, to a root of this log. It is checked.
     pub fn path(&self, root: &Root, blocks: &[(u64, Digest)]) -> Result<Vec<Digest>> {
         let indices: Vec<_> = blocks.iter().map(|it| it.0).collect();
-        let path = list_tree::prove_stored(root.count, &indices, &mut |last, height| self.subtree(last, height))?;
+        let path = list_tree::prove_stored(root.count, &indices, &mut |last, height| {
+            self.subtree(last, height)
+        })?;
         let leaves: Vec<_> = blocks.iter().map(|it| (it.0, log_leaf(&it.1))).collect();
-        list_tree::verify(root, &leaves, &path).context("the log differs from the certified one")?;
+        list_tree::verify(root, &leaves, &path)
+            .context("the log differs from the certified one")?;
         Ok(path)
     }
 
@@ -236,7 +254,8 @@ impl Log {
     pub fn prove(&self, checkpoint: &Signed<Checkpoint>, blocks: &[u64]) -> Result<BlockProof> {
         let root = &checkpoint.body.log;
         let certified = blocks.iter().filter(|block| **block < root.count);
-        let blocks: Vec<_> = certified.map(|&it| Ok((it, self.entry(it)?.digest))).collect::<Result<_>>()?;
+        let blocks: Vec<_> =
+            certified.map(|&it| Ok((it, self.entry(it)?.digest))).collect::<Result<_>>()?;
         Ok(BlockProof { checkpoint: checkpoint.clone(), path: self.path(root, &blocks)?, blocks })
     }
 

@@ -58,7 +58,8 @@ pub fn save(disk: &dyn Disk, name: &str, value: &impl BorshSerialize, durable: b
 pub fn load<T: BorshDeserialize>(disk: &dyn Disk, name: &str) -> Result<Option<T>> {
     let Some(bytes) = disk.read(name)? else { return Ok(None) };
     let damaged = || format!("the file {name} is damaged");
-    let (format, body) = checked(&bytes).and_then(<[u8]>::split_first_chunk).with_context(damaged)?;
+    let (format, body) =
+        checked(&bytes).and_then(<[u8]>::split_first_chunk).with_context(damaged)?;
     ensure!(u16::from_le_bytes(*format) == FORMAT, "the file {name} is in a newer format");
     decode(body).map(Some).with_context(damaged)
 }

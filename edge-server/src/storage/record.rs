@@ -35,7 +35,13 @@ pub struct Record {
 
 impl Record {
     /// Appends a record to `out`, whose first byte belongs at `base` in the file.
-    pub fn write(header: &Signed<Header>, writes: Option<&[FullWrite]>, commit: u64, base: u64, out: &mut Vec<u8>) -> Self {
+    pub fn write(
+        header: &Signed<Header>,
+        writes: Option<&[FullWrite]>,
+        commit: u64,
+        base: u64,
+        out: &mut Vec<u8>,
+    ) -> Self {
         let payload = writes.map(payload_of).unwrap_or_default();
         let (payload_bytes, payload_checksum) = (payload.len() as u32, crc32fast::hash(&payload));
         let head = Head { header: header.clone(), commit, payload_bytes, payload_checksum };
@@ -85,7 +91,11 @@ impl Record {
     /// Reads one operation, unchecked: the caller holds its hash.
     pub fn operation(&self, file: &dyn File, at: Position) -> Result<Operation> {
         let read = |offset: u64, bytes: u64| {
-            ensure!(offset + bytes <= self.head.payload_bytes.into(), "block {} is damaged", at.block);
+            ensure!(
+                offset + bytes <= self.head.payload_bytes.into(),
+                "block {} is damaged",
+                at.block
+            );
             Ok(file.read_at(self.payload_offset() + offset, bytes as usize)?)
         };
         let first: u32 = decode(&read(4 + 4 * u64::from(at.write), 4)?)?;
@@ -135,12 +145,15 @@ pub type Scanned = (Record, Option<Vec<FullWrite>>);
 
 impl<'a> Scan<'a> {
     pub fn new(file: &'a dyn File, after: Option<&Record>) -> Self {
-        let (offset, block) = after.map_or((MAGIC.len() as u64, 0), |it| (it.end(), it.block() + 1));
+        let (offset, block) =
+            after.map_or((MAGIC.len() as u64, 0), |it| (it.end(), it.block() + 1));
         Self { file, offset, block }
     }
 
     pub fn next_record(&mut self) -> Result<Option<Scanned>> {
-        let Some((record, _)) = Record::read(self.file, self.offset, self.block)? else { return Ok(None) };
+        let Some((record, _)) = Record::read(self.file, self.offset, self.block)? else {
+            return Ok(None);
+        };
         let writes = record.writes(self.file)?;
         if writes.is_none() && record.has_contents() && !self.was_synced(&record)? {
             return Ok(None);

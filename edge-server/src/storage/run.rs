@@ -43,7 +43,12 @@ impl Run {
     }
 
     /// Merges `sources`, newest first, into file number `number`.
-    pub fn create(disk: &dyn Disk, number: u64, blocks: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Self> {
+    pub fn create(
+        disk: &dyn Disk,
+        number: u64,
+        blocks: Span,
+        sources: Vec<Source<anyhow::Error>>,
+    ) -> Result<Self> {
         let name = format!("{PREFIX}{number}");
         let file = disk.open(&name)?;
         let written = write(&*file, blocks, sources).inspect_err(|_| drop(disk.remove(&name)))?;
@@ -78,7 +83,8 @@ impl Run {
 
     /// A page's leaves, checked against their checksum.
     pub fn leaves(&self, at: usize) -> Result<Vec<Leaf>> {
-        let bytes = self.file.read_at(self.offsets[at], (self.offsets[at + 1] - self.offsets[at]) as usize);
+        let bytes =
+            self.file.read_at(self.offsets[at], (self.offsets[at + 1] - self.offsets[at]) as usize);
         self.sound(bytes.ok().as_deref().and_then(checked).and_then(|it| decode(it).ok()))
     }
 

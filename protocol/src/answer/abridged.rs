@@ -43,7 +43,10 @@ impl Abridged {
     }
 
     /// The whole answer, given the checkpoint and headers that the hint described.
-    pub fn expand(self, hinted: Option<(&Signed<Checkpoint>, &[Signed<Header>])>) -> Checked<Answer> {
+    pub fn expand(
+        self,
+        hinted: Option<(&Signed<Checkpoint>, &[Signed<Header>])>,
+    ) -> Checked<Answer> {
         let kept = hinted.map_or(&[][..], |hinted| hinted.1);
         let skipped = kept.len().checked_sub(self.reused as usize).ok_or(MALFORMED)?;
         Ok(Answer {

@@ -72,7 +72,7 @@ impl IndexProof {
             hits.extend(leaves.into_iter().map(|leaf| (leaf, header)));
         }
         // The sort is stable, so the newest tree's leaf comes first.
-        hits.sort_by(|a, b| a.0.key.cmp(&b.0.key));
+        crate::sort::sort_by(&mut hits, |a, b| a.0.key.cmp(&b.0.key));
         hits.dedup_by(|later, first| later.0.key == first.0.key);
         ensure(self.stop.is_none() || !hits.is_empty(), "a scan makes no progress")?;
         self.conclude(state, hits, 0, self.stop.clone())
@@ -87,7 +87,8 @@ impl IndexProof {
         stop: Option<Bytes>,
     ) -> Checked<Found> {
         let lost = state.term.lost.iter().find(|loss| {
-            let holds = |hit: &Hit| hit.0.value.is_some() && loss.blocks.contains(hit.0.position.block);
+            let holds =
+                |hit: &Hit| hit.0.value.is_some() && loss.blocks.contains(hit.0.position.block);
             (!loss.indexed && loss.blocks.end > since) || hits.iter().any(holds)
         });
         let lost = lost.map(|loss| loss.blocks);

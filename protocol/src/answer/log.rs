@@ -57,7 +57,11 @@ impl LogProof {
         let certified = state.tips.iter().filter(|tip| tip.size <= log.count);
         let leaves: Vec<_> = certified.map(|tip| (tip.size - 1, log_leaf(&tip.digest))).collect();
         list_tree::verify(log, &leaves, &self.path)?;
-        headers.iter().zip(&self.parts).map(|(header, part)| part.verify(state, header, range)).collect()
+        headers
+            .iter()
+            .zip(&self.parts)
+            .map(|(header, part)| part.verify(state, header, range))
+            .collect()
     }
 }
 
@@ -70,10 +74,15 @@ impl Part {
     ) -> Checked<BlockRead> {
         let block = header.body.block;
         let void = state.term.void_writes(block);
-        ensure(state.term.is_lost(block) == (*self == Self::Lost), "a block is not lost as claimed")?;
+        ensure(
+            state.term.is_lost(block) == (*self == Self::Lost),
+            "a block is not lost as claimed",
+        )?;
         match (self, range, void) {
             (Self::Lost, ..) => Ok(BlockRead::Lost),
-            (Self::Whole(writes), None, _) => Ok(BlockRead::Whole(Unaudited::new(header, writes)?.into())),
+            (Self::Whole(writes), None, _) => {
+                Ok(BlockRead::Whole(Unaudited::new(header, writes)?.into()))
+            }
             (Self::Whole(writes), Some(range), Some(void)) => {
                 Ok(BlockRead::Changes(Unaudited::new(header, writes)?.changes(range, void)))
             }

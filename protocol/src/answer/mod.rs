@@ -80,7 +80,8 @@ impl Answer {
         ensure(checkpoint.term == term.digest(), "the checkpoint is from another term")?;
         let first = request.query.first_block().unwrap_or(checkpoint.merged());
         let (tips, promises) = self.verify_chain(verifier, term, &checkpoint, first)?;
-        let mut state = State { verifier, term, checkpoint: &checkpoint, answer: self, tips: &tips };
+        let mut state =
+            State { verifier, term, checkpoint: &checkpoint, answer: self, tips: &tips };
         let content = match (&self.proof, &request.query) {
             (Proof::Index(proof), Query::Get { key }) => {
                 Content::Index(proof.verify_get(&mut state, request.floor, key)?)
@@ -91,9 +92,9 @@ impl Answer {
             (Proof::Log(proof), Query::Blocks { from, limit }) => {
                 Content::Log(proof.verify(&mut state, request.floor, (*from, *limit), None)?)
             }
-            (Proof::Log(proof), Query::Changes { from, limit, range }) => {
-                Content::Log(proof.verify(&mut state, request.floor, (*from, *limit), Some(range))?)
-            }
+            (Proof::Log(proof), Query::Changes { from, limit, range }) => Content::Log(
+                proof.verify(&mut state, request.floor, (*from, *limit), Some(range))?,
+            ),
             _ => return Err(Fault::Invalid("the answer is to another kind of request")),
         };
         Ok(Proved { checkpoint, tips, promises, content })

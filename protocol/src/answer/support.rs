@@ -87,15 +87,19 @@ impl Support {
         }
         ensure(values.next().is_none(), "there are more values than leaves")?;
 
-        claims.sort_unstable_by_key(|claim| claim.0);
+        crate::sort::sort_by(&mut claims, |a, b| a.0.cmp(&b.0));
         let writes = claims.chunk_by(|a, b| (a.0.block, a.0.write) == (b.0.block, b.0.write));
-        ensure(writes.clone().count() == self.origins.len(), "a leaf lacks its writer's signature")?;
+        ensure(
+            writes.clone().count() == self.origins.len(),
+            "a leaf lacks its writer's signature",
+        )?;
         for (claims, origin) in writes.zip(&self.origins) {
             let (position, _, header) = claims[0];
             let write = (position.write.into(), origin.envelope.leaf());
             list_tree::verify(&header.writes, &[write], &origin.write_path)?;
             origin.envelope.verify(verifier, header.block)?;
-            let operations: Vec<_> = claims.iter().map(|it| (it.0.operation.into(), it.1)).collect();
+            let operations: Vec<_> =
+                claims.iter().map(|it| (it.0.operation.into(), it.1)).collect();
             let signed = &origin.envelope.write.body.operations;
             list_tree::verify(signed, &operations, &origin.operations_path)?;
         }

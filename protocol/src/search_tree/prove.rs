@@ -40,7 +40,12 @@ impl Page {
         Bytes(out)
     }
 
-    fn prove_into<'a>(&'a self, selection: Selection<'a>, found: &mut Vec<Leaf>, out: &mut Vec<u8>) {
+    fn prove_into<'a>(
+        &'a self,
+        selection: Selection<'a>,
+        found: &mut Vec<Leaf>,
+        out: &mut Vec<u8>,
+    ) {
         let all = 0..self.leaves.len();
         let splits = splits_of(&self.leaves);
         let Ok(()) = self.hashes.prune(all, selection, &splits, out, &mut |at, selection, out| {

@@ -5,9 +5,11 @@ use super::reads::Setback;
 use crate::call::{CallId, Cursor, Question};
 use crate::error::{Code, Error};
 use crate::event::{BlockInfo, Event, Item, Ticket, buffer};
-use std::collections::BTreeMap;
+use crate::sorted::Sorted;
 use std::rc::Rc;
-use wedge_protocol::answer::{Answer, BlockRead, Content, Exchange, Hint, Proved, Reply, Unaudited};
+use wedge_protocol::answer::{
+    Answer, BlockRead, Content, Exchange, Hint, Proved, Reply, Unaudited,
+};
 use wedge_protocol::block::{Header, Placed, Tip};
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::codec::encode;
@@ -37,16 +39,22 @@ impl Known {
 
 /// In two generations: when the newer is half of `MAX_SEEN`, it replaces the older.
 #[derive(Default)]
-pub struct Seen([BTreeMap<(Session, u64), Placed>; 2]);
+pub struct Seen([Sorted<(Session, u64), Placed>; 2]);
 
 impl Seen {
     /// Remembers a write, unless it is out of order with one seen before.
     fn check(&mut self, placed: Placed) -> Option<Evidence> {
         let key = (placed.envelope.write.body.session, placed.envelope.write.body.sequence);
-        let neighbours = self.0.iter().flat_map(|seen| [seen.range(..=key).next_back(), seen.range(key..).next()]);
-        for (_, other) in neighbours.flatten() {
-            if let Some((earlier, later)) = [(other, &placed), (&placed, other)].into_iter().find(|it| it.1.replays(it.0)) {
-                return Some(Evidence::Replay { earlier: earlier.clone(), later: later.clone(), inherited: None });
+        let neighbours = self.0.iter().flat_map(|seen| seen.around(&key));
+        for other in neighbours.flatten() {
+            if let Some((earlier, later)) =
+                [(other, &placed), (&placed, other)].into_iter().find(|it| it.1.replays(it.0))
+            {
+                return Some(Evidence::Replay {
+                    earlier: earlier.clone(),
+                    later: later.clone(),
+                    inherited: None,
+                });
             }
         }
         if self.0[0].len() >= MAX_SEEN / 2 {
@@ -68,16 +76,34 @@ struct Accepted<'a> {
 
 impl Client {
     /// Fails if the reply is unusable and unsigned, which proves nothing.
-    pub(super) fn take_answer(&mut self, call: CallId, request: Request, reply: Reply, signature: Signature, bytes: usize) -> Checked<()> {
-        let Some(term) = self.term.clone().filter(|term| term.number == request.term) else { return Ok(()) };
-        let checked = reply.as_ref().map(|answer| answer.verify(&mut self.verifier, &term, &request)).map_err(|it| *it);
+    pub(super) fn take_answer(
+        &mut self,
+        call: CallId,
+        request: Request,
+        reply: Reply,
+        signature: Signature,
+        bytes: usize,
+    ) -> Checked<()> {
+        let Some(term) = self.term.clone().filter(|term| term.number == request.term) else {
+            return Ok(());
+        };
+        let checked = reply
+            .as_ref()
+            .map(|answer| answer.verify(&mut self.verifier, &term, &request))
+            .map_err(|it| *it);
         if !matches!(checked, Ok(Ok(_))) {
-            term.edge.key.verify(&Exchange { request: &request, reply: &reply }.digest(&self.identity.scope), &signature)?;
+            term.edge.key.verify(
+                &Exchange { request: &request, reply: &reply }.digest(&self.identity.scope),
+                &signature,
+            )?;
         }
         match (checked, reply) {
             (Ok(Ok(proved)), Ok(answer)) => {
                 let (tip, is_index) = (proved.tip(), matches!(proved.content, Content::Index(_)));
-                match self.accept(Accepted { call, term: &term, request: &request, answer: &answer, bytes }, proved) {
+                match self.accept(
+                    Accepted { call, term: &term, request: &request, answer: &answer, bytes },
+                    proved,
+                ) {
                     Ok(None) => {}
                     Ok(Some(event)) => {
                         self.cancel(call);
@@ -86,16 +112,32 @@ impl Client {
                     Err(error) => self.fail_read(call, error),
                 }
                 if is_index {
-                    self.reads.known = Some(Rc::new(Known { checkpoint: answer.checkpoint, headers: answer.headers, tip }));
+                    self.reads.known = Some(Rc::new(Known {
+                        checkpoint: answer.checkpoint,
+                        headers: answer.headers,
+                        tip,
+                    }));
                 }
             }
             (Ok(Err(Fault::Invalid(reason))), reply) => {
-                let error = self.report_lie(reason, Evidence::BadAnswer { request, reply, signature });
+                let error =
+                    self.report_lie(reason, Evidence::BadAnswer { request, reply, signature });
                 self.fail_read(call, error);
             }
             (Ok(Err(unsupported)), _) => self.fail_read(call, Error::of_proof(unsupported)),
-            (Err(Refusal::Unpinned), _) if matches!(self.reads.get(call).map(|it| &it.question), Some(Question::Scan { pinned: Some(_), .. })) => {
-                self.fail_read(call, Error::new(Code::Unavailable, "the edge no longer holds the state that the scan started from"));
+            (Err(Refusal::Unpinned), _)
+                if matches!(
+                    self.reads.get(call).map(|it| &it.question),
+                    Some(Question::Scan { pinned: Some(_), .. })
+                ) =>
+            {
+                self.fail_read(
+                    call,
+                    Error::new(
+                        Code::Unavailable,
+                        "the edge no longer holds the state that the scan started from",
+                    ),
+                );
             }
             (checked, _) => {
                 let refusal = checked.err().unwrap_or(Refusal::Invalid);
@@ -108,7 +150,12 @@ impl Client {
     /// The event that ends the call, unless it has ended or is to be asked again.
     fn accept(&mut self, it: Accepted, proved: Proved) -> Result<Option<Event>, Error> {
         proved.promises.iter().try_for_each(|header| self.rely(header, None))?;
-        let (call, tip, age_ms, time_ms) = (it.call, proved.tip(), self.clock.age_ms(&proved.checkpoint), proved.checkpoint.time_ms);
+        let (call, tip, age_ms, time_ms) = (
+            it.call,
+            proved.tip(),
+            self.clock.age_ms(&proved.checkpoint),
+            proved.checkpoint.time_ms,
+        );
         self.take_checkpoint(proved.checkpoint);
         self.raise_floor(tip);
         let Some(read) = self.reads.get(call) else { return Ok(None) };
@@ -125,7 +172,9 @@ impl Client {
         }
         let cursor = encode(&Cursor { term: it.term.number, tip }).into();
         let found = match (proved.content, &question) {
-            (_, Question::Head) => return Ok(Some(Event::Head { call, size: tip.size.min(ceiling) })),
+            (_, Question::Head) => {
+                return Ok(Some(Event::Head { call, size: tip.size.min(ceiling) }));
+            }
             (Content::Log(blocks), Question::Follow { .. }) if blocks.is_empty() => {
                 self.reads.retry(call, self.clock.awake_ms);
                 return Ok(None);
@@ -141,23 +190,45 @@ impl Client {
         }
         let ticket = proved.promises.last().and_then(|header| self.relied.ticket(header));
         if let Question::Scan { .. } = question {
-            let entries = found.changes.into_iter().filter(|change| change.value.is_some()).map(Item::from).collect();
-            return Ok(Some(Event::Scanned { call, entries, stop: found.stop.map(buffer), cursor, ticket }));
+            let entries = found
+                .changes
+                .into_iter()
+                .filter(|change| change.value.is_some())
+                .map(Item::from)
+                .collect();
+            return Ok(Some(Event::Scanned {
+                call,
+                entries,
+                stop: found.stop.map(buffer),
+                cursor,
+                ticket,
+            }));
         }
-        let (value, block) = found.changes.into_iter().find_map(|it| Some((buffer(it.value?), it.block))).unzip();
+        let (value, block) =
+            found.changes.into_iter().find_map(|it| Some((buffer(it.value?), it.block))).unzip();
         let proof_bytes = it.bytes.saturating_sub(value.as_ref().map_or(0, |value| value.len()));
-        let material = encode(&(self.identity.scope.partition(), it.term.signed(), it.request, it.answer)).into();
+        let material =
+            encode(&(self.identity.scope.partition(), it.term.signed(), it.request, it.answer))
+                .into();
         Ok(Some(Event::Got { call, value, block, ticket, age_ms, proof_bytes, material }))
     }
 
-    fn read_blocks(&mut self, it: &Accepted, question: &Question, blocks: Vec<BlockRead>) -> Result<Vec<BlockInfo>, Error> {
+    fn read_blocks(
+        &mut self,
+        it: &Accepted,
+        question: &Question,
+        blocks: Vec<BlockRead>,
+    ) -> Result<Vec<BlockInfo>, Error> {
         let parent = it.answer.headers.first().map(|first| first.body.parent());
         if let (Question::Follow { after: Some(after), .. }, Some(parent)) = (question, parent)
             && parent.size == after.tip.size
             && parent != after.tip
         {
             let code = if after.term == it.term.number { Code::BadProof } else { Code::Lost };
-            return Err(Error::new(code, "the next block does not follow the last one that was read"));
+            return Err(Error::new(
+                code,
+                "the next block does not follow the last one that was read",
+            ));
         }
         let mut read = Vec::new();
         for (block, header) in blocks.into_iter().zip(&it.answer.headers) {
@@ -167,7 +238,8 @@ impl Client {
                 BlockRead::Whole(block) => self.audit(it.term, &block)?,
             };
             let promised = header.body.block >= it.answer.checkpoint.body.log.count;
-            let ticket: Option<Ticket> = promised.then(|| self.relied.ticket(&header.body)).flatten();
+            let ticket: Option<Ticket> =
+                promised.then(|| self.relied.ticket(&header.body)).flatten();
             read.push(BlockInfo { block: header.body.block, entries, ticket });
         }
         Ok(read)
@@ -175,7 +247,9 @@ impl Client {
 
     fn audit(&mut self, term: &Term, block: &Unaudited) -> Result<Vec<Item>, Error> {
         let audited = block.audit(&mut self.verifier, term).map_err(Error::of_proof)?;
-        let entries = audited.map_err(|evidence| self.report_lie("a block holds a write that it should not, or the wrong page", evidence))?;
+        let entries = audited.map_err(|evidence| {
+            self.report_lie("a block holds a write that it should not, or the wrong page", evidence)
+        })?;
         match block.placed(term).find_map(|placed| self.reads.seen.check(placed)) {
             Some(replay) => Err(self.report_lie("a write is in the log twice", replay)),
             None => Ok(entries.into_iter().map(Item::from).collect()),
@@ -184,5 +258,10 @@ impl Client {
 }
 
 fn lost_blocks(first: u64, last: u64) -> Error {
-    Error::new(Code::Lost, &format!("the result depends on blocks {first} to {last}, which the operator has declared lost"))
+    Error::new(
+        Code::Lost,
+        &format!(
+            "the result depends on blocks {first} to {last}, which the operator has declared lost"
+        ),
+    )
 }

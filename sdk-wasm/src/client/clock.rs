@@ -47,11 +47,22 @@ fn offset_ms(now: Now) -> i64 {
 impl Clock {
     pub fn new(now: Now) -> Self {
         let (anchor, nonces) = Default::default();
-        Self { last: now, offset_ms: offset_ms(now), jumped_ms: 0, awake_ms: 0, anchor, anchored_at_ms: 0, doubted: true, nonces, retry_at_ms: 0 }
+        Self {
+            last: now,
+            offset_ms: offset_ms(now),
+            jumped_ms: 0,
+            awake_ms: 0,
+            anchor,
+            anchored_at_ms: 0,
+            doubted: true,
+            nonces,
+            retry_at_ms: 0,
+        }
     }
 
     pub fn advance(&mut self, now: Now) {
-        self.awake_ms += now.monotonic_ms.saturating_sub(self.last.monotonic_ms).min(LONGEST_TICK_MS);
+        self.awake_ms +=
+            now.monotonic_ms.saturating_sub(self.last.monotonic_ms).min(LONGEST_TICK_MS);
         let disagreement = offset_ms(now) - self.offset_ms;
         if disagreement.abs() > SLACK_MS {
             self.jumped_ms += disagreement.max(0) as u64;
@@ -68,12 +79,15 @@ impl Clock {
     /// The cloud's time is at most this.
     pub fn cloud_ms(&self) -> Option<u64> {
         let unsettled = (offset_ms(self.last) - self.offset_ms).max(0) as u64;
-        self.anchor.map(|(cloud_ms, sent_ms)| cloud_ms + self.elapsed_ms().saturating_sub(sent_ms) + unsettled)
+        self.anchor.map(|(cloud_ms, sent_ms)| {
+            cloud_ms + self.elapsed_ms().saturating_sub(sent_ms) + unsettled
+        })
     }
 
     /// At most how old a checkpoint is. Infinite until the cloud has told the time.
     pub fn age_ms(&self, checkpoint: &Checkpoint) -> f64 {
-        self.cloud_ms().map_or(f64::INFINITY, |now_ms| now_ms.saturating_sub(checkpoint.time_ms) as f64)
+        self.cloud_ms()
+            .map_or(f64::INFINITY, |now_ms| now_ms.saturating_sub(checkpoint.time_ms) as f64)
     }
 
     /// Asks for a new exchange.
@@ -108,7 +122,9 @@ impl Client {
     }
 
     pub(super) fn take_time(&mut self, time: &Signed<Time>) {
-        let Some(at) = self.clock.nonces.iter().position(|it| it.0 == time.body.nonce) else { return };
+        let Some(at) = self.clock.nonces.iter().position(|it| it.0 == time.body.nonce) else {
+            return;
+        };
         let Ok(time) = self.verifier.by_cloud(time) else { return };
         let clock = &mut self.clock;
         let sent_ms = clock.nonces[at].1;

@@ -4,7 +4,7 @@ use super::{Client, Peer};
 use crate::call::CallId;
 use crate::error::{Code, Error};
 use crate::event::{Event, buffer};
-use std::collections::BTreeMap;
+use crate::sorted::Sorted;
 use wedge_protocol::answer::Reply;
 use wedge_protocol::codec::{Bytes, encode};
 use wedge_protocol::fault::Checked;
@@ -18,9 +18,9 @@ const THROTTLED_MS: u64 = 1000;
 
 #[derive(Default)]
 pub struct Disputes {
-    open: BTreeMap<Id, Open>,
+    open: Sorted<Id, Open>,
     /// Requests for a conviction's receipt: the call, the verdict, and when to send it.
-    wanted: BTreeMap<Id, (CallId, u64, Option<u64>)>,
+    wanted: Sorted<Id, (CallId, u64, Option<u64>)>,
 }
 
 struct Open {
@@ -48,8 +48,8 @@ impl Disputes {
     }
 
     pub fn put_off(&mut self, id: Id, now_ms: u64) {
-        self.open.entry(id).and_modify(|open| open.send_at_ms = Some(now_ms + THROTTLED_MS));
-        self.wanted.entry(id).and_modify(|wanted| wanted.2 = Some(now_ms + THROTTLED_MS));
+        self.open.modify(&id, |open| open.send_at_ms = Some(now_ms + THROTTLED_MS));
+        self.wanted.modify(&id, |wanted| wanted.2 = Some(now_ms + THROTTLED_MS));
     }
 
     pub fn forget_term(&mut self) {
@@ -83,7 +83,11 @@ impl Client {
         // Proof of a lie is never dropped for a mere suspicion of the same header.
         let known_lie = lie.is_some() && matches!(dispute, Dispute::Overdue(_));
         if known_lie {
-            self.disputes.open.values_mut().filter(|open| open.dispute == dispute).for_each(|open| open.send_at_ms = Some(0));
+            self.disputes
+                .open
+                .values_mut()
+                .filter(|open| open.dispute == dispute)
+                .for_each(|open| open.send_at_ms = Some(0));
         }
         if self.disputes.admits(&dispute) {
             let id = self.new_id();
@@ -108,12 +112,31 @@ impl Client {
         self.open(id, dispute, None, Some(key), None);
     }
 
-    fn open(&mut self, id: Id, dispute: Dispute, lie: Option<&str>, key: Option<String>, read: Option<CallId>) {
+    fn open(
+        &mut self,
+        id: Id,
+        dispute: Dispute,
+        lie: Option<&str>,
+        key: Option<String>,
+        read: Option<CallId>,
+    ) {
         let told = match &dispute {
             Dispute::Lie(_) => Some(("lie", "the edge signed something false", None)),
-            Dispute::Overdue(header) => Some(("overdue", "a promised block is not certified in time", Some(header.body.block))),
-            Dispute::Unkept(placed) => Some(("unkept", "the edge's term ended without a promised write", Some(placed.block()))),
-            Dispute::Unanswered(request) => Some(("unanswered", "the edge gave no fresh answer to a read", request.query.first_block())),
+            Dispute::Overdue(header) => Some((
+                "overdue",
+                "a promised block is not certified in time",
+                Some(header.body.block),
+            )),
+            Dispute::Unkept(placed) => Some((
+                "unkept",
+                "the edge's term ended without a promised write",
+                Some(placed.block()),
+            )),
+            Dispute::Unanswered(request) => Some((
+                "unanswered",
+                "the edge gave no fresh answer to a read",
+                request.query.first_block(),
+            )),
             Dispute::Redeemed(_) => None,
         };
         if let Some((kind, reason, block)) = told {
@@ -129,11 +152,19 @@ impl Client {
             return;
         }
         let now_ms = self.now_ms();
-        let due = |send_at_ms: &mut Option<u64>| send_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some();
+        let due =
+            |send_at_ms: &mut Option<u64>| send_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some();
         let Disputes { open, wanted } = &mut self.disputes;
-        let open = open.iter_mut().filter_map(|(id, it)| due(&mut it.send_at_ms).then(|| ClientToCloud::Dispute(*id, it.dispute.clone().into())));
-        let wanted = wanted.iter_mut().filter_map(|(id, it)| due(&mut it.2).then_some(ClientToCloud::Conviction(*id, it.1)));
-        open.chain(wanted).collect::<Vec<_>>().iter().for_each(|message| self.send(Peer::Cloud, message));
+        let open = open.iter_mut().filter_map(|(id, it)| {
+            due(&mut it.send_at_ms).then(|| ClientToCloud::Dispute(id, it.dispute.clone().into()))
+        });
+        let wanted = wanted
+            .iter_mut()
+            .filter_map(|(id, it)| due(&mut it.2).then_some(ClientToCloud::Conviction(id, it.1)));
+        open.chain(wanted)
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|message| self.send(Peer::Cloud, message));
     }
 
     pub(super) fn take_ruling(&mut self, id: Id, verdict: &Signed<Verdict>) -> Checked<()> {
@@ -142,7 +173,9 @@ impl Client {
         open.key.into_iter().for_each(|key| self.unsave(key));
         match (open.dispute, verdict.outcome) {
             (Dispute::Redeemed(_), _) => return Ok(()),
-            (Dispute::Overdue(header), Outcome::Cleared | Outcome::Dismissed) => self.relied.wait_again(&header.body, self.clock.awake_ms),
+            (Dispute::Overdue(header), Outcome::Cleared | Outcome::Dismissed) => {
+                self.relied.wait_again(&header.body, self.clock.awake_ms)
+            }
             (Dispute::Lie(_), Outcome::Dismissed) => self.writes.hold(false),
             _ => {}
         }
@@ -151,8 +184,16 @@ impl Client {
     }
 
     /// The cloud has checked the reply, and so does the client.
-    pub(super) fn take_relayed(&mut self, id: Id, reply: Reply, signature: Signature, bytes: usize) {
-        if let Some(Open { dispute: Dispute::Unanswered(request), read: Some(call), .. }) = self.disputes.open.get(&id) {
+    pub(super) fn take_relayed(
+        &mut self,
+        id: Id,
+        reply: Reply,
+        signature: Signature,
+        bytes: usize,
+    ) {
+        if let Some(Open { dispute: Dispute::Unanswered(request), read: Some(call), .. }) =
+            self.disputes.open.get(&id)
+        {
             let _unsigned = self.take_answer(*call, request.clone(), reply, signature, bytes);
         }
     }
@@ -160,7 +201,10 @@ impl Client {
     /// Asks the cloud for a conviction's receipt. Answered by [`Event::Conviction`].
     pub fn fetch_conviction(&mut self, call: CallId, serial: u64) {
         if self.disputes.wanted.len() >= MAX_OPEN {
-            return self.emit(Event::Failed { call, error: Error::new(Code::Backlog, "too many receipts are being fetched") });
+            return self.emit(Event::Failed {
+                call,
+                error: Error::new(Code::Backlog, "too many receipts are being fetched"),
+            });
         }
         let id = self.new_id();
         self.disputes.wanted.insert(id, (call, serial, Some(0)));
@@ -170,7 +214,13 @@ impl Client {
         let Some((call, ..)) = self.disputes.wanted.remove(&id) else { return };
         self.emit(match receipt {
             Some(receipt) => Event::Conviction { call, receipt: buffer(receipt) },
-            None => Event::Failed { call, error: Error::new(Code::Unauthorized, "the cloud gives this client no such receipt") },
+            None => Event::Failed {
+                call,
+                error: Error::new(
+                    Code::Unauthorized,
+                    "the cloud gives this client no such receipt",
+                ),
+            },
         });
     }
 }

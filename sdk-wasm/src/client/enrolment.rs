@@ -68,7 +68,10 @@ impl Enrolment {
     pub fn refused(&mut self, peer: Peer, error: &Error, now_ms: u64) {
         match peer {
             Peer::Edge => self.accepted = false,
-            Peer::Cloud => (self.refusal, self.token) = (Some(error.clone()), Progress::Idle { until_ms: now_ms + RETRY_MS }),
+            Peer::Cloud => {
+                (self.refusal, self.token) =
+                    (Some(error.clone()), Progress::Idle { until_ms: now_ms + RETRY_MS })
+            }
         }
     }
 
@@ -83,7 +86,8 @@ impl Enrolment {
 }
 
 pub fn parse_token(text: &str) -> Result<Token, Error> {
-    Token::parse(text.trim()).ok_or_else(|| Error::new(Code::Unauthorized, "the token is not a WedgeChain token"))
+    Token::parse(text.trim())
+        .ok_or_else(|| Error::new(Code::Unauthorized, "the token is not a WedgeChain token"))
 }
 
 impl Client {
@@ -97,17 +101,25 @@ impl Client {
         enrolment.asked_before = true;
         match token.and_then(parse_token).and_then(own) {
             Ok(secret) => (enrolment.token, enrolment.token_error) = (Progress::Held(secret), None),
-            Err(error) if error.code == Code::Unauthorized => enrolment.refused(Peer::Cloud, &error, self.clock.awake_ms),
-            Err(error) => (enrolment.token, enrolment.token_error) = (Progress::Idle { until_ms: self.clock.awake_ms + RETRY_MS }, Some(error)),
+            Err(error) if error.code == Code::Unauthorized => {
+                enrolment.refused(Peer::Cloud, &error, self.clock.awake_ms)
+            }
+            Err(error) => {
+                (enrolment.token, enrolment.token_error) =
+                    (Progress::Idle { until_ms: self.clock.awake_ms + RETRY_MS }, Some(error))
+            }
         }
     }
 
     pub(super) fn poll_enrolment(&mut self) {
         let (enrolment, cloud_ms) = (&mut self.enrolment, self.clock.cloud_ms());
-        if let (None, Some(certificate), Some(now_ms)) = (enrolment.renew_at_ms, &enrolment.certificate, cloud_ms) {
+        if let (None, Some(certificate), Some(now_ms)) =
+            (enrolment.renew_at_ms, &enrolment.certificate, cloud_ms)
+        {
             enrolment.renew_at_ms = Some(now_ms.midpoint(certificate.body.expires_ms));
         }
-        let due = !enrolment.accepted || cloud_ms.zip(enrolment.renew_at_ms).is_some_and(|(now_ms, at_ms)| now_ms >= at_ms);
+        let due = !enrolment.accepted
+            || cloud_ms.zip(enrolment.renew_at_ms).is_some_and(|(now_ms, at_ms)| now_ms >= at_ms);
         match enrolment.token {
             Progress::Idle { until_ms } if due && self.clock.awake_ms >= until_ms => {
                 enrolment.token = Progress::Asked;
@@ -125,7 +137,13 @@ impl Client {
         self.check_own(&certificate)?;
         self.send(Peer::Edge, &ClientToEdge::Renew(certificate.clone()));
         let token = Progress::Idle { until_ms: self.now_ms() + RETRY_MS / 8 };
-        self.enrolment = Enrolment { certificate: Some(certificate), accepted: true, token, asked_before: true, ..Default::default() };
+        self.enrolment = Enrolment {
+            certificate: Some(certificate),
+            accepted: true,
+            token,
+            asked_before: true,
+            ..Default::default()
+        };
         self.save_trust();
         Ok(())
     }

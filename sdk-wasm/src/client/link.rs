@@ -117,7 +117,9 @@ impl Client {
         };
         let mut error = Error::new(code, fault.reason());
         if code == Code::Unauthorized {
-            error.message = "The server did not prove that it is this cloud. Check `cloud` and `cloudKey`.".into();
+            error.message =
+                "The server did not prove that it is this cloud. Check `cloud` and `cloudKey`."
+                    .into();
         }
         self.closed(peer);
         self.link(peer).objection = Some(error);
@@ -125,7 +127,10 @@ impl Client {
 
     pub(super) fn denied(&mut self, peer: Peer, denial: &Denial) {
         let unauthorized = denial.code == DenialCode::Unauthorized;
-        let error = Error::new(if unauthorized { Code::Unauthorized } else { Code::Unavailable }, &denial.reason);
+        let error = Error::new(
+            if unauthorized { Code::Unauthorized } else { Code::Unavailable },
+            &denial.reason,
+        );
         if unauthorized {
             self.enrolment.refused(peer, &error, self.clock.awake_ms);
         }
@@ -136,22 +141,36 @@ impl Client {
     fn greeted(&mut self, peer: Peer, nonce: Nonce, greeting: &[u8]) {
         let scope = &self.identity.scope;
         let (server, credential) = match (peer, &self.term) {
-            (Peer::Edge, Some(term)) => ((ServerRole::Edge, term.edge.key), self.enrolment.certificate.clone().map(Credential::Certificate)),
+            (Peer::Edge, Some(term)) => (
+                (ServerRole::Edge, term.edge.key),
+                self.enrolment.certificate.clone().map(Credential::Certificate),
+            ),
             _ => ((ServerRole::Cloud, scope.cloud()), self.enrolment.credential()),
         };
         match (Transcript::accept(scope, server, nonce, greeting), credential) {
             (Err(fault), _) => self.object(peer, fault),
             // Nothing proves who sent it, so it decides nothing about the token.
             (Ok(Err(denial)), _) => {
-                let code = if denial.code == DenialCode::Unauthorized { Code::Unauthorized } else { Code::Unavailable };
+                let code = if denial.code == DenialCode::Unauthorized {
+                    Code::Unauthorized
+                } else {
+                    Code::Unavailable
+                };
                 self.closed(peer);
                 self.link(peer).objection = Some(Error::new(code, &denial.reason));
             }
             (Ok(Ok(_)), None) => self.closed(peer),
             (Ok(Ok(transcript)), Some(credential)) => {
                 self.enrolment.showing(&credential);
-                let newest = self.newest.as_ref().filter(|_| peer == Peer::Cloud).map(|it| it.signed().clone());
-                self.out.push(Output::Send(peer, transcript.login(scope, &self.identity.key, credential, newest)));
+                let newest = self
+                    .newest
+                    .as_ref()
+                    .filter(|_| peer == Peer::Cloud)
+                    .map(|it| it.signed().clone());
+                self.out.push(Output::Send(
+                    peer,
+                    transcript.login(scope, &self.identity.key, credential, newest),
+                ));
                 self.link(peer).stage = Stage::LoggedIn;
             }
         }
@@ -162,7 +181,8 @@ impl Client {
         let now_ms = self.now_ms();
         let link = self.link(peer);
         if link.stage == Stage::LoggedIn {
-            (link.stage, link.since_ms, link.deadline_ms, link.objection) = (Stage::Up, now_ms, None, None);
+            (link.stage, link.since_ms, link.deadline_ms, link.objection) =
+                (Stage::Up, now_ms, None, None);
             self.clock.link_is_up();
         }
     }
@@ -185,7 +205,8 @@ impl Client {
             Stage::Up => link.lost_at_ms = now_ms,
             _ => {}
         }
-        (link.since_ms, link.retry_at_ms, link.failures) = (now_ms, now_ms + wait_ms, failures.saturating_add(1));
+        (link.since_ms, link.retry_at_ms, link.failures) =
+            (now_ms, now_ms + wait_ms, failures.saturating_add(1));
         (link.deadline_ms, link.objection) = (None, None);
         self.out.push(Output::Close(peer));
         match peer {
@@ -210,8 +231,15 @@ impl Client {
                 self.closed(peer);
             } else if link.stage == Stage::Down && now_ms >= link.retry_at_ms {
                 self.dial(peer);
-            } else if link.is_up() && link.deadline_ms.is_none() && now_ms >= link.heard_ms + PING_AFTER_MS {
-                let unanswered = if peer == Peer::Edge { self.writes.sent_bytes() } else { self.disputes.sent_bytes() };
+            } else if link.is_up()
+                && link.deadline_ms.is_none()
+                && now_ms >= link.heard_ms + PING_AFTER_MS
+            {
+                let unanswered = if peer == Peer::Edge {
+                    self.writes.sent_bytes()
+                } else {
+                    self.disputes.sent_bytes()
+                };
                 let upload_ms = unanswered as u64 / BYTES_PER_MS;
                 let link = self.link(peer);
                 link.deadline_ms = Some(now_ms + (PONG_MS << link.silences.min(6)) + upload_ms);
@@ -225,13 +253,22 @@ impl Client {
 
     fn dial(&mut self, peer: Peer) {
         let url = match peer {
-            Peer::Cloud => self.cloud_urls.get(self.cloud.dials % self.cloud_urls.len().max(1)).filter(|_| self.enrolment.may_dial()).cloned(),
-            Peer::Edge => self.term.as_ref().filter(|_| self.may_use_edge()).map(|term| edge_url(&term.edge.address)),
+            Peer::Cloud => self
+                .cloud_urls
+                .get(self.cloud.dials % self.cloud_urls.len().max(1))
+                .filter(|_| self.enrolment.may_dial())
+                .cloned(),
+            Peer::Edge => self
+                .term
+                .as_ref()
+                .filter(|_| self.may_use_edge())
+                .map(|term| edge_url(&term.edge.address)),
         };
         let Some(url) = url else { return };
         let (now_ms, nonce) = (self.now_ms(), self.entropy.bytes());
         let link = self.link(peer);
-        (link.stage, link.since_ms, link.deadline_ms) = (Stage::Dialled(nonce), now_ms, Some(now_ms + HANDSHAKE_MS));
+        (link.stage, link.since_ms, link.deadline_ms) =
+            (Stage::Dialled(nonce), now_ms, Some(now_ms + HANDSHAKE_MS));
         link.dials += 1;
         self.out.push(Output::Dial(peer, url));
     }

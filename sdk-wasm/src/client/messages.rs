@@ -14,8 +14,12 @@ impl Client {
                 self.take_term(&term)?;
                 self.welcomed(Peer::Edge);
             }
-            EdgeToClient::Written { id, reply, signature } => self.take_written(id, reply, signature)?,
-            EdgeToClient::Reply { id, reply, signature } => self.take_reply(id, reply, signature, bytes.len())?,
+            EdgeToClient::Written { id, reply, signature } => {
+                self.take_written(id, reply, signature)?
+            }
+            EdgeToClient::Reply { id, reply, signature } => {
+                self.take_reply(id, reply, signature, bytes.len())?
+            }
             EdgeToClient::Reserved(block) => self.take_reservation(block),
             EdgeToClient::Proved(proof) => self.take_proof(&proof, Peer::Edge)?,
             EdgeToClient::Time(time) => self.take_time(&time),
@@ -42,7 +46,9 @@ impl Client {
             CloudToClient::Proved(proof) => self.take_proof(&proof, Peer::Cloud)?,
             CloudToClient::Ruling(id, verdict) => self.take_ruling(id, &verdict)?,
             CloudToClient::Throttled(id) => self.disputes.put_off(id, self.clock.awake_ms),
-            CloudToClient::Relayed(id, reply, signature) => self.take_relayed(id, *reply, signature, bytes.len()),
+            CloudToClient::Relayed(id, reply, signature) => {
+                self.take_relayed(id, *reply, signature, bytes.len())
+            }
             CloudToClient::Conviction(id, receipt) => self.take_conviction(id, receipt),
         }
         Ok(())

@@ -87,9 +87,11 @@ pub struct Client {
 impl Client {
     pub fn new(setup: Setup, now: Now) -> Result<Self, Error> {
         let invalid = |reason| Error::new(Code::InvalidInput, reason);
-        let scope = Scope::new(setup.cloud_key, &setup.partition).map_err(|fault| invalid(fault.reason()))?;
+        let scope = Scope::new(setup.cloud_key, &setup.partition)
+            .map_err(|fault| invalid(fault.reason()))?;
         let url = |base: &String| socket_url(base).map(|base| cloud_url(&base, &setup.partition));
-        let cloud_urls = setup.cloud_urls.iter().map(url).collect::<Result<_, _>>().map_err(invalid)?;
+        let cloud_urls =
+            setup.cloud_urls.iter().map(url).collect::<Result<_, _>>().map_err(invalid)?;
         let mut entropy = Entropy::new(setup.seed);
         let mut out = Vec::new();
         let key = SecretKey::from_seed(&saved::identity(&setup.stored, &mut entropy, &mut out)?);
@@ -151,7 +153,10 @@ impl Client {
     }
 
     pub fn wake_in_ms(&self) -> u64 {
-        let calm = self.cloud.is_up() && self.edge.is_up() && self.writes.is_empty() && self.relied.is_empty();
+        let calm = self.cloud.is_up()
+            && self.edge.is_up()
+            && self.writes.is_empty()
+            && self.relied.is_empty();
         if calm && self.reads.only_wait() && self.disputes.is_empty() { IDLE_MS } else { SWEEP_MS }
     }
 

@@ -4,7 +4,7 @@ use super::writes::Order;
 use super::{Client, Peer};
 use crate::error::{Code, Error};
 use crate::event::{Event, Ticket};
-use std::collections::BTreeMap;
+use crate::sorted::Sorted;
 use wedge_protocol::block::Header;
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::codec::encode;
@@ -21,7 +21,7 @@ const MAX_HEADERS: usize = 8 * MAX_BACKLOG_BLOCKS;
 
 #[derive(Default)]
 pub struct Relied {
-    headers: BTreeMap<(u64, TermNumber), Reliance>,
+    headers: Sorted<(u64, TermNumber), Reliance>,
     /// The first block of the request that the edge holds.
     asked_edge: Option<u64>,
     asked_cloud_at_ms: Option<u64>,
@@ -59,7 +59,7 @@ impl Relied {
 
     /// A dispute about this header has ended without a conviction or a suspension.
     pub fn wait_again(&mut self, header: &Header, now_ms: u64) {
-        self.headers.entry((header.block, header.term)).and_modify(|it| it.since_ms = Some(now_ms));
+        self.headers.modify(&(header.block, header.term), |it| it.since_ms = Some(now_ms));
     }
 
     /// For a header that is relied on.
@@ -70,7 +70,8 @@ impl Relied {
     }
 
     fn first_blocks(&self) -> Vec<u64> {
-        let mut blocks: Vec<_> = self.headers.keys().take(BlockProof::MAX_BLOCKS).map(|key| key.0).collect();
+        let mut blocks: Vec<_> =
+            self.headers.keys().take(BlockProof::MAX_BLOCKS).map(|key| key.0).collect();
         blocks.dedup();
         blocks
     }
@@ -78,19 +79,34 @@ impl Relied {
 
 impl Client {
     /// Fails, and reports the lie, if the client holds another header for that block.
-    pub(super) fn rely(&mut self, header: &Verified<Header>, write: Option<Order>) -> Result<(), Error> {
-        let new = || Reliance { header: header.clone(), since_ms: Some(self.clock.awake_ms), writes: Vec::new(), ticket: None };
-        let reliance = self.relied.headers.entry((header.block, header.term)).or_insert_with(new);
+    pub(super) fn rely(
+        &mut self,
+        header: &Verified<Header>,
+        write: Option<Order>,
+    ) -> Result<(), Error> {
+        let new = || Reliance {
+            header: header.clone(),
+            since_ms: Some(self.clock.awake_ms),
+            writes: Vec::new(),
+            ticket: None,
+        };
+        let reliance = self.relied.headers.get_or_insert_with((header.block, header.term), new);
         reliance.writes.extend(write.filter(|order| !reliance.writes.contains(order)));
         if reliance.header.digest() == header.digest() {
             return Ok(());
         }
-        let evidence = Evidence::Conflict { first: reliance.header.signed().clone(), second: header.signed().clone() };
+        let evidence = Evidence::Conflict {
+            first: reliance.header.signed().clone(),
+            second: header.signed().clone(),
+        };
         Err(self.report_lie("it signed two versions of one block", evidence))
     }
 
     pub(super) fn ask_for_proofs(&mut self) {
-        let Some(&(first, _)) = self.relied.headers.keys().next().filter(|_| self.edge.is_up()) else { return };
+        let Some((first, _)) = self.relied.headers.keys().next().filter(|_| self.edge.is_up())
+        else {
+            return;
+        };
         if self.relied.asked_edge.is_none_or(|asked| first < asked) {
             self.relied.asked_edge = Some(first);
             self.send(Peer::Edge, &ClientToEdge::Prove(self.relied.first_blocks()));
@@ -107,15 +123,29 @@ impl Client {
             }
         }
         for &(block, digest) in &proof.blocks {
-            let of_block = (block, TermNumber(0))..=(block, TermNumber(u32::MAX));
-            for (_, reliance) in self.relied.headers.extract_if(of_block, |_, _| true).collect::<Vec<_>>() {
+            while let Some(reliance) =
+                self.relied.headers.take_from(&(block, TermNumber(0)), |key| key.0 == block)
+            {
                 if reliance.header.digest() == digest {
                     reliance.writes.iter().for_each(|order| self.finish_write(*order, proof));
-                    let settled = |ticket| Event::Settled { ticket, proof: Some(encode(proof).into()), error: None };
+                    let settled = |ticket| Event::Settled {
+                        ticket,
+                        proof: Some(encode(proof).into()),
+                        error: None,
+                    };
                     reliance.ticket.into_iter().for_each(|ticket| self.emit(settled(ticket)));
                 } else {
-                    self.file(Dispute::Overdue(reliance.header.signed().clone()), Some("the certified block is not the one that the edge promised"));
-                    self.give_up(reliance, Error::new(Code::BadProof, "the cloud certified another version of the block"));
+                    self.file(
+                        Dispute::Overdue(reliance.header.signed().clone()),
+                        Some("the certified block is not the one that the edge promised"),
+                    );
+                    self.give_up(
+                        reliance,
+                        Error::new(
+                            Code::BadProof,
+                            "the cloud certified another version of the block",
+                        ),
+                    );
                 }
             }
         }
@@ -133,8 +163,11 @@ impl Client {
     }
 
     fn report_stalled(&mut self) {
-        let tickets: Vec<_> = self.relied.headers.values().filter_map(|reliance| reliance.ticket).collect();
-        tickets.into_iter().for_each(|ticket| self.emit(Event::Settled { ticket, proof: None, error: None }));
+        let tickets: Vec<_> =
+            self.relied.headers.values().filter_map(|reliance| reliance.ticket).collect();
+        tickets
+            .into_iter()
+            .for_each(|ticket| self.emit(Event::Settled { ticket, proof: None, error: None }));
         self.report_stalled_writes();
     }
 
@@ -142,8 +175,13 @@ impl Client {
     pub(super) fn end_relied_term(&mut self) {
         let first_block = self.term.as_ref().map_or(0, |term| term.first_block);
         self.relied.headers.values_mut().for_each(|reliance| reliance.writes.clear());
-        for reliance in self.relied.headers.split_off(&(first_block, TermNumber(0))).into_values() {
-            self.give_up(reliance, Error::new(Code::Lost, "the edge's term ended before the block was certified"));
+        while let Some(reliance) =
+            self.relied.headers.take_from(&(first_block, TermNumber(0)), |_| true)
+        {
+            self.give_up(
+                reliance,
+                Error::new(Code::Lost, "the edge's term ended before the block was certified"),
+            );
         }
     }
 
@@ -153,15 +191,20 @@ impl Client {
             return;
         }
         let oldest = self.relied.headers.values().next();
-        let waited_ms = oldest.map_or(0, |oldest| oldest.since_ms.map_or(u64::MAX, |since_ms| now_ms - since_ms));
-        let may_ask = self.relied.asked_cloud_at_ms.is_none_or(|at_ms| now_ms >= at_ms + ASK_CLOUD_MS);
+        let waited_ms = oldest
+            .map_or(0, |oldest| oldest.since_ms.map_or(u64::MAX, |since_ms| now_ms - since_ms));
+        let may_ask =
+            self.relied.asked_cloud_at_ms.is_none_or(|at_ms| now_ms >= at_ms + ASK_CLOUD_MS);
         if may_ask && (waited_ms >= ASK_CLOUD_MS.min(self.patience_ms / 2) || self.is_stalled()) {
             self.relied.asked_cloud_at_ms = Some(now_ms);
             self.send(Peer::Cloud, &ClientToCloud::Prove(self.relied.first_blocks()));
         }
         // The time while the cloud was away does not count against the edge.
-        if let Some(oldest) = self.relied.headers.values_mut().next()
-            && oldest.since_ms.is_some_and(|since_ms| now_ms >= since_ms.max(self.cloud.since_ms) + self.patience_ms)
+        let oldest = self.relied.headers.values_mut().next();
+        if let Some(oldest) = oldest
+            && oldest.since_ms.is_some_and(|since_ms| {
+                now_ms >= since_ms.max(self.cloud.since_ms) + self.patience_ms
+            })
         {
             oldest.since_ms = None;
             let header = oldest.header.signed().clone();

@@ -37,7 +37,9 @@ fn load<T: BorshDeserialize>(stored: &Entries, key: &str) -> Result<Option<T>, E
 fn parse<T: BorshDeserialize>(value: &[u8]) -> Result<Option<T>, Error> {
     match value.split_first() {
         Some((&FORMAT, bytes)) => Ok(decode(bytes).ok()),
-        Some((format, _)) if *format > FORMAT => Err(Error::new(Code::Unsupported, "the stored state is in a newer format")),
+        Some((format, _)) if *format > FORMAT => {
+            Err(Error::new(Code::Unsupported, "the stored state is in a newer format"))
+        }
         _ => Ok(None),
     }
 }
@@ -47,7 +49,11 @@ fn store(key: String, value: &impl BorshSerialize) -> Output {
 }
 
 /// The seed of the client's key: the stored one, or a new one.
-pub fn identity(stored: &Entries, entropy: &mut Entropy, out: &mut Vec<Output>) -> Result<[u8; 32], Error> {
+pub fn identity(
+    stored: &Entries,
+    entropy: &mut Entropy,
+    out: &mut Vec<Output>,
+) -> Result<[u8; 32], Error> {
     let seed = load(stored, IDENTITY)?.unwrap_or_else(|| entropy.bytes());
     out.push(store(IDENTITY.into(), &seed));
     Ok(seed)
@@ -87,15 +93,21 @@ impl Client {
                 self.take_checkpoint(checkpoint);
             }
         }
-        let mut owned: Vec<_> = stored.iter().filter_map(|it| Some((it, it.0.split_once('/')?.1))).collect();
-        owned.sort_unstable_by_key(|it| &it.0.0);
+        let mut owned: Vec<_> =
+            stored.iter().filter_map(|it| Some((it, it.0.split_once('/')?.1))).collect();
+        wedge_protocol::sort::sort_by(&mut owned, |a, b| a.0.0.cmp(&b.0.0));
         for (at, ((key, value), name)) in owned.iter().enumerate() {
             if name.starts_with('d') {
-                parse(value)?.into_iter().for_each(|dispute| self.adopt_dispute(key.clone(), dispute));
+                parse(value)?
+                    .into_iter()
+                    .for_each(|dispute| self.adopt_dispute(key.clone(), dispute));
             } else if name.starts_with('w') && !name.ends_with('p') {
-                let promise = owned.get(at + 1).filter(|next| next.0.0.strip_suffix('p') == Some(key));
+                let promise =
+                    owned.get(at + 1).filter(|next| next.0.0.strip_suffix('p') == Some(key));
                 let promise = promise.map_or(Ok(None), |next| parse(&next.0.1))?;
-                parse(value)?.into_iter().for_each(|write| self.adopt_write(key.clone(), write, promise.clone()));
+                parse(value)?
+                    .into_iter()
+                    .for_each(|write| self.adopt_write(key.clone(), write, promise.clone()));
             }
         }
         Ok(())

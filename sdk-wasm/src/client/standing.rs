@@ -43,8 +43,13 @@ impl Client {
     /// Why no call can be taken now.
     pub(super) fn obstacle(&self) -> Option<Error> {
         match self.condition() {
-            Condition::Convicted => Some(Error::new(Code::EdgeConvicted, "the edge is convicted or barred")),
-            Condition::Suspended => Some(Error::new(Code::EdgeSuspended, "the edge is suspended until it answers the cloud")),
+            Condition::Convicted => {
+                Some(Error::new(Code::EdgeConvicted, "the edge is convicted or barred"))
+            }
+            Condition::Suspended => Some(Error::new(
+                Code::EdgeSuspended,
+                "the edge is suspended until it answers the cloud",
+            )),
             _ => self.enrolment.exclusion().cloned(),
         }
     }
@@ -56,7 +61,10 @@ impl Client {
     pub(super) fn may_use_edge(&self) -> bool {
         let cloud_tried = self.cloud.is_up() || self.standing.started || self.cloud_has_failed();
         let in_term = matches!(self.condition(), Condition::Serving | Condition::Suspended);
-        cloud_tried && in_term && self.enrolment.certificate.is_some() && self.enrolment.exclusion().is_none()
+        cloud_tried
+            && in_term
+            && self.enrolment.certificate.is_some()
+            && self.enrolment.exclusion().is_none()
     }
 
     fn cloud_has_failed(&self) -> bool {
@@ -98,9 +106,11 @@ impl Client {
     pub(super) fn take_news(&mut self, news: &News) -> Checked<()> {
         news.term.iter().try_for_each(|term| self.take_term(term))?;
         self.take_standing(&news.standing)?;
-        let verdict = news.verdict.as_ref().map(|verdict| self.verifier.by_cloud(verdict)).transpose()?;
+        let verdict =
+            news.verdict.as_ref().map(|verdict| self.verifier.by_cloud(verdict)).transpose()?;
         // At the start, a verdict is news only if it still holds.
-        let old = verdict.as_ref().filter(|_| !self.is_stalled()).map_or(0, |verdict| verdict.serial);
+        let old =
+            verdict.as_ref().filter(|_| !self.is_stalled()).map_or(0, |verdict| verdict.serial);
         self.standing.verdict_serial.get_or_insert(old);
         verdict.iter().for_each(|verdict| self.tell_verdict(verdict));
         self.save_trust();
@@ -143,18 +153,30 @@ impl Client {
         let usable = self.term.is_some() && self.enrolment.certificate.is_some();
         let (late, cloud_failed) = (self.now_ms() >= START_MS, self.cloud_has_failed());
         let objections = [&self.cloud.objection, &self.edge.objection];
-        let unsupported = objections.into_iter().flatten().find(|error| error.code == Code::Unsupported);
+        let unsupported =
+            objections.into_iter().flatten().find(|error| error.code == Code::Unsupported);
         if let Some(error) = unsupported.or(self.enrolment.exclusion()) {
             return Some(Err(error.clone()));
         } else if self.condition() == Condition::Convicted && (self.cloud.is_up() || cloud_failed) {
             return self.obstacle().map(Err);
         } else if !usable {
-            let cause = self.enrolment.token_error.clone().or(self.cloud.objection.clone().filter(|_| cloud_failed));
-            let reason = if self.cloud.is_up() { "no edge serves the partition yet" } else { "the cloud cannot be reached" };
-            return cause.or((late || cloud_failed).then(|| Error::new(Code::Unavailable, reason))).map(Err);
+            let cause = self.enrolment.token_error.clone().or(self
+                .cloud
+                .objection
+                .clone()
+                .filter(|_| cloud_failed));
+            let reason = if self.cloud.is_up() {
+                "no edge serves the partition yet"
+            } else {
+                "the cloud cannot be reached"
+            };
+            return cause
+                .or((late || cloud_failed).then(|| Error::new(Code::Unavailable, reason)))
+                .map(Err);
         }
         let timed = self.clock.cloud_ms().is_some() || cloud_failed;
-        let edge_tried = self.edge.is_up() || self.edge.failures > 0 || self.now_ms() >= 2 * OFFLINE_AFTER_MS;
+        let edge_tried =
+            self.edge.is_up() || self.edge.failures > 0 || self.now_ms() >= 2 * OFFLINE_AFTER_MS;
         (late || (timed && edge_tried)).then_some(Ok(()))
     }
 
@@ -172,6 +194,14 @@ impl Client {
         let (pending_writes, uncertified_writes) = self.writes.counts();
         let term = self.term.as_ref().map_or(0, |term| term.number.0);
         let has_standby = self.standing.standing.as_ref().is_some_and(|it| it.standby.is_some());
-        Status { state, edge_connected, cloud_connected, pending_writes, uncertified_writes, term, has_standby }
+        Status {
+            state,
+            edge_connected,
+            cloud_connected,
+            pending_writes,
+            uncertified_writes,
+            term,
+            has_standby,
+        }
     }
 }

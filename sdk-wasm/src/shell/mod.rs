@@ -62,10 +62,16 @@ impl Shared {
         for output in client.poll() {
             match output {
                 Output::Event(event) => _ = events.push(&to_js(&event)),
-                Output::Send(peer, bytes) => sockets[peer as usize].iter().for_each(|socket| socket.send(&bytes)),
+                Output::Send(peer, bytes) => {
+                    sockets[peer as usize].iter().for_each(|socket| socket.send(&bytes))
+                }
                 Output::Close(peer) => sockets[peer as usize] = None,
                 Output::Dial(peer, url) => {
-                    sockets[peer as usize] = Socket::open(&self.socket_class, &url, Self::listener(Rc::downgrade(self), peer));
+                    sockets[peer as usize] = Socket::open(
+                        &self.socket_class,
+                        &url,
+                        Self::listener(Rc::downgrade(self), peer),
+                    );
                     if sockets[peer as usize].is_none() {
                         client.closed(peer);
                     }
@@ -74,7 +80,8 @@ impl Shared {
         }
         let wake_in_ms = client.wake_in_ms() as f64;
         drop(state);
-        let _never_throws = self.deliver.call3(&JsValue::NULL, &events, &took_ms.into(), &wake_in_ms.into());
+        let _never_throws =
+            self.deliver.call3(&JsValue::NULL, &events, &took_ms.into(), &wake_in_ms.into());
     }
 
     fn listener(shared: Weak<Self>, peer: Peer) -> impl Fn(Signal) + Clone + 'static {
@@ -89,15 +96,28 @@ impl Shared {
     }
 }
 
-#[derive(serde::Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Options {
-    cloud_urls: Vec<String>,
-    cloud_key: String,
-    partition: String,
-    patience_ms: u32,
-    owner: String,
-    stored_keys: Vec<String>,
+#[wasm_bindgen]
+extern "C" {
+    #[wasm_bindgen(
+        typescript_type = "{ cloudUrls: string[], cloudKey: string, partition: string, patienceMs: number, owner: string, seed: Uint8Array, storedKeys: string[], storedValues: Uint8Array[] }"
+    )]
+    pub type Options;
+    #[wasm_bindgen(method, getter, js_name = cloudUrls)]
+    fn cloud_urls(this: &Options) -> Vec<String>;
+    #[wasm_bindgen(method, getter, js_name = cloudKey)]
+    fn cloud_key(this: &Options) -> String;
+    #[wasm_bindgen(method, getter)]
+    fn partition(this: &Options) -> String;
+    #[wasm_bindgen(method, getter, js_name = patienceMs)]
+    fn patience_ms(this: &Options) -> u32;
+    #[wasm_bindgen(method, getter)]
+    fn owner(this: &Options) -> String;
+    #[wasm_bindgen(method, getter)]
+    fn seed(this: &Options) -> Vec<u8>;
+    #[wasm_bindgen(method, getter, js_name = storedKeys)]
+    fn stored_keys(this: &Options) -> Vec<String>;
+    #[wasm_bindgen(method, getter, js_name = storedValues)]
+    fn stored_values(this: &Options) -> Array;
 }
 
 fn range(from: Vec<u8>, until: Option<Vec<u8>>) -> KeyRange {
@@ -107,17 +127,26 @@ fn range(from: Vec<u8>, until: Option<Vec<u8>>) -> KeyRange {
 #[wasm_bindgen]
 impl Engine {
     #[wasm_bindgen(constructor)]
-    pub fn new(options: JsValue, stored_values: Vec<Uint8Array>, seed: &[u8], socket_class: Function, deliver: Function) -> Result<Self, JsValue> {
-        let invalid = || to_js(&Error::new(Code::InvalidInput, "the options are malformed"));
-        let options: Options = serde_wasm_bindgen::from_value(options).map_err(|_| invalid())?;
+    pub fn new(
+        options: &Options,
+        socket_class: Function,
+        deliver: Function,
+    ) -> Result<Self, JsValue> {
+        let values =
+            options.stored_values().into_iter().map(|value| Uint8Array::new(&value).to_vec());
         let setup = Setup {
-            cloud_urls: options.cloud_urls,
-            cloud_key: thrown(receipts::cloud_key(&options.cloud_key))?,
-            partition: options.partition,
-            patience_ms: options.patience_ms.into(),
-            seed: seed.try_into().map_err(|_| invalid())?,
-            owner: options.owner,
-            stored: options.stored_keys.into_iter().zip(stored_values.iter().map(Uint8Array::to_vec)).collect(),
+            cloud_urls: options.cloud_urls(),
+            cloud_key: thrown(receipts::cloud_key(&options.cloud_key()))?,
+            partition: options.partition(),
+            patience_ms: options.patience_ms().into(),
+            seed: thrown(
+                options
+                    .seed()
+                    .try_into()
+                    .map_err(|_| Error::new(Code::InvalidInput, "a seed is 32 bytes")),
+            )?,
+            owner: options.owner(),
+            stored: options.stored_keys().into_iter().zip(values).collect(),
         };
         let state = State { client: thrown(Client::new(setup, now()))?, sockets: [None, None] };
         Ok(Self(Rc::new(Shared { state: RefCell::new(state), socket_class, deliver })))
@@ -134,20 +163,35 @@ impl Engine {
     /// With a token, or with why there is none.
     #[wasm_bindgen(js_name = giveToken)]
     pub fn give_token(&self, token: Option<String>, failure: &str) {
-        self.0.step(|client| client.give_token(token.as_deref().ok_or_else(|| Error::new(Code::Unavailable, failure))));
+        self.0.step(|client| {
+            client
+                .give_token(token.as_deref().ok_or_else(|| Error::new(Code::Unavailable, failure)))
+        });
     }
 
     /// `edits` is a borsh list of [`Edit`]. `reserve` is 1 for best-effort, and 2 for mandatory.
     pub fn write(&self, call: f64, edits: &[u8], reserve: u8) {
-        let reserve = [Reserve::BestEffort, Reserve::Mandatory].get(usize::from(reserve).wrapping_sub(1)).copied();
-        self.0.step(|client| client.write(call as u64, decode::<Vec<Edit>>(edits).unwrap_or_default(), reserve));
+        let reserve = [Reserve::BestEffort, Reserve::Mandatory]
+            .get(usize::from(reserve).wrapping_sub(1))
+            .copied();
+        self.0.step(|client| {
+            client.write(call as u64, decode::<Vec<Edit>>(edits).unwrap_or_default(), reserve)
+        });
     }
 
     pub fn get(&self, call: f64, key: Vec<u8>, window_ms: f64) {
         self.ask(call, Question::Get { key: Bytes(key) }, window_ms);
     }
 
-    pub fn scan(&self, call: f64, from: Vec<u8>, until: Option<Vec<u8>>, limit: u16, cursor: Option<Vec<u8>>, window_ms: f64) {
+    pub fn scan(
+        &self,
+        call: f64,
+        from: Vec<u8>,
+        until: Option<Vec<u8>>,
+        limit: u16,
+        cursor: Option<Vec<u8>>,
+        window_ms: f64,
+    ) {
         let pinned = cursor.and_then(|cursor| decode(&cursor).ok());
         self.ask(call, Question::Scan { range: range(from, until), limit, pinned }, window_ms);
     }
@@ -161,9 +205,24 @@ impl Engine {
     }
 
     /// Without `from`, it follows whole blocks.
-    pub fn follow(&self, call: f64, block: f64, cursor: Option<Vec<u8>>, from: Option<Vec<u8>>, until: Option<Vec<u8>>) {
+    pub fn follow(
+        &self,
+        call: f64,
+        block: f64,
+        cursor: Option<Vec<u8>>,
+        from: Option<Vec<u8>>,
+        until: Option<Vec<u8>>,
+    ) {
         let after = cursor.and_then(|cursor| decode(&cursor).ok());
-        self.ask(call, Question::Follow { from: block as u64, after, range: from.map(|from| range(from, until)) }, f64::INFINITY);
+        self.ask(
+            call,
+            Question::Follow {
+                from: block as u64,
+                after,
+                range: from.map(|from| range(from, until)),
+            },
+            f64::INFINITY,
+        );
     }
 
     pub fn conviction(&self, call: f64, serial: f64) {
@@ -216,5 +275,9 @@ pub fn outline_proof(material: &[u8]) -> Result<JsValue, JsValue> {
 
 #[wasm_bindgen(js_name = verifyReceipt)]
 pub fn verify_receipt(bytes: &[u8], cloud_key: &str) -> Result<JsValue, JsValue> {
-    thrown(receipts::cloud_key(cloud_key).and_then(|key| receipts::verify(bytes, key)).map(|proven| to_js(&proven)))
+    thrown(
+        receipts::cloud_key(cloud_key)
+            .and_then(|key| receipts::verify(bytes, key))
+            .map(|proven| to_js(&proven)),
+    )
 }

@@ -19,14 +19,21 @@ pub struct Socket {
 
 impl Socket {
     /// `None` if the platform refuses the URL, as for ws:// from an https:// page.
-    pub fn open(class: &Function, url: &str, listen: impl Fn(Signal) + Clone + 'static) -> Option<Self> {
-        let socket: WebSocket = Reflect::construct(class, &Array::of1(&url.into())).ok()?.unchecked_into();
-        let signals: [fn(MessageEvent) -> Signal; 3] = [|_| Signal::Opened, message, |_| Signal::Closed];
+    pub fn open(
+        class: &Function,
+        url: &str,
+        listen: impl Fn(Signal) + Clone + 'static,
+    ) -> Option<Self> {
+        let socket: WebSocket =
+            Reflect::construct(class, &Array::of1(&url.into())).ok()?.unchecked_into();
+        let signals: [fn(MessageEvent) -> Signal; 3] =
+            [|_| Signal::Opened, message, |_| Signal::Closed];
         let handlers = signals.map(|signal| {
             let listen = listen.clone();
             Closure::new(move |event| listen(signal(event)))
         });
-        let [opened, message, closed] = handlers.each_ref().map(|it: &Closure<_>| Some(it.as_ref().unchecked_ref()));
+        let [opened, message, closed] =
+            handlers.each_ref().map(|it: &Closure<_>| Some(it.as_ref().unchecked_ref()));
         socket.set_binary_type(BinaryType::Arraybuffer);
         socket.set_onopen(opened);
         socket.set_onmessage(message);

@@ -1,0 +1,217 @@
+//! An edge that lies. It wraps the honest one, and changes what goes in and out.
+
+mod answers;
+mod forks;
+mod notary;
+
+use anyhow::Result;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use wedge_edge::index::View;
+use wedge_edge::machine::{Done, Edge, Setup};
+use wedge_protocol::answer::{Abridged, Exchange, Reply};
+use wedge_protocol::certificate::Certificate;
+use wedge_protocol::codec::{decode, encode};
+use wedge_protocol::handshake::{Credential, Login};
+use wedge_protocol::request::Request;
+use wedge_protocol::signing::{Identity, Signature, Signed};
+use wedge_protocol::wire::{ClientToEdge, CloudToEdge, EdgeToClient, EdgeToCloud, Id};
+use wedge_server_kit::machine::{Action, Event, Link, Machine, Now, Outbox};
+use wedge_server_kit::metrics::Report;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Lie {
+    /// Acknowledge a write, then certify the block without it
+    DropWrite,
+    /// Show two clients different versions of one block
+    Equivocate,
+    /// Swap a block in the middle of an uncertified run
+    SwapMiddle,
+    /// Answer a get with a changed value
+    TamperValue,
+    /// Answer with an overwritten value, skipping a page or level
+    OldValue,
+    /// Claim that a present key is absent
+    HideKey,
+    /// Include a write that no client signed
+    ForgeWrite,
+    /// Include an old put again
+    ReplayWrite,
+    /// Commit to a page that is unsorted, or differs from the block
+    BadPage,
+    /// Acknowledge, and never send the header to the cloud
+    NeverCertify,
+    /// Deny having a certified block, even when summoned
+    DenyBlock,
+    /// Keep serving an old, valid snapshot
+    StaleRead,
+    /// Certify blocks, and never submit them for merging
+    WithholdMerge,
+    /// Leave keys out of a scan
+    SkipInScan,
+    /// Leave changes out of a watch
+    SkipInWatch,
+}
+
+pub struct Rogue {
+    honest: Edge,
+    identity: Identity,
+    lie: Lie,
+    links: BTreeMap<Link, Seen>,
+    /// The link to the cloud, which the honest edge gives even numbers.
+    cloud: Option<Link>,
+    answers: answers::Memory,
+    forks: forks::Forks,
+    out: Outbox<Done>,
+}
+
+/// What has passed on one link.
+#[derive(Default)]
+struct Seen {
+    received: usize,
+    /// A client's. The standby is told the truth, so that the lie is a client's to catch.
+    certificate: Option<Signed<Certificate>>,
+    requests: BTreeMap<Id, Request>,
+}
+
+impl Rogue {
+    pub fn open(mut setup: Setup, lie: Lie) -> Result<Self> {
+        setup.notary = Arc::new(notary::Crooked::new(lie));
+        let (links, answers, forks, out) = Default::default();
+        Ok(Self {
+            identity: setup.identity.clone(),
+            honest: Edge::open(setup)?,
+            lie,
+            links,
+            cloud: None,
+            answers,
+            forks,
+            out,
+        })
+    }
+
+    pub fn view(&self) -> Option<&Arc<View>> {
+        self.honest.view()
+    }
+
+    /// What the honest edge gets in place of this message, if anything.
+    fn incoming(&mut self, link: Link, bytes: Vec<u8>) -> Option<Vec<u8>> {
+        let seen = self.links.entry(link).or_default();
+        seen.received += 1;
+        if link.is_dialled() {
+            if let (true, Ok(CloudToEdge::Summons(id, request))) =
+                (seen.received > 1, decode(&bytes))
+            {
+                seen.requests.insert(id, request);
+            }
+            return Some(bytes);
+        }
+        if let (2, Ok(Login { credential: Credential::Certificate(certificate), .. })) =
+            (seen.received, decode(&bytes))
+        {
+            seen.certificate = Some(certificate).filter(|it| it.body.serial != 0);
+            return Some(bytes);
+        }
+        let Some((certificate, view)) = seen.certificate.clone().zip(self.honest.view().cloned())
+        else {
+            return Some(bytes);
+        };
+        match decode(&bytes) {
+            Ok(ClientToEdge::Read { id, request, wait, .. }) => {
+                seen.requests.insert(id, request.clone());
+                // Without its hint, the honest reply is whole, and can be signed again.
+                Some(encode(&ClientToEdge::Read { id, request, hint: None, wait }))
+            }
+            Ok(ClientToEdge::Write { id, write, operations }) => {
+                self.answers.before_write(self.lie, &view, link, &operations);
+                let forked = self.lie == Lie::Equivocate
+                    && self.promise_twin(&view, (link, id), write, certificate, &operations);
+                (!forked).then_some(bytes)
+            }
+            _ => Some(bytes),
+        }
+    }
+
+    fn outgoing(&mut self, now: Now, link: Link, bytes: Vec<u8>) {
+        let greeted = self.links.get(&link).is_some_and(|seen| seen.received > 1);
+        if Some(link) == self.cloud && greeted && self.honest.view().is_some() {
+            match (decode(&bytes), self.lie) {
+                (Ok(EdgeToCloud::Certify(_)), Lie::NeverCertify) => return,
+                (Ok(EdgeToCloud::Certify(header)), Lie::DropWrite | Lie::SwapMiddle) => {
+                    return self.forks.hold(header, now);
+                }
+                (Ok(EdgeToCloud::Contents(..) | EdgeToCloud::Merge(..)), Lie::WithholdMerge) => {
+                    return;
+                }
+                (Ok(EdgeToCloud::Reply(id, reply, _)), _) => {
+                    if let Some((reply, signature)) = self.falsified(link, id, *reply) {
+                        return self
+                            .out
+                            .send(link, &EdgeToCloud::Reply(id, Box::new(reply), signature));
+                    }
+                }
+                _ => {}
+            }
+        } else if let (true, Ok(EdgeToClient::Reply { id, reply: Ok(answer), .. })) =
+            (greeted && !link.is_dialled(), decode(&bytes))
+            && let Some((reply, signature)) =
+                answer.expand(None).ok().and_then(|answer| self.falsified(link, id, Ok(answer)))
+        {
+            let reply =
+                reply.map(|answer| Box::new(Abridged::new(&self.identity.scope, answer, None)));
+            return self.out.send(link, &EdgeToClient::Reply { id, reply, signature });
+        }
+        self.out.push(Action::Send(link, bytes));
+    }
+
+    fn falsified(&mut self, link: Link, id: Id, honest: Reply) -> Option<(Reply, Signature)> {
+        let request = self.links.get_mut(&link)?.requests.remove(&id)?;
+        let reply = self.falsify(link, &request, honest.ok()?)?;
+        let signature = self.identity.signature(&Exchange { request: &request, reply: &reply });
+        Some((reply, signature))
+    }
+}
+
+impl Machine for Rogue {
+    type Done = Done;
+
+    fn handle(&mut self, now: Now, event: Event<Done>) -> Result<()> {
+        let event = match event {
+            Event::Message(link, bytes) => {
+                self.incoming(link, bytes).map(|bytes| Event::Message(link, bytes))
+            }
+            Event::Closed(link) => {
+                self.links.remove(&link);
+                Some(event)
+            }
+            event => Some(event),
+        };
+        event.map_or(Ok(()), |event| self.honest.handle(now, event))
+    }
+
+    fn poll(&mut self, now: Now) -> Result<Outbox<Done>> {
+        let honest = self.honest.poll(now)?;
+        self.answers.keep_up(self.lie, self.honest.view());
+        for action in honest.actions {
+            match action {
+                Action::Send(link, bytes) => self.outgoing(now, link, bytes),
+                action => {
+                    if let Action::Dial(link, _) = action
+                        && link.0.is_multiple_of(2)
+                    {
+                        self.cloud = Some(link);
+                        self.forks.forget_held();
+                    }
+                    self.out.push(action);
+                }
+            }
+        }
+        self.release_held(now);
+        self.out.wake_ms = self.out.wake_ms.min(honest.wake_ms);
+        Ok(std::mem::take(&mut self.out))
+    }
+
+    fn report(&self) -> Report {
+        self.honest.report()
+    }
+}

@@ -1,0 +1,104 @@
+//! A deterministic simulator over the real client, edge and cloud.
+//!
+//! One seed decides everything: delays, cut links, crashes that lose unsynced data, clocks that
+//! step and stop, handovers, a lying edge and a lying client. After the faults the world is healed,
+//! and must make progress.
+
+mod apps;
+pub mod disk;
+mod faults;
+mod history;
+mod liar;
+mod network;
+mod operator;
+mod servers;
+
+use anyhow::{Result, ensure};
+use network::{Network, Node};
+use std::collections::BTreeMap;
+
+const CHAOS_MS: u64 = 20_000;
+const HEAL_MS: u64 = 120_000;
+const MAX_STEPS: u64 = 2_000_000;
+
+/// What one run exercised, by name.
+pub type Tally = BTreeMap<&'static str, u64>;
+
+type Step = Box<dyn FnOnce(&mut World) -> Result<()>>;
+
+struct World {
+    rng: fastrand::Rng,
+    now_ms: u64,
+    steps: u64,
+    agenda: BTreeMap<(u64, u64), Step>,
+    healed: bool,
+    network: Network,
+    cloud: servers::CloudNode,
+    edges: Vec<servers::EdgeNode>,
+    apps: Vec<apps::App>,
+    liar: liar::Liar,
+    history: history::History,
+    tally: Tally,
+}
+
+/// Runs one seed. An error names the guarantee that broke.
+pub fn simulate(seed: u64) -> Result<Tally> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut world = World {
+        network: Network::new(&mut rng),
+        cloud: servers::CloudNode::new(&mut rng)?,
+        rng,
+        now_ms: 0,
+        steps: 0,
+        agenda: BTreeMap::new(),
+        healed: false,
+        edges: Vec::new(),
+        apps: Vec::new(),
+        liar: Default::default(),
+        history: Default::default(),
+        tally: Tally::new(),
+    };
+    world.populate()?;
+    world.run_until(|world| world.now_ms >= CHAOS_MS)?;
+    world.heal()?;
+    world.run_until(World::is_finished)?;
+    world.check_history()?;
+    world.tally.insert("steps", world.steps);
+    Ok(world.tally)
+}
+
+impl World {
+    fn after(&mut self, delay_ms: u64, step: impl FnOnce(&mut Self) -> Result<()> + 'static) {
+        self.steps += 1;
+        self.agenda.insert((self.now_ms + delay_ms, self.steps), Box::new(step));
+    }
+
+    fn run_until(&mut self, done: impl Fn(&Self) -> bool) -> Result<()> {
+        while !done(self)
+            && let Some(((at_ms, _), step)) = self.agenda.pop_first()
+        {
+            self.now_ms = at_ms;
+            let _span = tracing::info_span!("at", ms = at_ms).entered();
+            step(self)?;
+            ensure!(at_ms < CHAOS_MS + HEAL_MS, "no progress after healing: {}", self.describe());
+            ensure!(self.steps < MAX_STEPS, "something spins: {}", self.describe());
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, what: &'static str) {
+        *self.tally.entry(what).or_default() += 1;
+    }
+
+    fn seed(&mut self) -> [u8; 32] {
+        std::array::from_fn(|_| self.rng.u8(..))
+    }
+
+    fn describe(&self) -> String {
+        let servers = std::iter::once(Node::Cloud).chain((0..self.edges.len()).map(Node::Edge));
+        let servers =
+            servers.map(|node| format!("{node:?}: {:?}", self.report(node).map(|it| it.state)));
+        let apps = self.apps.iter().map(apps::App::describe);
+        servers.chain(apps).collect::<Vec<_>>().join("; ")
+    }
+}

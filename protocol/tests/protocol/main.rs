@@ -1,0 +1,30 @@
+//! Each check is met by input that breaks only that check, and must give its own reason.
+
+mod answers;
+mod audit;
+mod codec;
+mod handshake;
+mod judge;
+mod list_tree;
+mod model;
+mod promises;
+mod receipts;
+mod search_tree;
+mod tampering;
+mod vectors;
+
+use wedge_protocol::fault::{Checked, Fault};
+
+#[track_caller]
+fn rejects<T>(outcome: Checked<T>, reason: &str) {
+    match outcome {
+        Err(Fault::Invalid(given)) => {
+            assert!(given.contains(reason), "{given:?} is not {reason:?}")
+        }
+        Err(other) => panic!("{other:?} is not {reason:?}"),
+        Ok(_) => panic!("accepted, although {reason:?}"),
+    }
+}
+
+const SIGNATURE: &str = "a signature is wrong";
+const PATH: &str = "a path does not lead to its root";

@@ -1,0 +1,130 @@
+use crate::model::*;
+use crate::{PATH, SIGNATURE, rejects};
+use wedge_protocol::codec::Span;
+use wedge_protocol::fault::Checked;
+use wedge_protocol::list_tree::Tree;
+use wedge_protocol::receipt::{Claim, Receipt, Statement};
+use wedge_protocol::signing::CloudKeyId;
+use wedge_protocol::term::Loss;
+use wedge_protocol::verdict::{Outcome, Verdict};
+use wedge_protocol::write::{commit_to, operation_leaves};
+
+pub fn receipt(claim: Claim) -> Receipt {
+    Receipt { partition: "main".into(), claim }
+}
+
+fn verify(claim: Claim) -> Checked<Statement> {
+    Receipt::from_bytes(&receipt(claim).to_bytes())?.verify(key(CLOUD).public())
+}
+
+/// For the second operation of the block's first write.
+pub fn write_claim(model: &Model, block: usize) -> Claim {
+    let operations = &model.blocks[block].writes[0].operations;
+    let path = Tree::new(operation_leaves(&commit_to(operations))).prove(&[1]);
+    let certified = model.block_proof(&[block as u64]);
+    Claim::Write {
+        placed: model.placed(block, 0),
+        first: 1,
+        operations: operations[1..2].to_vec(),
+        path,
+        certified,
+    }
+}
+
+/// The read is made in Phase I, and its last block is certified later.
+pub fn read_claim(model: &Model, key: &str) -> Claim {
+    let mut later = model.clone();
+    later.certify();
+    let certified = Some(later.block_proof(&[later.certified as u64 - 1]));
+    Claim::Read {
+        term: model.term.signed().clone(),
+        request: model.request(get(key)),
+        answer: model.answer(&get(key)),
+        certified,
+    }
+}
+
+/// Of an edge that answered for the key `answered` when it was asked for "a".
+pub fn conviction_claim(model: &Model, answered: &str, outcome: Outcome) -> Claim {
+    let evidence = crate::judge::exchange(
+        model,
+        EDGE,
+        model.request(get("a")),
+        Ok(model.answer(&get(answered))),
+    );
+    let (term, edge) = (model.term.number, model.term.edge.key);
+    let verdict = Verdict {
+        signer: CloudKeyId::PINNED,
+        serial: 1,
+        term,
+        edge,
+        outcome,
+        reason: "a lie".into(),
+        evidence: Some(evidence.digest()),
+        time_ms: 5,
+    };
+    Claim::Conviction {
+        term: model.term.signed().clone(),
+        verdict: model.by(CLOUD, verdict),
+        evidence,
+    }
+}
+
+#[test]
+fn a_write_receipt_ties_its_operations_to_a_certified_block() {
+    let model = Model::sample();
+    assert!(
+        matches!(verify(write_claim(&model, 0)), Ok(Statement::Write { block: 0, entries, .. }) if entries[0].value == bytes("b0"))
+    );
+    for (flaw, reason) in [PATH, "a delete carries a value", "for another block", SIGNATURE, PATH]
+        .into_iter()
+        .enumerate()
+    {
+        let mut claim = write_claim(&model, 2);
+        let Claim::Write { placed, operations, certified, .. } = &mut claim else { panic!() };
+        match flaw {
+            0 => operations[0] = delete("a"),
+            1 => operations[0].value.salt[0] = 1,
+            2 => *certified = model.block_proof(&[0]),
+            3 => spoil(&mut certified.checkpoint.signature),
+            _ => spoil(&mut placed.envelope.write.signature),
+        }
+        rejects(verify(claim), reason);
+    }
+}
+
+#[test]
+fn a_read_receipt_needs_phase_two_and_no_lost_block() {
+    let mut model = Model::sample();
+    assert!(
+        matches!(verify(read_claim(&model, "f")), Ok(Statement::Read { value: Some((value, 3)), log_size: 5, .. }) if value == bytes("later"))
+    );
+    assert!(matches!(verify(read_claim(&model, "c")), Ok(Statement::Read { value: None, .. })));
+    let Claim::Read { term, request, answer, .. } = read_claim(&model, "f") else { panic!() };
+    for (certified, reason) in
+        [(None, "not certified"), (Some(model.block_proof(&[2])), "for another block")]
+    {
+        rejects(
+            verify(Claim::Read {
+                term: term.clone(),
+                request: request.clone(),
+                answer: answer.clone(),
+                certified,
+            }),
+            reason,
+        );
+    }
+    model.hand_over(Vec::new(), vec![Loss { blocks: Span::only(2), indexed: false }]);
+    rejects(verify(read_claim(&model, "never")), "lost block");
+}
+
+#[test]
+fn a_conviction_is_judged_again() {
+    let model = Model::sample();
+    assert!(matches!(
+        verify(conviction_claim(&model, "f", Outcome::Convicted)),
+        Ok(Statement::Conviction { .. })
+    ));
+    rejects(verify(conviction_claim(&model, "a", Outcome::Convicted)), "is sound");
+    rejects(verify(conviction_claim(&model, "f", Outcome::Dismissed)), "about something else");
+}

@@ -1,0 +1,88 @@
+//! Changing any byte of a proof never yields a different accepted answer.
+
+use crate::model::*;
+use crate::receipts::{conviction_claim, read_claim, receipt, write_claim};
+use std::fmt::Debug;
+use wedge_protocol::answer::{Answer, BlockRead, Content};
+use wedge_protocol::codec::{decode, encode};
+use wedge_protocol::fault::Checked;
+use wedge_protocol::promise::Promise;
+use wedge_protocol::receipt::Receipt;
+use wedge_protocol::request::Query;
+use wedge_protocol::verdict::Outcome;
+use wedge_protocol::write::commit_to;
+
+fn tamper<T: PartialEq + Debug>(
+    proof: &[u8],
+    masks: &[u8],
+    mut verify: impl FnMut(&[u8]) -> Checked<T>,
+) {
+    let expected = verify(proof).unwrap();
+    for at in 0..proof.len() {
+        assert!(verify(&proof[..at]).is_err(), "cut at byte {at}");
+        for mask in masks {
+            let mut changed = proof.to_vec();
+            changed[at] ^= mask;
+            assert!(
+                verify(&changed).ok().is_none_or(|accepted| accepted == expected),
+                "byte {at} ^ {mask}"
+            );
+        }
+    }
+}
+
+#[test]
+fn answers() {
+    let model = Model::sample();
+    let mut verifier = model.verifier();
+    let of_log = [
+        Query::Blocks { from: 1, limit: 3 },
+        Query::Changes { from: 2, limit: 3, range: range("b", "f") },
+    ];
+    for query in
+        [get("a"), get("c"), get("f"), get("absent"), scan("a", "z", 5)].into_iter().chain(of_log)
+    {
+        let request = model.request(query);
+        tamper(&encode(&model.answer(&request.query)), &[1, 0x80], |bytes| {
+            let proved = decode::<Answer>(bytes)?.verify(&mut verifier, &model.term, &request)?;
+            let mut describe = |block| match block {
+                BlockRead::Whole(block) => format!("{:?}", block.audit(&mut verifier, &model.term)),
+                BlockRead::Changes(changes) => format!("{changes:?}"),
+                BlockRead::Lost => "lost".into(),
+            };
+            Ok((
+                proved.tips,
+                match proved.content {
+                    Content::Index(found) => format!("{:?}", found.changes),
+                    Content::Log(blocks) => blocks.into_iter().map(&mut describe).collect(),
+                },
+            ))
+        });
+    }
+}
+
+#[test]
+fn promises() {
+    let model = Model::sample();
+    let (write, mut verifier) = (&model.blocks[3].writes[0], model.verifier());
+    tamper(&encode(&model.promise(3, 0)), &[1, 0x80], |bytes| {
+        decode::<Promise>(bytes)?.verify(
+            &mut verifier,
+            &model.term,
+            &write.envelope.write.body,
+            &commit_to(&write.operations),
+        )
+    });
+}
+
+#[test]
+fn receipts() {
+    let (model, cloud) = (Model::sample(), key(CLOUD).public());
+    for claim in [
+        write_claim(&model, 0),
+        read_claim(&model, "f"),
+        conviction_claim(&model, "f", Outcome::Convicted),
+    ] {
+        tamper(&receipt(claim).to_bytes(), &[1], |bytes| Receipt::from_bytes(bytes)?.verify(cloud));
+    }
+}

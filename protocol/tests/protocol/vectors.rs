@@ -1,0 +1,58 @@
+//! `docs/vectors.json` is what this code produces. To rewrite it, set `WEDGE_WRITE_VECTORS`.
+
+use crate::model::*;
+use crate::receipts::{conviction_claim, read_claim, receipt, write_claim};
+use serde_json::json;
+use wedge_protocol::codec::{encode, to_hex};
+use wedge_protocol::request::Query;
+use wedge_protocol::signing::{Signed, Statement};
+use wedge_protocol::verdict::Outcome;
+
+fn hex(value: &impl borsh::BorshSerialize) -> String {
+    to_hex(&encode(value))
+}
+
+#[test]
+fn the_published_vectors_are_current() {
+    fn statement<T: Statement + Clone>(
+        model: &Model,
+        signer: u8,
+        signed: &Signed<T>,
+    ) -> serde_json::Value {
+        let (digest, signer) =
+            (signed.digest(&model.scope).to_string(), key(signer).public().to_string());
+        json!({ "tag": T::TAG, "body": hex(&signed.body), "digest": digest, "signer": signer, "signature": hex(&signed.signature) })
+    }
+    let model = Model::sample();
+    let (block, write) = (&model.blocks[0], &model.blocks[0].writes[0]);
+    let answer = |query: Query, result| json!({ "request": hex(&model.request(query.clone())), "answer": hex(&model.answer(&query)), "result": result });
+    let receipts = [
+        write_claim(&model, 0),
+        read_claim(&model, "f"),
+        conviction_claim(&model, "f", Outcome::Convicted),
+    ];
+    let vectors = json!({
+        "cloudKey": model.scope.cloud().to_string(),
+        "partition": model.scope.partition(),
+        "seeds": { "cloud": to_hex(&[CLOUD; 32]), "edge": to_hex(&[EDGE; 32]), "client": to_hex(&[CLIENT; 32]) },
+        "statements": [
+            statement(&model, CLOUD, model.term.signed()),
+            statement(&model, CLOUD, &write.envelope.certificate),
+            statement(&model, CLIENT, &write.envelope.write),
+            statement(&model, EDGE, &block.header),
+            statement(&model, CLOUD, &model.checkpoint()),
+        ],
+        "block": { "writes": hex(&block.writes), "writesRoot": hex(&block.header.body.writes), "pageRoot": hex(&block.page.root()) },
+        "promise": hex(&model.promise(0, 0)),
+        "gets": [answer(get("a"), Some("a0")), answer(get("f"), Some("later")), answer(get("c"), None), answer(get("absent"), None)],
+        "receipts": receipts.map(|claim| to_hex(&receipt(claim).to_bytes())),
+    });
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/vectors.json");
+    if std::env::var_os("WEDGE_WRITE_VECTORS").is_some() {
+        std::fs::write(path, format!("{vectors:#}\n")).unwrap();
+    }
+    assert_eq!(
+        serde_json::from_str::<serde_json::Value>(&std::fs::read_to_string(path).unwrap()).unwrap(),
+        vectors
+    );
+}

@@ -1,0 +1,80 @@
+// Builds dist/: the wasm, the JavaScript for browsers and for Node in both module formats, and types.
+import { createHash } from "node:crypto";
+import { cpSync, existsSync, mkdirSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { gzipSync } from "node:zlib";
+import { bin } from "../setup/packages.mjs";
+import { root, run } from "../setup/shell.mjs";
+import { TARGET, wasmEnvironment, wasmTargetFolder } from "../setup/wasm.mjs";
+
+const dist = join(root, "dist");
+const source = join(root, "sdk-wasm/ts");
+const glue = join(wasmTargetFolder, "glue");
+/** The declarations that the entry points reach. The rest are internal. */
+const PUBLIC_TYPES = /^(entries|storage|entries\/.*|(types|error|storage\/(storage|file|indexed-db))\.d\.ts)$/;
+
+export async function buildPackage() {
+  const env = wasmEnvironment();
+  // Keeps the builder's folders out of the panic messages in the module.
+  const remap = [root, process.env.CARGO_HOME ?? join(process.env.HOME ?? "/", ".cargo")].map((it) => `--remap-path-prefix=${it}=`);
+  const flags = `target.${TARGET}.rustflags=${JSON.stringify(remap)}`;
+  run("cargo", ["build", "--quiet", "--locked", "--package=wedge-sdk", "--profile=wasm", "--target", TARGET, "--config", flags], { env });
+  const compiled = join(wasmTargetFolder, TARGET, "wasm/wedge_sdk.wasm");
+  const wasm = join(glue, "optimised.wasm");
+  await unlessCurrent("wasm", [compiled], wasm, () => {
+    run("wasm-bindgen", ["--target=web", "--omit-default-module-path", "--remove-name-section", "--out-dir", glue, compiled], { env });
+    run(bin("wasm-opt"), ["-Oz", "--strip-producers", "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
+  });
+  const sources = readdirSync(source, { recursive: true, encoding: "utf8" }).map((name) => join(source, name));
+  await unlessCurrent("package", [wasm, ...sources], join(dist, "cjs/types"), () => bundle(wasm));
+}
+
+/**
+ * Runs a step unless its inputs, and this script, are as they were when it last made `output`.
+ * @param {string} name @param {string[]} inputs @param {string} output @param {() => unknown} step
+ */
+async function unlessCurrent(name, inputs, output, step) {
+  const hash = createHash("sha256").update(readFileSync(new URL(import.meta.url)));
+  for (const input of inputs) if (statSync(input).isFile()) hash.update(readFileSync(input));
+  const [stamp, digest] = [join(wasmTargetFolder, `${name}.stamp`), hash.digest("hex")];
+  if (existsSync(output) && existsSync(stamp) && readFileSync(stamp, "utf8") === digest) return;
+  rmSync(stamp, { force: true });
+  await step();
+  writeFileSync(stamp, digest);
+}
+
+/** @param {string} wasm */
+async function bundle(wasm) {
+  const { build } = await import("esbuild");
+  const packed = join(glue, "packed.txt");
+  writeFileSync(packed, gzipSync(readFileSync(wasm), { level: 9 }).toString("base64"));
+  rmSync(dist, { recursive: true, force: true });
+  mkdirSync(join(dist, "cjs"), { recursive: true });
+  cpSync(wasm, join(dist, "wedgechain.wasm"));
+  writeFileSync(join(dist, "cjs/package.json"), '{ "type": "commonjs", "sideEffects": false }\n');
+  for (const format of /** @type {const} */ (["esm", "cjs"])) {
+    for (const node of [false, true]) {
+      await build({
+        entryPoints: ["index", "slim", ...(node ? ["file-storage"] : [])].map((name) => join(source, `entries/${name}.ts`)),
+        outdir: join(dist, format === "cjs" ? "cjs" : "", node ? "node" : ""),
+        absWorkingDir: root,
+        tsconfigRaw: {},
+        alias: {
+          "#glue": join(glue, "wedge_sdk.js"),
+          "#packed-wasm": packed,
+          "#socket": join(source, node ? "socket-node.ts" : "socket-web.ts"),
+        },
+        platform: node ? "node" : "browser",
+        target: "es2022",
+        external: ["ws"],
+        bundle: true,
+        minify: !node,
+        format,
+      });
+    }
+  }
+  run(bin("tsc"), ["--project", "sdk-wasm"]);
+  const types = join(wasmTargetFolder, "types");
+  const filter = (/** @type {string} */ path) => path === types || PUBLIC_TYPES.test(path.slice(types.length + 1));
+  for (const folder of ["types", "cjs/types"]) cpSync(types, join(dist, folder), { recursive: true, filter });
+}

@@ -1,0 +1,19 @@
+import * as core from "../connect.js";
+import { inlinedWasm } from "../inlined.js";
+import { socketClass } from "#socket";
+import type { Client, ConnectOptions, Proven } from "../types.js";
+
+export * from "./shared.js";
+
+/**
+ * Loads the wasm, enrols with the cloud and finds the edge. A client that has connected with the
+ * same storage before also starts offline.
+ */
+export function connect(options: ConnectOptions): Promise<Client> {
+  return core.connect({ wasm: inlinedWasm, socketClass }, options);
+}
+
+/** Says what a receipt proves, or rejects with `BAD_PROOF`. It needs no network. */
+export function verifyReceipt(bytes: Uint8Array, cloudKey: string): Promise<Proven> {
+  return core.verifyReceipt(inlinedWasm, bytes, cloudKey);
+}

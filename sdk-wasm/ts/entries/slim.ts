@@ -1,0 +1,45 @@
+import * as core from "../connect.js";
+import { WedgeError, describe, invalid } from "../error.js";
+import { socketClass } from "#socket";
+import type { Client, ConnectOptions, Proven } from "../types.js";
+import type { WasmLoader } from "../wasm.js";
+
+export * from "./shared.js";
+
+export interface WasmOptions {
+  /** The file `wedgechain/wedgechain.wasm`: its URL, its bytes, or its compiled module. */
+  wasm: string | URL | ArrayBuffer | Uint8Array | WebAssembly.Module;
+}
+
+/** Like the default entry's `connect`, with the wasm from `options.wasm`. */
+export function connect(options: ConnectOptions & WasmOptions): Promise<Client> {
+  return core.connect({ wasm: loader(options?.wasm), socketClass }, options);
+}
+
+/** Like the default entry's `verifyReceipt`. `options` is needed unless the wasm is loaded already. */
+export function verifyReceipt(bytes: Uint8Array, cloudKey: string, options?: WasmOptions): Promise<Proven> {
+  return core.verifyReceipt(loader(options?.wasm), bytes, cloudKey);
+}
+
+function loader(source: WasmOptions["wasm"] | undefined): WasmLoader {
+  return async () => {
+    if (source === undefined) throw invalid("The slim entry needs the option wasm: the URL of wedgechain.wasm.");
+    return typeof source === "string" || source instanceof URL ? download(source) : source;
+  };
+}
+
+/** It goes by the bytes, since servers often give wasm the wrong type. */
+async function download(url: string | URL): Promise<ArrayBuffer> {
+  let bytes: ArrayBuffer;
+  try {
+    const response = await fetch(url);
+    if (!response.ok) throw new Error(`status ${response.status}`);
+    bytes = await response.arrayBuffer();
+  } catch (cause) {
+    throw new WedgeError("UNAVAILABLE", `The wasm at ${url} did not download (${describe(cause)}). Check the URL.`, { cause });
+  }
+  const start = new TextDecoder().decode(bytes.slice(0, 256));
+  if (start.startsWith("\0asm")) return bytes;
+  const found = start.trimStart().startsWith("<") ? "an HTML page" : "something else";
+  throw invalid(`${url} answered with ${found}, not WebAssembly. Check that the server serves wedgechain.wasm there.`);
+}

@@ -1,0 +1,74 @@
+export type ErrorCode =
+  /** An argument is wrong. Mend the call. */
+  | "INVALID_INPUT"
+  /** A key, value or write is over its limit. Split it. */
+  | "TOO_LARGE"
+  /** The token is wrong, expired or revoked, or may only read. Get another. */
+  | "UNAUTHORIZED"
+  /** A server cannot be reached. Try again. */
+  | "UNAVAILABLE"
+  /** Too much is waiting. The write was not taken: slow down, and try again. */
+  | "BACKLOG"
+  /** Freshness cannot be proved. Try again, or widen `maxStalenessMs`. */
+  | "STALE"
+  /** A proof failed. The client has reported it, and handed out nothing. */
+  | "BAD_PROOF"
+  /** The edge lied, and has no successor yet. */
+  | "EDGE_CONVICTED"
+  /** The edge owes the cloud an answer. Try again when the status changes. */
+  | "EDGE_SUSPENDED"
+  /** The result depends on a block that was declared lost, or that was never certified. */
+  | "LOST"
+  /** The platform lacks something, or a peer or file is newer than this package. */
+  | "UNSUPPORTED"
+  /** The edge's disk is full or failing. The write was not taken. */
+  | "STORAGE"
+  /** The client is closed. */
+  | "CLOSED";
+
+const BRAND = Symbol.for("wedgechain.error");
+
+export class WedgeError extends Error {
+  override readonly name = "WedgeError";
+  /** Stable across versions, unlike the message. */
+  readonly code: ErrorCode;
+  /** For `BAD_PROOF`: the signed bytes that were filed with the cloud. */
+  readonly evidence: Uint8Array | undefined;
+
+  constructor(code: ErrorCode, message: string, options: { evidence?: Uint8Array | undefined; cause?: unknown } = {}) {
+    super(message, "cause" in options ? { cause: options.cause } : {});
+    this.code = code;
+    this.evidence = options.evidence;
+    Object.defineProperty(this, BRAND, { value: true });
+  }
+
+  /** Holds even when an app has loaded both the ESM and the CommonJS build. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return typeof value === "object" && value !== null && BRAND in value;
+  }
+}
+
+/** @internal An error as the Rust side gives it. */
+export interface Failure {
+  code: ErrorCode;
+  message: string;
+  evidence?: Uint8Array | undefined;
+}
+
+/** @internal */
+export const toError = ({ code, message, evidence }: Failure): WedgeError => new WedgeError(code, message, { evidence });
+
+/** @internal Runs a wasm function that may throw a `Failure`. */
+export function lifted<T>(call: () => T): T {
+  try {
+    return call();
+  } catch (thrown) {
+    throw thrown instanceof Error ? thrown : toError(thrown as Failure);
+  }
+}
+
+/** @internal */
+export const invalid = (message: string): WedgeError => new WedgeError("INVALID_INPUT", message);
+
+/** @internal */
+export const describe = (cause: unknown): string => (cause instanceof Error ? cause.message : String(cause));

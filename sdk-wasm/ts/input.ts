@@ -1,0 +1,79 @@
+// Checks what callers pass, before any of it reaches the wasm.
+import { WedgeError, invalid } from "./error.js";
+import type { Bytes, WaitOptions } from "./types.js";
+import { limits } from "./wasm.js";
+
+const LONE_SURROGATE = /\p{Surrogate}/u;
+
+export const isBytes = (value: unknown): value is Uint8Array =>
+  ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array";
+
+export function checkBytes(value: unknown, name: string): asserts value is Bytes {
+  if (typeof value === "string") {
+    if (LONE_SURROGATE.test(value)) {
+      throw invalid(`The ${name} has a lone surrogate, which UTF-8 cannot hold. Pass a Uint8Array.`);
+    }
+  } else if (!isBytes(value)) {
+    throw invalid(`The ${name} must be a string or a Uint8Array.`);
+  }
+}
+
+export const tooLarge = (name: string, limit: number, unit = "bytes"): WedgeError =>
+  new WedgeError("TOO_LARGE", `The ${name} is over the limit of ${limit} ${unit}. Split it into smaller parts.`);
+
+/** A copy, so that the caller may reuse its buffer. */
+export function toKey(key: unknown, name = "key"): Uint8Array {
+  checkBytes(key, name);
+  const bytes = typeof key === "string" ? new TextEncoder().encode(key) : new Uint8Array(key);
+  if (bytes.length > limits().keyBytes) throw tooLarge(name, limits().keyBytes);
+  return bytes;
+}
+
+export function toCount(value: unknown, name: string): number {
+  if (typeof value === "number" && Number.isSafeInteger(value) && value >= 0) return value;
+  throw invalid(`The ${name} must be a whole number from 0 to 2^53 - 1.`);
+}
+
+export function toDuration(value: unknown, name: string, fallback: number): number {
+  if (value === undefined) return fallback;
+  if (typeof value === "number" && value >= 0) return value;
+  throw invalid(`${name} must be a number of milliseconds, 0 or more.`);
+}
+
+/** Throws the signal's reason if it has been aborted already. */
+export function toOptions<T extends WaitOptions>(options: T | undefined): Partial<T> {
+  if (options === undefined) return {};
+  if (typeof options !== "object" || options === null) throw invalid("The options must be an object.");
+  const { signal } = options;
+  if (signal !== undefined && typeof signal?.addEventListener !== "function") {
+    throw invalid("signal must be an AbortSignal.");
+  }
+  if (signal?.aborted) throw signal.reason;
+  return options;
+}
+
+export interface KeyRange {
+  from: Uint8Array;
+  until: Uint8Array | undefined;
+}
+
+export function toRange({ prefix = "", gte = "", lt }: { prefix?: unknown; gte?: unknown; lt?: unknown }): KeyRange {
+  const [start, lower] = [toKey(prefix, "prefix"), toKey(gte, "lower bound")];
+  const ends = [afterPrefix(start), lt === undefined ? undefined : toKey(lt, "upper bound")];
+  return {
+    from: compare(start, lower) > 0 ? start : lower,
+    until: ends.filter((end) => end !== undefined).sort(compare)[0],
+  };
+}
+
+/** The first key that is past every key with this prefix, if there is one. */
+function afterPrefix(prefix: Uint8Array): Uint8Array | undefined {
+  let length = prefix.length;
+  while (prefix[length - 1] === 0xff) length--;
+  return length > 0 ? prefix.slice(0, length).map((byte, at) => (at === length - 1 ? byte + 1 : byte)) : undefined;
+}
+
+function compare(a: Uint8Array, b: Uint8Array): number {
+  const at = a.findIndex((byte, index) => byte !== b[index]);
+  return at < 0 ? a.length - b.length : (a[at] ?? 0) - (b[at] ?? -1);
+}

@@ -1,0 +1,41 @@
+/** A key, and its new value or `undefined` to remove it. */
+export type StorageChange = readonly [key: string, value: Uint8Array | undefined];
+
+/**
+ * Where a client keeps its key, its queued writes and what it has verified. Several clients may
+ * share one. If a method rejects, the client goes on in memory, and tries again later.
+ */
+export interface Storage {
+  /** Every entry whose key starts with `prefix`, in any order. Keys are ASCII. */
+  load(prefix: string): Promise<[key: string, value: Uint8Array][]>;
+  /** Applies the changes in order, and resolves once they are stored. */
+  save(changes: readonly StorageChange[]): Promise<void>;
+  /**
+   * Takes a lock if it is free, and gives the function that releases it. A lock must also be
+   * released when its holder dies.
+   */
+  lock(name: string): Promise<(() => void) | undefined>;
+  /** Set if entries do not outlive the process. */
+  readonly volatile?: boolean;
+}
+
+/** Keeps state for as long as the returned object lives. */
+export function memoryStorage(): Storage {
+  const entries = new Map<string, Uint8Array>();
+  const locks = new Set<string>();
+  return {
+    volatile: true,
+    load: async (prefix) => [...entries].filter(([key]) => key.startsWith(prefix)),
+    async save(changes) {
+      for (const [key, value] of changes) {
+        if (value) entries.set(key, value);
+        else entries.delete(key);
+      }
+    },
+    async lock(name) {
+      if (locks.has(name)) return undefined;
+      locks.add(name);
+      return () => void locks.delete(name);
+    },
+  };
+}

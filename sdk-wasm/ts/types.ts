@@ -1,0 +1,250 @@
+import type { Storage } from "./storage/storage.js";
+
+/** A string stands for its UTF-8 bytes. Keys sort by their bytes. */
+export type Bytes = string | Uint8Array;
+
+/** 1: promised by the edge, and disputed if it is not kept. 2: certified by the cloud. */
+export type Phase = 1 | 2;
+
+export interface WaitOptions {
+  /** Stops the wait, which then rejects with the signal's reason. A write may still commit. */
+  signal?: AbortSignal | undefined;
+}
+
+export interface ConnectOptions extends WaitOptions {
+  /** The cloud's `ws://` or `wss://` URL, or those of several cloud processes. */
+  cloud: string | readonly string[];
+  /** The cloud's public key: the one thing that this client trusts. */
+  cloudKey: string;
+  /** A token, or a function that gets one. The function is called again for each renewal. */
+  token: string | (() => string | Promise<string>);
+  /** How old the checkpoint behind a read may be. The default is 5,000. */
+  maxStalenessMs?: number | undefined;
+  /** How long a promise or a read may wait before it is disputed. The default is 5,000. */
+  certifyTimeoutMs?: number | undefined;
+  /** The default is IndexedDB in browsers, and memory elsewhere. */
+  storage?: Storage | undefined;
+  /** The partition to start offline with, if `token` fails. The default is the last one used. */
+  partition?: string | undefined;
+}
+
+export interface ReadOptions extends WaitOptions {
+  /** In place of the client's window. `Infinity` takes any checkpoint. */
+  maxStalenessMs?: number | undefined;
+}
+
+export interface AddOptions extends WaitOptions {
+  /**
+   * Signs the entry for one block only, so that the edge cannot replay it. It costs a round trip.
+   * A mandatory reservation holds that block open; a best-effort one is tried again if it is late.
+   */
+  reserve?: "best-effort" | "mandatory" | undefined;
+}
+
+export interface ScanOptions extends ReadOptions {
+  prefix?: Bytes | undefined;
+  gte?: Bytes | undefined;
+  lt?: Bytes | undefined;
+  limit?: number | undefined;
+}
+
+export interface TailOptions extends WaitOptions {
+  /** The default is the next block. */
+  fromBlock?: number | undefined;
+}
+
+export interface WatchOptions extends TailOptions {
+  prefix?: Bytes | undefined;
+}
+
+export type Operation =
+  | { type: "put"; key: Bytes; value: Bytes }
+  | { type: "delete"; key: Bytes }
+  | { type: "add"; value: Bytes };
+
+/** A result that is verified, and may still be in Phase I. */
+export interface Phased {
+  readonly phase: Phase;
+  /** Resolves at Phase II. */
+  certified(options?: WaitOptions): Promise<void>;
+}
+
+export interface Write extends Phased {
+  /** It changes if a new edge takes the write over before Phase II. */
+  readonly block: number;
+  /** Waits for Phase II, and gives bytes that `verifyReceipt` checks offline. */
+  receipt(options?: WaitOptions): Promise<Uint8Array>;
+}
+
+export interface Read extends Phased {
+  /** `undefined` when the key is proved absent. An empty value is not absence. */
+  readonly value: Uint8Array | undefined;
+  /** The block that wrote the value. */
+  readonly block: number | undefined;
+  /** At most how old the checkpoint behind the read was. */
+  readonly ageMs: number;
+  /** The size of the edge's reply, without the value. */
+  readonly proofBytes: number;
+  /** How long verifying the reply took. */
+  readonly verifyMs: number;
+  text(): string | undefined;
+  json<T = unknown>(): T | undefined;
+  /** The shape of the proof, for showing. */
+  proof(): ProofOutline;
+  /** Waits for Phase II, and gives bytes that `verifyReceipt` checks offline. */
+  receipt(options?: WaitOptions): Promise<Uint8Array>;
+}
+
+export interface ProofOutline {
+  checkpoint: Checkpoint;
+  /** Each tree that was searched, newest first. A value, if there is one, is in the last. */
+  steps: ProofStep[];
+}
+
+export interface ProofStep {
+  /** 0 for the page of an unmerged block. */
+  level: number;
+  block: number | undefined;
+  /** The length of the path from the tree's root. */
+  hashes: number;
+  bytes: number;
+}
+
+/** The cloud's statement about the partition. */
+export interface Checkpoint {
+  serial: number;
+  /** By the cloud's clock, since 1970. */
+  timeMs: number;
+  certifiedBlocks: number;
+  mergedBlocks: number;
+  /** How many keys each level holds, from level 1. */
+  levelLeaves: number[];
+}
+
+export interface ScanEntry extends Phased {
+  readonly key: Uint8Array;
+  readonly value: Uint8Array;
+  keyText(): string;
+  text(): string;
+  json<T = unknown>(): T;
+}
+
+/** The last put or delete of a key in one block. */
+export interface Change extends Phased {
+  readonly type: "put" | "delete";
+  readonly block: number;
+  readonly key: Uint8Array;
+  readonly value: Uint8Array | undefined;
+  keyText(): string;
+  text(): string | undefined;
+  json<T = unknown>(): T | undefined;
+}
+
+export interface Entry {
+  type: "put" | "delete" | "add";
+  key?: Uint8Array;
+  value?: Uint8Array;
+  /** The public key of the client that signed it. */
+  author: string;
+}
+
+export interface Block extends Phased {
+  readonly block: number;
+  readonly entries: Entry[];
+}
+
+export interface Status {
+  /**
+   * - `offline`: the edge cannot be reached. Writes queue.
+   * - `cloud-away`: writes reach Phase I only, and reads may turn stale.
+   * - `handover`: a new edge is taking over. Calls wait for it.
+   * - `suspended`, `convicted`, `unauthorized`: calls fail.
+   */
+  state:
+    | "connected"
+    | "offline"
+    | "cloud-away"
+    | "handover"
+    | "suspended"
+    | "convicted"
+    | "unauthorized"
+    | "closed";
+  edgeConnected: boolean;
+  cloudConnected: boolean;
+  /** Operations that have not reached Phase I. */
+  pendingWrites: number;
+  /** Operations between Phase I and Phase II. */
+  uncertifiedWrites: number;
+  /** Rises each time that an edge takes over. */
+  term: number;
+  hasStandby: boolean;
+  /** `memory` when queued writes would not outlive this client, as when IndexedDB has failed. */
+  storage: "durable" | "memory";
+}
+
+/** Something that the client is taking to the cloud. */
+export interface Dispute {
+  kind: "lie" | "overdue" | "unkept" | "unanswered";
+  reason: string;
+  block: number | undefined;
+}
+
+export interface VerdictFacts {
+  outcome: "convicted" | "suspended" | "cleared" | "dismissed";
+  reason: string;
+  /** Verdicts that every client hears count from 1. One for this client alone has 0. */
+  serial: number;
+  term: number;
+  /** The edge's public key. */
+  edge: string;
+  timeMs: number;
+}
+
+export interface Verdict extends VerdictFacts {
+  /** Fetches a conviction with its evidence, as bytes that `verifyReceipt` judges again offline. */
+  receipt(options?: WaitOptions): Promise<Uint8Array>;
+}
+
+export interface Events {
+  status: Status;
+  dispute: Dispute;
+  verdict: Verdict;
+}
+
+/** What a receipt proves. Times are the cloud's. */
+export type Proven = { partition: string } & (
+  | { type: "write"; block: number; entries: Entry[]; timeMs: number }
+  | { type: "value"; key: Uint8Array; value: Uint8Array; block: number; logSize: number; timeMs: number }
+  | { type: "absence"; key: Uint8Array; logSize: number; timeMs: number }
+  | { type: "conviction"; verdict: VerdictFacts; operator: string }
+);
+
+/** A connection to one partition. Every result is verified, and every failure is a `WedgeError`. */
+export interface Client {
+  /** Resolves at Phase I. Calls made in one tick share a signature. */
+  put(key: Bytes, value: Bytes, options?: WaitOptions): Promise<Write>;
+  delete(key: Bytes, options?: WaitOptions): Promise<Write>;
+  /** Appends to the log, without a key. */
+  add(entry: Bytes, options?: AddOptions): Promise<Write>;
+  /** All of the operations commit, or none. */
+  batch(operations: readonly Operation[], options?: WaitOptions): Promise<Write>;
+  /** The latest value, or proof that there is none. It sees every earlier write of this client. */
+  get(key: Bytes, options?: ReadOptions): Promise<Read>;
+  /** One block of the log, or `undefined` past its end. */
+  read(block: number, options?: ReadOptions): Promise<Block | undefined>;
+  /** Keys in order, from one state, proved complete. */
+  scan(options?: ScanOptions): AsyncIterableIterator<ScanEntry>;
+  /** Changes as they come, proved gap-free. It goes on across reconnects. */
+  watch(options?: WatchOptions): AsyncIterableIterator<Change>;
+  /** Blocks as they come, proved gap-free. It goes on across reconnects. */
+  tail(options?: TailOptions): AsyncIterableIterator<Block>;
+  /** Returns a function that unsubscribes. */
+  on<Name extends keyof Events>(name: Name, listener: (event: Events[Name]) => void): () => void;
+  readonly status: Status;
+  /** The newest checkpoint that this client has verified. */
+  readonly checkpoint: Checkpoint | undefined;
+  /** The `author` of this client's entries. */
+  readonly publicKey: string;
+  /** Calls that still wait reject with `CLOSED`. Stored writes are finished by the next `connect`. */
+  close(): Promise<void>;
+}

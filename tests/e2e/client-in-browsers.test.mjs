@@ -1,0 +1,4 @@
+import { BROWSERS } from "../rig/browser.mjs";
+import { runScenarios } from "../rig/scenarios.mjs";
+
+for (const browser of BROWSERS) await runScenarios(browser, ["calls", "streams", "network", "time", "lies"], 3);

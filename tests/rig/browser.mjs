@@ -1,0 +1,37 @@
+// Headless browsers. WEDGE_BROWSERS chooses among them, such as "chromium,phone".
+import puppeteer from "puppeteer-core";
+import { browserEnvironment, chromium, firefox } from "../../scripts/setup/programs.mjs";
+import { isRoot } from "../../scripts/setup/shell.mjs";
+
+export const BROWSERS = (process.env.WEDGE_BROWSERS ?? "chromium,phone,firefox").split(",").filter(Boolean);
+export const PHONE = { width: 360, height: 740, deviceScaleFactor: 2, isMobile: true, hasTouch: true };
+const QUIET = ["--disable-background-networking", "--disable-quic", "--disable-component-update", "--disable-sync", "--no-first-run"];
+
+/** Chromium's sandbox needs a setuid helper or user namespaces, which a private copy may lack. */
+export const chromiumFlags = () => [...QUIET, ...(isRoot || chromium().includes("wedgechain") ? ["--no-sandbox"] : [])];
+
+export async function launch(name = "chromium", flags = []) {
+  const common = { env: { ...process.env, ...browserEnvironment() }, protocolTimeout: 1_800_000, timeout: 120_000 };
+  const browser = await puppeteer.launch(
+    name === "firefox"
+      ? { ...common, browser: "firefox", executablePath: firefox() }
+      : { ...common, executablePath: chromium(), args: [...chromiumFlags(), ...flags] },
+  );
+  return {
+    close: () => browser.close(),
+    /** A new tab. `page.problems` collects its uncaught errors and console errors. */
+    async open(url, prepare) {
+      const page = await browser.newPage();
+      page.problems = [];
+      page.on("pageerror", (error) => page.problems.push(`uncaught: ${error?.message}`));
+      page.on("console", (message) => message.type() === "error" && page.problems.push(`console: ${message.text()}`));
+      if (name === "phone") {
+        await page.setViewport(PHONE);
+        await page.emulateCPUThrottling(4);
+      }
+      await prepare?.(page);
+      await page.goto(url);
+      return page;
+    },
+  };
+}

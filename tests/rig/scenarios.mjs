@@ -1,0 +1,58 @@
+// Runs the scenarios of tests/scenarios, each against servers of its own, in Node or in a browser.
+import assert from "node:assert/strict";
+import { after, before, describe, test } from "node:test";
+import * as sdk from "wedgechain";
+import { play } from "../scenarios/stage.mjs";
+import { launch } from "./browser.mjs";
+import { serveSite } from "./site.mjs";
+import { QUICK, startStack } from "./stack.mjs";
+
+/** What a scenario may do to the world around it. */
+const controls = (stack) => ({
+  cutCloud: (cut) => stack.cutCloud(cut),
+  cutEdge: (cut) => void (stack.edgeRelay.cut = cut),
+  cutEdgeFromCloud: (cut) => void (stack.relays.edges.cut = cut),
+  dropEdgeLinks: () => stack.edgeRelay.dropConnections(),
+  swallow: (up, down) => void (stack.edgeRelay.swallow = { up, down }),
+  stopCloud: () => stack.cloud.stop("SIGKILL"),
+  startCloud: () => stack.cloud.start().then(() => {}),
+  restartEdgeHonest: () => stack.startEdge("edge").then(() => {}),
+  operate: (...args) => stack.operate(...args),
+  edgeMetrics: () => stack.edge.metrics(),
+  cloudMetrics: () => stack.cloud.metrics(),
+});
+
+/** In Node, scenarios that change globals must go one at a time. */
+export async function runScenarios(host, files, concurrency = 1) {
+  const modules = await Promise.all(files.map((file) => import(`../scenarios/${file}.mjs`)));
+  describe(host, { concurrency }, () => {
+    let browser, site;
+    if (host !== "node") {
+      before(async () => ([browser, site] = await Promise.all([launch(host), serveSite()])));
+      after(() => Promise.all([browser?.close(), site?.close()]));
+    }
+    for (const [at, { scenarios }] of modules.entries()) {
+      for (const [name, scenario] of Object.entries(scenarios)) {
+        test(name, { timeout: 180_000 }, async (t) => {
+          const { quick, ...options } = scenario.servers ?? {};
+          const stack = await startStack(t, { partitionFlags: quick ? QUICK : [], ...options });
+          const rig = async (control, ...args) => controls(stack)[control](...args);
+          if (host === "node") return play(scenario, sdk, stack.connection, rig);
+          const page = await browser.open(site.url, (it) => it.exposeFunction("rig", rig));
+          try {
+            await page.evaluate(playInPage, files[at], name, stack.connection);
+            assert.deepEqual(page.problems.filter((problem) => problem.startsWith("uncaught")), []);
+          } finally {
+            await page.close();
+          }
+        });
+      }
+    }
+  });
+}
+
+async function playInPage(file, name, connection) {
+  const paths = ["/dist/index.js", "/tests/scenarios/stage.mjs", `/tests/scenarios/${file}.mjs`];
+  const [wedgechain, stage, { scenarios }] = await Promise.all(paths.map((path) => import(path)));
+  await stage.play(scenarios[name], wedgechain, connection, globalThis.rig);
+}

@@ -1,0 +1,54 @@
+// Real servers in a temporary folder, with a relay in front of each edge, for one test.
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { connect } from "wedgechain";
+import { Relay } from "../../web-demo/stack/relay.mjs";
+import { Stack } from "../../web-demo/stack/stack.mjs";
+
+export { command, freePort, until } from "../../web-demo/stack/server.mjs";
+
+/** Short deadlines, so that a suspension takes seconds. */
+export const QUICK = ["--summons-ms", "1500", "--merge-ms", "3000"];
+
+const cleanups = new WeakMap();
+
+/** Runs when the test ends, last first. */
+export function defer(t, cleanup) {
+  if (!cleanups.has(t)) {
+    cleanups.set(t, []);
+    t.after(async () => {
+      for (const next of cleanups.get(t).reverse()) await next();
+    });
+  }
+  cleanups.get(t).push(cleanup);
+}
+
+export function scratch(t) {
+  const folder = mkdtempSync(join(tmpdir(), "wedgechain-test-"));
+  defer(t, () => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }));
+  return folder;
+}
+
+export async function startStack(t, { standby, ...options } = {}) {
+  const relays = [];
+  const edgeAddress = async (port) => {
+    relays.push(await new Relay(port).listen());
+    return relays.at(-1).url;
+  };
+  const stack = new Stack({ data: scratch(t), edgeAddress, ...options });
+  defer(t, async () => {
+    await stack.stop("SIGKILL");
+    for (const relay of relays) relay.close();
+  });
+  if (process.env.WEDGE_TEST_LOGS) stack.on("server", (server) => server.on("log", (line) => console.log(server.name, line)));
+  await stack.start();
+  if (standby) await stack.startStandby();
+  stack.edgeRelay = relays[0];
+  stack.connect = async (extra) => {
+    const db = await connect({ ...stack.connection, ...extra });
+    defer(t, () => db.close());
+    return db;
+  };
+  return stack;
+}

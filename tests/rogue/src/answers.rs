@@ -1,0 +1,145 @@
+//! Lies in answers to reads.
+
+use crate::{Lie, Rogue};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use wedge_edge::block::Block;
+use wedge_edge::index::View;
+use wedge_protocol::answer::{Answer, IndexProof, LogProof, Part, Proof, Reply, Support};
+use wedge_protocol::block::Tip;
+use wedge_protocol::codec::{Bytes, encode};
+use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::write::{Kind, Operation};
+use wedge_server_kit::machine::Link;
+
+const MAX_OLD_VIEWS: usize = 1024;
+
+/// The past states that lies are told from.
+#[derive(Default)]
+pub struct Memory {
+    /// The state before each key's last write.
+    before_write: BTreeMap<Bytes, Arc<View>>,
+    /// The state before the first write, and who made that.
+    before_first: Option<(Arc<View>, Link)>,
+    /// The first checkpoint, with every block since.
+    frozen: Option<View>,
+}
+
+impl Memory {
+    pub fn before_write(
+        &mut self,
+        lie: Lie,
+        view: &Arc<View>,
+        link: Link,
+        operations: &[Operation],
+    ) {
+        if lie == Lie::Equivocate {
+            self.before_first.get_or_insert_with(|| (view.clone(), link));
+        }
+        for operation in operations.iter().filter(|it| lie == Lie::OldValue && it.kind != Kind::Add)
+        {
+            if self.before_write.len() >= MAX_OLD_VIEWS {
+                self.before_write.pop_first();
+            }
+            self.before_write.insert(operation.key.clone(), view.clone());
+        }
+    }
+
+    pub fn keep_up(&mut self, lie: Lie, view: Option<&Arc<View>>) {
+        let Some(view) = view.filter(|_| lie == Lie::StaleRead) else { return };
+        let frozen = self.frozen.get_or_insert_with(|| View::clone(view));
+        while let Some(block) = view.unmerged(frozen.tip().size) {
+            frozen.level_0.push(block.clone());
+        }
+    }
+}
+
+/// The index proof that `view` gives for `query`.
+fn index_proof(view: &View, query: Query) -> Option<IndexProof> {
+    match view.reply(&Request { term: view.term.number, floor: Tip::default(), query }).ok()?.proof
+    {
+        Proof::Index(proof) => Some(proof),
+        Proof::Log(_) => None,
+    }
+}
+
+impl Rogue {
+    /// `None` to let the honest answer through.
+    pub(crate) fn falsify(
+        &self,
+        link: Link,
+        request: &Request,
+        mut answer: Answer,
+    ) -> Option<Reply> {
+        let view = self.honest.view()?;
+        match (self.lie, &request.query, &mut answer.proof) {
+            (Lie::DenyBlock, Query::Blocks { .. }, _) if !answer.headers.is_empty() => {
+                return Some(Err(Refusal::Storage));
+            }
+            (Lie::StaleRead, Query::Get { .. } | Query::Scan { .. }, _) => {
+                return Some(self.answers.frozen.as_ref()?.reply(request));
+            }
+            (Lie::Equivocate, ..) => return self.twin_reply(link, request),
+            (Lie::TamperValue, Query::Get { .. }, Proof::Index(proof)) => {
+                proof.support.values.first_mut()?.bytes.0.push(b'0')
+            }
+            (Lie::OldValue, Query::Get { key }, Proof::Index(proof)) => {
+                let old = index_proof(self.answers.before_write.get(key)?, request.query.clone())?;
+                *proof = Some(old).filter(|old| {
+                    !old.support.values.is_empty() && old.support.values != proof.support.values
+                })?;
+            }
+            (Lie::HideKey, Query::Get { key }, Proof::Index(proof))
+                if !proof.support.values.is_empty() =>
+            {
+                *proof = index_proof(view, Query::Get { key: Bytes([&key[..], &[0]].concat()) })?;
+                proof.support = Support::default();
+            }
+            (Lie::SkipInScan, Query::Scan { range, .. }, Proof::Index(proof))
+                if !proof.support.values.is_empty() =>
+            {
+                let limit = proof.support.values.len() as u16 - 1;
+                let shorter =
+                    index_proof(view, Query::Scan { range: range.clone(), limit, pinned: false });
+                *proof = IndexProof {
+                    stop: None,
+                    ..shorter.unwrap_or(IndexProof { support: Support::default(), ..proof.clone() })
+                };
+            }
+            (Lie::SkipInWatch, Query::Changes { .. }, Proof::Log(proof)) => {
+                let at = proof.parts.iter().position(
+                    |part| matches!(part, Part::Changes(_, support) if !support.origins.is_empty()),
+                )?;
+                let whole_page_as_a_stub = Bytes(encode(&(0u8, answer.headers[at].body.page)));
+                proof.parts[at] = Part::Changes(whole_page_as_a_stub, Support::default());
+            }
+            _ => return None,
+        }
+        Some(Ok(answer))
+    }
+
+    /// Shows everyone but the first writer a log in which that writer's block is empty.
+    fn twin_reply(&self, link: Link, request: &Request) -> Option<Reply> {
+        let (before, writer) = self.answers.before_first.as_ref()?;
+        if link == *writer
+            || link.is_dialled()
+            || self.honest.view()?.tip().size == before.tip().size
+        {
+            return None;
+        }
+        let twin = Block::seal(&self.identity, before.term.number, before.tip(), Vec::new());
+        let mut view = View::clone(before);
+        match request.query {
+            Query::Blocks { from, .. } if from == twin.header.body.block => {
+                let proof =
+                    Proof::Log(LogProof { path: Vec::new(), parts: vec![Part::Whole(Vec::new())] });
+                Some(Ok(Answer { checkpoint: view.checkpoint, headers: vec![twin.header], proof }))
+            }
+            Query::Get { .. } => {
+                view.level_0.push(Arc::new(twin));
+                Some(view.reply(&Request { floor: Tip::default(), ..request.clone() }))
+            }
+            _ => None,
+        }
+    }
+}

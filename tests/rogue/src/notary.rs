@@ -1,0 +1,73 @@
+//! Lies that are sealed into blocks.
+
+use crate::Lie;
+use parking_lot::Mutex;
+use wedge_edge::block::{Block, Draft, Notary};
+use wedge_protocol::block::{Header, Tip};
+use wedge_protocol::hash::Digest;
+use wedge_protocol::search_tree::Page;
+use wedge_protocol::signing::Identity;
+use wedge_protocol::term::TermNumber;
+use wedge_protocol::write::{FullWrite, Kind, Operation, Value, commit_to, operations_root};
+
+pub struct Crooked {
+    lie: Lie,
+    first_put: Mutex<Option<FullWrite>>,
+}
+
+impl Crooked {
+    pub fn new(lie: Lie) -> Self {
+        Self { lie, first_put: Mutex::default() }
+    }
+}
+
+impl Notary for Crooked {
+    fn seal(
+        &self,
+        identity: &Identity,
+        term: TermNumber,
+        parent: Tip,
+        Draft { mut writes, mut outlines }: Draft,
+    ) -> (Block, Vec<FullWrite>) {
+        let extra = match self.lie {
+            Lie::ForgeWrite => writes.last().map(|real| forge(real, parent.size)),
+            Lie::ReplayWrite => {
+                let mut first = self.first_put.lock();
+                let put = writes
+                    .iter()
+                    .find(|write| write.operations.iter().any(|it| it.kind == Kind::Put));
+                *first = first.take().or(put.cloned());
+                first.clone()
+            }
+            _ => None,
+        };
+        outlines.extend(extra.iter().map(FullWrite::outline));
+        writes.extend(extra);
+        let block = Block::seal(identity, term, parent, outlines);
+        (if self.lie == Lie::BadPage { with_bad_page(identity, block) } else { block }, writes)
+    }
+}
+
+/// A put to the key of a real write, under that write's signature.
+fn forge(real: &FullWrite, block: u64) -> FullWrite {
+    let key = real.operations.last().map(|it| it.key.clone()).unwrap_or_default();
+    let value = Value { bytes: b"forged"[..].into(), ..Value::default() };
+    let operations = vec![Operation { kind: Kind::Put, key, value }];
+    let mut envelope = real.envelope.clone();
+    let write = &mut envelope.write.body;
+    (write.session.id, write.sequence) = (u128::from(block).to_le_bytes(), 0);
+    write.operations = operations_root(&commit_to(&operations));
+    FullWrite { envelope, operations }
+}
+
+fn with_bad_page(identity: &Identity, block: Block) -> Block {
+    let mut leaves = block.page.into_leaves();
+    match &mut leaves[..] {
+        [only] => only.value = Some(Digest([1; 32])),
+        several => several.reverse(),
+    }
+    let page = Page::new(leaves);
+    let header = identity.sign(Header { page: page.root(), ..block.header.body });
+    let tip = Tip::after(header.block, header.digest());
+    Block::new(header.into_signed(), tip, block.outlines, page)
+}

@@ -1,0 +1,96 @@
+// Each lie of the rogue edge. The app only uses the store: the client does the catching.
+import { equal, fails, ok, on, sleep, state, take, until, verdict } from "./stage.mjs";
+
+const CAUGHT = ["BAD_PROOF", "EDGE_CONVICTED"];
+
+/** Fails the test if the app is handed anything but what was written. */
+async function readOnly(db, key, written) {
+  const read = await db.get(key).catch((error) => ok(CAUGHT.includes(error.code), `${error.code} is not thrown`));
+  ok(read === undefined || written.includes(read.text()), `nobody is handed ${read?.text()}`);
+}
+
+const convicted = (lie, use) =>
+  on({ lie }, async ({ connect, connection, sdk }) => {
+    const [db, other, bystander] = [await connect(), await connect(), await connect()];
+    await use(db, other);
+    const heard = await verdict(bystander, "convicted");
+    await state(db, "convicted");
+    await Promise.all([db.put("k", "again"), db.get("k"), connect()].map((it) => fails(it, "EDGE_CONVICTED")));
+    const proven = await sdk.verifyReceipt(await heard.receipt(), connection.cloudKey);
+    equal([proven.type, proven.verdict.reason, proven.operator], ["conviction", heard.reason, "edge"]);
+  });
+
+const suspended = (lie, use) =>
+  on({ lie, quick: true }, async ({ connect, rig }) => {
+    const db = await connect({ certifyTimeoutMs: 1000, maxStalenessMs: 2500 });
+    const write = await db.put("k", "v");
+    await use(db, write);
+    await verdict(db, "suspended");
+    await fails(db.put("k", "refused"), "EDGE_SUSPENDED");
+    await rig("restartEdgeHonest");
+    await state(db, "connected");
+    await Promise.all([write.certified(), verdict(db, "cleared")]);
+    equal([(await db.get("k")).text(), db.verdicts.filter((it) => it.outcome === "convicted")], ["v", []]);
+  });
+
+async function refusedWithEvidence(reading) {
+  ok((await fails(reading, "BAD_PROOF")).evidence.length > 64, "a failed proof carries its evidence");
+}
+
+export const scenarios = {
+  // Nobody calls certified() here, so a rejection that went unhandled would fail the test.
+  "drop-write is convicted": convicted("drop-write", (db) => db.put("k", "v")),
+  "equivocate is convicted": convicted("equivocate", async (db, other) => {
+    await db.put("k", "v");
+    await fails((await other.put("k", "w")).certified(), "EDGE_CONVICTED");
+  }),
+  "swap-middle is convicted": convicted("swap-middle", async (db) => {
+    const writes = [await db.put("a", "1"), await db.put("b", "2"), await db.put("c", "3")];
+    await fails(writes[2].certified(), "EDGE_CONVICTED");
+  }),
+  "tamper-value is convicted": convicted("tamper-value", async (db) => {
+    await db.put("k", "v");
+    await refusedWithEvidence(db.get("k"));
+    equal(db.disputes.map((it) => it.kind), ["lie"]);
+  }),
+  "old-value is convicted": convicted("old-value", async (db, other) => {
+    await db.put("k", "old");
+    await (await db.put("k", "new")).certified();
+    await refusedWithEvidence(other.get("k"));
+  }),
+  "hide-key is convicted": convicted("hide-key", async (db, other) => {
+    await (await db.put("k", "v")).certified();
+    await refusedWithEvidence(other.get("k"));
+  }),
+  "forge-write is convicted": convicted("forge-write", async (db, other) => {
+    await db.put("k", "v");
+    await readOnly(other, "k", []);
+  }),
+  "replay-write is convicted": convicted("replay-write", async (db, other) => {
+    await db.put("k", "old");
+    await db.put("k", "new").catch(() => {});
+    await readOnly(other, "k", ["old", "new"]);
+  }),
+  "bad-page is convicted": convicted("bad-page", (db) => Promise.all(["a", "b", "c"].map((key) => fails(db.put(key, "v"), "EDGE_CONVICTED")))),
+  "skip-in-scan is convicted": convicted("skip-in-scan", async (db) => {
+    await Promise.all(["a", "b", "c"].map((key) => db.put(key, "v")));
+    await refusedWithEvidence(db.scan().next());
+  }),
+  "skip-in-watch is convicted": convicted("skip-in-watch", async (db, other) => {
+    const watching = refusedWithEvidence(take(other.watch({ fromBlock: 0 }), 1));
+    await Promise.all([db.put("k", "v").catch(() => {}), watching]);
+  }),
+  "never-certify is suspended, and recovers": suspended("never-certify", (db, write) => fails(write.certified(), "EDGE_SUSPENDED")),
+  "deny-block is suspended, and recovers": suspended("deny-block", async (db, write) => {
+    await write.certified();
+    await fails(db.read(write.block), "EDGE_SUSPENDED", "UNAVAILABLE");
+  }),
+  "stale-read is refused, suspended, and recovers": suspended("stale-read", async (db) => {
+    await sleep(2600);
+    await fails(db.get("k"), "STALE");
+  }),
+  "withhold-merge is suspended, and recovers": suspended("withhold-merge", async (db, write) => {
+    await write.certified();
+    await until("the summons", () => db.verdicts.length > 0);
+  }),
+};

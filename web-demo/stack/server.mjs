@@ -1,0 +1,115 @@
+// One server process, and the operator commands beside it.
+import { execFile, spawn } from "node:child_process";
+import { randomInt } from "node:crypto";
+import { EventEmitter, once } from "node:events";
+import { createServer } from "node:net";
+import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
+import { program } from "../../scripts/build/servers.mjs";
+
+const MAX_LOG_LINES = 500;
+const STOP_MS = 6000;
+/** @type {Set<import("node:child_process").ChildProcess>} */
+const children = new Set();
+process.on("exit", () => children.forEach((child) => child.kill("SIGKILL")));
+
+/**
+ * Runs an operator command, and gives what it prints as JSON.
+ * @param {string} name @param {string[]} args @returns {Promise<any>}
+ */
+export async function command(name, args) {
+  const { stdout } = await promisify(execFile)(program(name), [...args, "--json"]);
+  return stdout ? JSON.parse(stdout) : undefined;
+}
+
+/** A free port below the range that systems give to outgoing connections, so that it stays free. */
+export async function freePort() {
+  for (let attempt = 0; attempt < 100; attempt++) {
+    const port = randomInt(12_000, 32_000);
+    const probe = createServer().listen(port, "127.0.0.1");
+    if (await once(probe, "listening").catch(() => undefined)) return once(probe.close(), "close").then(() => port);
+  }
+  throw new Error("no port is free");
+}
+
+/**
+ * Polls until `check` gives something, and gives that.
+ * @template T @param {string} what @param {() => T | Promise<T>} check
+ * @returns {Promise<NonNullable<T>>}
+ */
+export async function until(what, check, timeoutMs = 60_000) {
+  for (const deadline = performance.now() + timeoutMs; performance.now() < deadline; await sleep(25)) {
+    const found = await check();
+    if (found) return found;
+  }
+  throw new Error(`timed out waiting for ${what}`);
+}
+
+/** Emits "log" for each line, and "died" if it ends without being told to. */
+export class Server extends EventEmitter {
+  /** The newest lines. @type {string[]} */
+  log = [];
+  /** @type {import("node:child_process").ChildProcess | undefined} */
+  process;
+  metricsPort = 0;
+  /** Put before the program, to run it under limits. @type {string[]} */
+  wrapper = [];
+
+  /** @param {string} name @param {string[]} args @param {number} port */
+  constructor(name, args, port) {
+    super();
+    this.name = name;
+    this.args = args;
+    this.port = port;
+  }
+
+  /** Resolves once it is listening. */
+  async start() {
+    const listen = ["--listen", `127.0.0.1:${this.port}`, "--metrics-listen", "127.0.0.1:0", "--log-json"];
+    const [file, ...args] = [...this.wrapper, program(this.name), ...this.args, ...listen];
+    const child = spawn(String(file), args, { stdio: ["ignore", "ignore", "pipe"] });
+    this.process = child;
+    children.add(child);
+    await new Promise((resolve, reject) => {
+      child.on("error", reject).on("close", () => {
+        children.delete(child);
+        reject(new Error(`${this.name} did not start: ${this.log.at(-1)}`));
+        if (this.process !== child) return;
+        this.process = undefined;
+        this.emit("died");
+      });
+      createInterface({ input: child.stderr }).on("line", (line) => {
+        if (this.log.push(line) > MAX_LOG_LINES) this.log.shift();
+        this.emit("log", line);
+        const [, what, port] = line.match(/"message":"(listening|serving metrics)".*"address":"[^"]*:(\d+)"/) ?? [];
+        if (what === "listening") resolve(undefined);
+        else if (what) this.metricsPort = Number(port);
+      });
+    });
+    return this;
+  }
+
+  /** @param {NodeJS.Signals} signal */
+  async stop(signal = "SIGTERM") {
+    const child = this.process;
+    this.process = undefined;
+    if (!child) return;
+    const timer = setTimeout(() => child.kill("SIGKILL"), STOP_MS);
+    child.kill(signal);
+    child.kill("SIGCONT");
+    await once(child, "close");
+    clearTimeout(timer);
+  }
+
+  isReady(path = "/readyz") {
+    return fetch(`http://127.0.0.1:${this.port}${path}`).then((response) => response.ok, () => false);
+  }
+
+  /** Its metrics for one partition, by name without the prefix. @returns {Promise<Record<string, number>>} */
+  async metrics(partition = "main") {
+    const text = await (await fetch(`http://127.0.0.1:${this.metricsPort}/metrics`)).text();
+    const samples = [...text.matchAll(/^wedge_[a-z]+_(\w+)\{partition="(.*)"\} (\S+)$/gm)];
+    return Object.fromEntries(samples.filter((it) => it[2] === partition).map((it) => [it[1], Number(it[3])]));
+  }
+}
