@@ -178,7 +178,10 @@ impl HandoverOptions {
             let (record, docket) = database.record(&partition)?;
             let state = record.state(&docket);
             if record.stage == Stage::Serving {
-                return status_of(database, &partition);
+                let status = status_of(database, &partition)?;
+                let done = to.is_none_or(|to| status["edge"] == to.to_string());
+                ensure!(done, "the handover was called off, or another edge has taken over");
+                return Ok(status);
             } else if std::mem::replace(&mut shown, state) != state {
                 eprintln!("Handover: {state}");
             }

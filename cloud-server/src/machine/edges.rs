@@ -250,7 +250,8 @@ impl Cloud {
                 edge.link,
                 &CloudToEdge::Assignment(Box::new(self.identity.sign(assignment).into_signed())),
             );
-            edge.told = Some((number, duty, revoked));
+            self.drain.stopped_at.take_if(|_| duty == Duty::Serve);
+ edge.told = Some((number, duty, revoked));
             self.staged.checkpoint_due = true;
         }
     }
@@ -317,7 +318,7 @@ impl Cloud {
             EdgeToCloud::Reply(id, reply, signature) if serves => {
                 self.take_reply(id, *reply, signature)?
             }
-            EdgeToCloud::Drained(tip) if serves => self.drained = Some(tip),
+            EdgeToCloud::Drained(tip) if serves => self.drain.stopped_at = Some(tip),
             EdgeToCloud::Inherit(end) if succeeds => self.inherit(link, key, end)?,
             EdgeToCloud::Dispute(dispute) if self.clients.may_dispute(key, 0, self.now) => {
                 self.hear(None, *dispute)?

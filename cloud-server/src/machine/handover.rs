@@ -6,6 +6,7 @@ use crate::database::blob;
 use crate::orders::{DONE, Order};
 use crate::record::Stage;
 use anyhow::Result;
+use wedge_protocol::block::Tip;
 use wedge_protocol::codec::Span;
 use wedge_protocol::handshake::DenialCode;
 use wedge_protocol::signing::{CloudKeyId, PublicKey};
@@ -14,6 +15,16 @@ use wedge_protocol::verdict::Outcome;
 
 /// On resuming, serial numbers skip all that the lost records can have reached.
 const RESUME_GAP: u64 = 1 << 32;
+
+/// Writes wait while the edge drains, so a handover that takes longer is called off.
+const DRAIN_MS: u64 = 15_000;
+
+#[derive(Default)]
+pub struct Drain {
+    /// The log at which the edge has said that it stopped, since it was last told to serve.
+    pub stopped_at: Option<Tip>,
+    until_ms: Option<u64>,
+}
 
 impl Cloud {
     pub(super) fn poll_handover(&mut self) {
@@ -43,10 +54,17 @@ impl Cloud {
                 self.enter(Stage::Draining(to));
             }
             Stage::Draining(to)
-                if self.drained == Some(self.record.tip())
+                if self.drain.stopped_at == Some(self.record.tip())
                     && (self.serving_edge() == Some(to) || self.edges.has_attested(to, size)) =>
             {
                 self.end_term(Stage::Succeeding(to));
+            }
+            Stage::Draining(_) => {
+                let until_ms = *self.drain.until_ms.get_or_insert(self.now.monotonic_ms + DRAIN_MS);
+                if self.out.is_due(self.now, until_ms) {
+                    tracing::warn!("calling off a handover that has held up writes for too long");
+                    self.enter(Stage::Serving);
+                }
             }
             _ => {}
         }
@@ -54,7 +72,7 @@ impl Cloud {
 
     fn enter(&mut self, stage: Stage) {
         tracing::info!(?stage, "handover");
-        (self.record.stage, self.staged.dirty, self.drained) = (stage, true, None);
+        (self.record.stage, self.staged.dirty, self.drain.until_ms) = (stage, true, None);
     }
 
     /// A barred edge neither serves nor succeeds.

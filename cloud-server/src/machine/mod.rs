@@ -18,7 +18,7 @@ use crate::lease::Lease;
 use crate::record::{Docket, Record};
 use anyhow::Result;
 use std::collections::BTreeMap;
-use wedge_protocol::block::Tip;
+
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::handshake::{Credential, DenialCode, Login, ServerRole};
 use wedge_protocol::signing::{Identity, Scope, SecretKey, Signed, Verified};
@@ -59,8 +59,7 @@ pub struct Cloud {
     newest: Option<Signed<Checkpoint>>,
     last_verdict: Option<Signed<Verdict>>,
     convictions: BTreeMap<TermNumber, Signed<Verdict>>,
-    /// The log at which a draining edge has said that it stopped.
-    drained: Option<Tip>,
+    
 
     staged: commit::Staged,
     lobby: Lobby,
@@ -69,6 +68,7 @@ pub struct Cloud {
     certifier: certifier::Certifier,
     merger: merger::Merger,
     hearings: summons::Hearings,
+    drain: handover::Drain,
     counts: report::Counts,
 }
 
@@ -105,7 +105,7 @@ impl Cloud {
             convictions: convictions.into_iter().map(|it| (it.body.term, it)).collect(),
             lobby: Lobby::new(ServerRole::Cloud, seed),
             certifier: certifier::Certifier::new(record.standby),
-            drained: None,
+            drain: Default::default(),
             staged: Default::default(),
             clients: Default::default(),
             edges: Default::default(),
