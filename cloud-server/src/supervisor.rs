@@ -53,9 +53,12 @@ impl Supervisor {
                 for seen in sightings {
                     let _span =
                         tracing::info_span!("partition", partition = seen.partition).entered();
+                    let partition = seen.partition.clone();
                     if let Err(error) = self.consider(seen) {
                         tracing::error!("cannot start: {error:#}");
                     }
+                    // Only now, so that a new partition never looks like another process's.
+                    self.partitions.lock().drivers.entry(partition).or_insert(None);
                 }
             }
         }
@@ -82,7 +85,6 @@ impl Supervisor {
         if self.running.contains_key(&partition) {
             return Ok(());
         }
-        self.partitions.lock().drivers.insert(partition.clone(), None);
         if self.database.is_shared && seen.held {
             let watched = self.watched.remove(&partition).filter(|it| it.0 == seen);
             let since = watched.map_or_else(Instant::now, |it| it.1);

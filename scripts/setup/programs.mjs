@@ -45,6 +45,11 @@ export const chromium = () =>
     () => "usr/lib/chromium/chromium",
   );
 
+const QUIET = ["--disable-background-networking", "--disable-quic", "--disable-component-update", "--disable-sync", "--no-first-run"];
+
+/** Chromium's sandbox needs a setuid helper or user namespaces, which a private copy may lack. */
+export const chromiumFlags = () => [...QUIET, ...(isRoot || chromium().startsWith(cache) ? ["--no-sandbox"] : [])];
+
 export const chromedriver = () =>
   provide(() => which("chromedriver"), () => ["chromium-driver"], "chromedriver", () => "usr/bin/chromedriver");
 

@@ -10,14 +10,14 @@ export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const cache = join(process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"), "wedgechain");
 export const isRoot = process.getuid?.() === 0;
 
-/** @typedef {{ cwd?: string, env?: Record<string, string | undefined> }} RunOptions */
+/** @typedef {{ cwd?: string, env?: Record<string, string | undefined>, stdout?: boolean }} RunOptions */
 
 /**
- * Runs a program to its end, with its output on standard error, and throws if it fails.
+ * Runs a program to its end, and throws if it fails. Unless `stdout` is set, it prints to standard error.
  * @param {string} program @param {string[]} args @param {RunOptions} [options]
  */
-export function run(program, args, { cwd = root, env } = {}) {
-  const ran = spawnSync(program, args, { cwd, env: { ...process.env, ...env }, stdio: [0, 2, 2] });
+export function run(program, args, { cwd = root, env, stdout } = {}) {
+  const ran = spawnSync(program, args, { cwd, env: { ...process.env, ...env }, stdio: [0, stdout ? 1 : 2, 2] });
   if (ran.error) throw new Error(`cannot run ${program}: ${ran.error.message}`);
   if (ran.status !== 0) throw new Error(`${program} ${args.join(" ")} failed`);
 }

@@ -1,7 +1,7 @@
 //! TLS settings, from PEM files.
 
 use anyhow::{Context, ensure};
-use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::crypto::ring::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use std::path::Path;

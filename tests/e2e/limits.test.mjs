@@ -30,7 +30,7 @@ async function cappedStack(t, flags = [], edgeFlags = []) {
     await (await db.put("k", "v")).certified();
     assert.deepEqual([(await db.get("k")).text(), [...states]], ["v", ["connected"]]);
   }
-  return { stack, db, urls, raw, toEdge, othersAreServed };
+  return { stack, urls, raw, toEdge, othersAreServed };
 }
 
 test("malformed, oversized and unsigned messages are refused with a reason", async (t) => {
@@ -80,8 +80,8 @@ test("connections, handshake time and request rate are limited", async (t) => {
 });
 
 test("peers that never finish large messages, or never read, cannot exhaust memory", async (t) => {
-  const { stack, db, raw, toEdge, othersAreServed } = await cappedStack(t);
-  await db.put("big", Buffer.alloc(1 << 20));
+  const { stack, raw, toEdge, othersAreServed } = await cappedStack(t);
+  await (await stack.connect()).put("big", Buffer.alloc(1 << 20));
   const links = [];
   defer(t, () => links.forEach((link) => link.socket.terminate()));
   for (let count = 0; count < 150; count++) {

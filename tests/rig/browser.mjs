@@ -1,14 +1,9 @@
 // Headless browsers. WEDGE_BROWSERS chooses among them, such as "chromium,phone".
 import puppeteer from "puppeteer-core";
-import { browserEnvironment, chromium, firefox } from "../../scripts/setup/programs.mjs";
-import { isRoot } from "../../scripts/setup/shell.mjs";
+import { browserEnvironment, chromium, chromiumFlags, firefox } from "../../scripts/setup/programs.mjs";
 
 export const BROWSERS = (process.env.WEDGE_BROWSERS ?? "chromium,phone,firefox").split(",").filter(Boolean);
 export const PHONE = { width: 360, height: 740, deviceScaleFactor: 2, isMobile: true, hasTouch: true };
-const QUIET = ["--disable-background-networking", "--disable-quic", "--disable-component-update", "--disable-sync", "--no-first-run"];
-
-/** Chromium's sandbox needs a setuid helper or user namespaces, which a private copy may lack. */
-export const chromiumFlags = () => [...QUIET, ...(isRoot || chromium().includes("wedgechain") ? ["--no-sandbox"] : [])];
 
 export async function launch(name = "chromium", flags = []) {
   const common = { env: { ...process.env, ...browserEnvironment() }, protocolTimeout: 1_800_000, timeout: 120_000 };

@@ -251,7 +251,7 @@ impl Cloud {
                 &CloudToEdge::Assignment(Box::new(self.identity.sign(assignment).into_signed())),
             );
             self.drain.stopped_at.take_if(|_| duty == Duty::Serve);
- edge.told = Some((number, duty, revoked));
+            edge.told = Some((number, duty, revoked));
             self.staged.checkpoint_due = true;
         }
     }

@@ -59,7 +59,6 @@ pub struct Cloud {
     newest: Option<Signed<Checkpoint>>,
     last_verdict: Option<Signed<Verdict>>,
     convictions: BTreeMap<TermNumber, Signed<Verdict>>,
-    
 
     staged: commit::Staged,
     lobby: Lobby,

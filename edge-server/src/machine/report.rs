@@ -72,6 +72,7 @@ impl Edge {
             ),
             Sample::count("clients", "Connected clients.", self.clients.by_link.len() as u64),
             Sample::count("log_blocks", "Blocks in the log.", size),
+            Sample::count("log_bytes", "The size of the log.", self.log.size_bytes()),
             Sample::count(
                 "certified_blocks",
                 "Blocks that the cloud has certified.",

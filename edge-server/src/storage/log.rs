@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use wedge_protocol::block::{Contents, Header, Tip, log_leaf, page_leaves};
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::{decode, encode};
@@ -31,6 +32,7 @@ pub struct Log {
     /// Held through each append and truncation.
     end: Mutex<End>,
     tip: Mutex<Tip>,
+    size_bytes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -76,7 +78,8 @@ impl Log {
         // What a killed process wrote may not be on disk yet, and is about to be vouched for.
         file.sync()?;
         disk.sync()?;
-        let log = Self { scope, file, catalog, end: Mutex::default(), tip: Mutex::default() };
+        let (end, tip, size_bytes) = Default::default();
+        let log = Self { scope, file, catalog, end, tip, size_bytes };
         let last = log.catalog.last(&[BLOCK_KEY], &|_| true)?;
         let last = last.map(|key| log.entry(number_in(&key, 1))).transpose()?;
         let mut end = log.end.lock();
@@ -93,6 +96,10 @@ impl Log {
 
     pub fn tip(&self) -> Tip {
         *self.tip.lock()
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes.load(Relaxed)
     }
 
     /// Whether this log is, or starts with, the log `tip`.
@@ -148,6 +155,7 @@ impl Log {
         end.offset = last.map_or(MAGIC.len() as u64, |entry| entry.record.end());
         end.frontier = Frontier::load(tip.size, &mut |last, height| self.subtree(last, height))?;
         *self.tip.lock() = tip;
+        self.size_bytes.store(end.offset, Relaxed);
         Ok(())
     }
 
@@ -172,6 +180,7 @@ impl Log {
         }
         self.catalog.commit(edits, false)?;
         *self.tip.lock() = tip;
+        self.size_bytes.store(end.offset, Relaxed);
         Ok(())
     }
 

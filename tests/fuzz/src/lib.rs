@@ -1,0 +1,53 @@
+//! What the fuzzer runs. Each target has honest `seeds`, and a `run` that no input may make panic.
+//! An input's first byte chooses the decoder or verifier.
+
+pub mod messages;
+#[allow(dead_code, reason = "the protocol's tests use the rest")]
+#[path = "../../../protocol/tests/protocol/model.rs"]
+mod model;
+pub mod proofs;
+pub mod storage;
+pub mod trees;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use std::sync::LazyLock;
+use wedge_protocol::codec::{decode, encode};
+
+static MODEL: LazyLock<model::Model> = LazyLock::new(model::Model::sample);
+
+pub fn write_corpus(seeds: Vec<Vec<u8>>) {
+    let Some(folder) = std::env::var_os("WEDGE_FUZZ_CORPUS") else { return };
+    for (at, seed) in seeds.iter().enumerate() {
+        std::fs::write(std::path::Path::new(&folder).join(format!("seed-{at}")), seed).unwrap();
+    }
+}
+
+fn seed(choice: u8, value: &impl BorshSerialize) -> Vec<u8> {
+    encode(&(choice, value))
+}
+
+/// Whatever decodes must have no other encoding.
+fn canonical<T: BorshSerialize + BorshDeserialize>(bytes: &[u8]) -> Option<T> {
+    decode(bytes).ok().inspect(|value| assert_eq!(encode(value), bytes))
+}
+
+#[test]
+fn every_target_takes_its_seeds_with_bytes_changed() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for (seeds, run) in [
+        (messages::seeds(), messages::run as fn(&[u8])),
+        (trees::seeds(), trees::run),
+        (proofs::seeds(), proofs::run),
+        (storage::seeds(), storage::run),
+    ] {
+        assert!(!seeds.is_empty());
+        for seed in seeds {
+            run(&seed);
+            for _ in 0..100 {
+                let mut changed = seed.clone();
+                changed[rng.usize(..seed.len())] = rng.u8(..);
+                run(&changed);
+            }
+        }
+    }
+}

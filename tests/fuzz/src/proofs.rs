@@ -1,0 +1,112 @@
+//! Answers, promises, block proofs, evidence and receipts.
+
+use crate::model::{EDGE, get, key, outlines, range, scan};
+use crate::{MODEL, canonical, seed};
+use std::cell::RefCell;
+use wedge_protocol::answer::{Abridged, Answer, BlockRead, Content, Exchange};
+use wedge_protocol::checkpoint::BlockProof;
+use wedge_protocol::codec::{decode, encode};
+use wedge_protocol::judge::judge;
+use wedge_protocol::promise::Promise;
+use wedge_protocol::receipt::{Claim, Receipt};
+use wedge_protocol::request::{Query, Request};
+use wedge_protocol::signing::Statement;
+use wedge_protocol::verdict::Evidence;
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::commit_to;
+use wedge_sdk::receipts;
+
+thread_local!(static VERIFIER: RefCell<Verifier> = RefCell::new(MODEL.verifier()));
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let changes = Query::Changes { from: 2, limit: 3, range: range("b", "f") };
+    let (block, term, mut seeds) = (&MODEL.blocks[0], MODEL.term.signed(), Vec::new());
+    for query in
+        [get("a"), get("f"), scan("a", "z", 5), Query::Blocks { from: 1, limit: 3 }, changes]
+    {
+        let (answer, request) = (MODEL.answer(&query), MODEL.request(query));
+        let abridged = Abridged::new(&MODEL.scope, answer.clone(), None);
+        seeds.extend([seed(0, &(&request, abridged)), seed(1, &(&request, &answer))]);
+        let claim = Claim::Read { term: term.clone(), request, answer, certified: None };
+        seeds.push(seed(5, &claim));
+    }
+    let (header, placed) = (block.header.clone(), MODEL.placed(0, 0));
+    let (operations, certified) = (block.writes[0].operations.clone(), MODEL.block_proof(&[0]));
+    let later = MODEL.placed(1, 0);
+    seeds.extend([
+        seed(2, &MODEL.promise(3, 0)),
+        seed(3, &MODEL.block_proof(&[0, 2])),
+        seed(4, &Evidence::Conflict { first: header.clone(), second: later.header.clone() }),
+        seed(4, &Evidence::BadBlock { header, writes: outlines(&block.writes) }),
+        seed(4, &Evidence::Replay { earlier: placed.clone(), later, inherited: None }),
+        seed(5, &Claim::Write { placed, first: 0, operations, path: Vec::new(), certified }),
+    ]);
+    seeds
+}
+
+pub fn run(input: &[u8]) {
+    if let Some((choice, bytes)) = input.split_first() {
+        VERIFIER.with_borrow_mut(|verifier| check(verifier, *choice, bytes));
+    }
+}
+
+fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
+    let (term, scope) = (&MODEL.term, &MODEL.scope);
+    match choice % 6 {
+        0 => {
+            let (request, abridged): (Request, Abridged) = canonical(bytes)?;
+            let kept = MODEL.answer(&get("a"));
+            let answer = abridged.expand(Some((&kept.checkpoint, &kept.headers))).ok()?;
+            _ = receipts::outline(&encode(&("main", term.signed(), &request, &answer)));
+            let proved = answer.verify(verifier, term, &request).ok()?;
+            // Only the model's blocks are signed, so a get of the whole log has one answer.
+            if let (Query::Get { .. }, Content::Index(found)) = (&request.query, &proved.content)
+                && proved.tip() == MODEL.tip(MODEL.blocks.len())
+            {
+                let honest = MODEL.answer(&request.query).verify(verifier, term, &request).unwrap();
+                assert_eq!(*found, crate::model::found(honest));
+            }
+        }
+        1 => {
+            // A lying edge signs whatever it likes.
+            let (request, mut answer): (Request, Answer) = canonical(bytes)?;
+            for header in &mut answer.headers {
+                *header = verifier.sign(header.body.clone(), &MODEL.edge).into_signed();
+            }
+            let proved = answer.verify(verifier, term, &request);
+            let reply = Ok(answer);
+            let signature =
+                key(EDGE).sign(&Exchange { request: &request, reply: &reply }.digest(scope));
+            let lie = judge(verifier, term, &Evidence::BadAnswer { request, reply, signature });
+            assert!(proved.is_err() || lie.is_err(), "a sound answer convicts");
+            let Content::Log(blocks) = proved.ok()?.content else { return None };
+            for block in blocks {
+                if let BlockRead::Whole(block) = block {
+                    _ = (block.audit(verifier, term), block.placed(term).count());
+                }
+            }
+        }
+        2 => {
+            let own = &MODEL.blocks[3].writes[0];
+            let (write, operations) = (&own.envelope.write.body, commit_to(&own.operations));
+            let tip = canonical::<Promise>(bytes)?.verify(verifier, term, write, &operations);
+            assert_eq!(tip.ok()?, MODEL.tip(4));
+        }
+        3 => {
+            let proof: BlockProof = canonical(bytes)?;
+            proof.verify(verifier).ok()?;
+            assert!(proof.blocks.iter().all(|it| MODEL.tip(it.0 as usize + 1).digest == it.1));
+        }
+        4 => assert!(
+            judge(verifier, term, &canonical(bytes)?).is_err(),
+            "an honest edge is convicted"
+        ),
+        _ => {
+            _ = receipts::verify(bytes, scope.cloud());
+            let receipt =
+                Receipt { partition: scope.partition().into(), claim: decode(bytes).ok()? };
+            _ = receipts::verify(&receipt.to_bytes(), scope.cloud());
+        }
+    }
+    Some(())
+}

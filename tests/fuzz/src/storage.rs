@@ -1,0 +1,105 @@
+//! What the edge, the cloud and the client read back from storage.
+
+use crate::{MODEL, canonical, seed};
+use wedge_cloud::{orders::Order, record};
+use wedge_edge::storage::record::{MAGIC, Record, Scan};
+use wedge_edge::storage::run::Run;
+use wedge_edge::storage::{self, Disk};
+use wedge_protocol::codec::{Span, decode, encode};
+use wedge_protocol::level::source_of;
+use wedge_protocol::search_tree::Position;
+use wedge_protocol::signing::Signed;
+use wedge_protocol::wire::Assignment;
+use wedge_sdk::call::{Cursor, Edit};
+use wedge_sdk::client::{Client, Now, Setup};
+use wedge_sim::disk::MemoryDisk;
+
+const HEAD_BYTES: usize = 200;
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let (mut log, block, disk) = (MAGIC.to_vec(), &MODEL.blocks[0], MemoryDisk::default());
+    for (commit, block) in (0..).zip(&MODEL.blocks) {
+        Record::write(&block.header, Some(&block.writes), commit, 0, &mut log);
+    }
+    let leaves = source_of(block.page.leaves().to_vec());
+    let run = disk.open(&Run::create(&disk, 0, Span::only(0), vec![leaves]).unwrap().name).unwrap();
+    let (write, placed) = (&block.writes[0], MODEL.placed(0, 0));
+    let unsigned = (&write.envelope.write.body, &write.operations, 0u8);
+    let trust = (0u8, Some(MODEL.term.signed()), 0u8, Some(MODEL.checkpoint()));
+    let stored = [
+        encode(&[3u8; 32]),
+        encode(&trust),
+        encode(&unsigned),
+        encode(&placed),
+        encode(&(2u8, &placed)),
+    ];
+    vec![
+        [&[0], &log[..]].concat(),
+        [&[1], &run.read_at(0, run.size().unwrap() as usize).unwrap()[..]].concat(),
+        seed(2, &(1u16, 0u16, [0u8; 32], Some(MODEL.term.signed()), 1u8, 0u32, [0u8; 68])),
+        seed(3, &stored),
+        seed(4, &record::Record::default()),
+    ]
+}
+
+/// Makes the checksum at the end of `bytes` right, so that the fuzzer gets past it.
+fn mend(bytes: &mut [u8]) {
+    if let Some((body, checksum)) = bytes.split_last_chunk_mut() {
+        *checksum = crc32fast::hash(body).to_le_bytes();
+    }
+}
+
+pub fn run(input: &[u8]) {
+    if let Some((choice, bytes)) = input.split_first() {
+        read(*choice, bytes.to_vec());
+    }
+}
+
+fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
+    let disk = MemoryDisk::default();
+    let file = disk.open("file").unwrap();
+    match choice % 5 {
+        0 => {
+            mend(bytes.get_mut(MAGIC.len()..MAGIC.len() + HEAD_BYTES)?);
+            file.write_at(0, &bytes).unwrap();
+            let mut scan = Scan::new(&*file, None);
+            while let Some((record, _)) = scan.next_record().ok()? {
+                _ = record.operation(&*file, Position { block: 0, write: 0, operation: 1 });
+            }
+        }
+        1 => {
+            let (rest, length) = bytes.split_last_chunk_mut()?;
+            let start = rest.len().saturating_sub(u64::from_le_bytes(*length) as usize);
+            let (page, index) = rest.split_at_mut(start);
+            [page, index].into_iter().for_each(mend);
+            file.write_at(0, &bytes).unwrap();
+            let run = Run::read("level-0", file).ok()?;
+            (0..run.pages()).for_each(|at| _ = run.page(at));
+        }
+        2 => {
+            mend(&mut bytes);
+            disk.replace("small", &bytes, true).unwrap();
+            _ = storage::load::<Signed<Assignment>>(&disk, "small");
+        }
+        3 => {
+            let values: [Vec<u8>; 5] = decode(&bytes).ok()?;
+            let keys = ["identity", "trust", "o/w0", "o/w0p", "o/d1"].map(String::from);
+            let setup = Setup {
+                cloud_urls: Vec::new(),
+                cloud_key: MODEL.scope.cloud(),
+                partition: MODEL.scope.partition().into(),
+                patience_ms: 1,
+                seed: [0; 32],
+                owner: "new".into(),
+                stored: keys.into_iter().zip(values.map(|it| [vec![1], it].concat())).collect(),
+            };
+            Client::new(setup, Now::default()).ok()?.poll();
+        }
+        _ => {
+            _ = (canonical::<record::Record>(&bytes), canonical::<record::Docket>(&bytes));
+            _ = (canonical::<record::Entry>(&bytes), canonical::<Order>(&bytes));
+            _ = (decode::<Vec<Edit>>(&bytes), canonical::<Cursor>(&bytes));
+        }
+    }
+    Some(())
+}

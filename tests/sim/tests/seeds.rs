@@ -1,0 +1,15 @@
+use wedge_sim::simulate;
+
+#[test]
+fn two_hundred_seeds_break_no_guarantee() {
+    let run = std::process::Command::new(env!("CARGO_BIN_EXE_wedge-sim")).output().unwrap();
+    let printed = String::from_utf8_lossy(&run.stdout);
+    assert!(run.status.success() && printed.ends_with("200 seeds, 0 failed\n"), "{printed}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..5 {
+        assert_eq!(simulate(seed).unwrap(), simulate(seed).unwrap());
+    }
+}
