@@ -9,7 +9,8 @@ import { join } from "node:path";
 import { root } from "./setup/shell.mjs";
 
 const copy = join(root, "target/mutants");
-const CHECK = /(?<![\w.:]|fn )(?:ensure|[\w.:]+[.:](?:verify(?!_strict|_with)\w*|by|by_cloud|promise|term|audit|check_shape))\((?!\))/g;
+const CHECK =
+  /(?<![\w.:]|fn )(?:ensure|[\w.:]+[.:](?:verify(?!_strict|_with)\w*|by|by_cloud|promise|term|audit|check_shape))\((?!\))/g;
 /** While a switched-off check runs, every `ensure` under it passes. */
 const SWITCH = `
 thread_local!(static LENIENT: std::cell::Cell<u32> = const { std::cell::Cell::new(0) });
@@ -48,11 +49,14 @@ function instrument(name, text) {
       { at: end, added: " })" },
     ];
   });
-  return insertions.sort((a, b) => b.at - a.at).reduce((it, { at, added }) => it.slice(0, at) + added + it.slice(at), text);
+  return insertions
+    .sort((a, b) => b.at - a.at)
+    .reduce((it, { at, added }) => it.slice(0, at) + added + it.slice(at), text);
 }
 
 rmSync(join(copy, "protocol"), { recursive: true, force: true });
-for (const path of ["protocol", "docs/vectors.json", "Cargo.lock"]) cpSync(join(root, path), join(copy, path), { recursive: true });
+for (const path of ["protocol", "docs/vectors.json", "Cargo.lock"])
+  cpSync(join(root, path), join(copy, path), { recursive: true });
 const manifest = readFileSync(join(root, "Cargo.toml"), "utf8");
 writeFileSync(join(copy, "Cargo.toml"), manifest.replace(/members = \[[^\]]*\]/, 'members = ["protocol"]'));
 const source = join(copy, "protocol/src");

@@ -29,7 +29,10 @@ const steps = {
   wasm() {
     const capabilities = join(wasmTargetFolder, "webdriver.json");
     mkdirSync(wasmTargetFolder, { recursive: true });
-    writeFileSync(capabilities, JSON.stringify({ "goog:chromeOptions": { binary: chromium(), args: chromiumFlags() } }));
+    writeFileSync(
+      capabilities,
+      JSON.stringify({ "goog:chromeOptions": { binary: chromium(), args: chromiumFlags() } }),
+    );
     const env = { ...wasmEnvironment(), ...browserEnvironment(), WASM_BINDGEN_TEST_WEBDRIVER_JSON: capabilities };
     const browser = ["--headless", "--chrome", "--chromedriver", chromedriver(), "--mode", "no-install"];
     run(cargoTool("wasm-pack"), ["test", ...browser, "sdk-wasm", "--test", "browser"], { env, stdout: true });

@@ -16,13 +16,23 @@ const PUBLIC_TYPES = /^(entries|storage|entries\/.*|(types|error|storage\/(stora
 export async function buildPackage() {
   const env = wasmEnvironment();
   // Keeps the builder's folders out of the panic messages in the module.
-  const remap = [root, process.env.CARGO_HOME ?? join(process.env.HOME ?? "/", ".cargo")].map((it) => `--remap-path-prefix=${it}=`);
+  const remap = [root, process.env.CARGO_HOME ?? join(process.env.HOME ?? "/", ".cargo")].map(
+    (it) => `--remap-path-prefix=${it}=`,
+  );
   const flags = `target.${TARGET}.rustflags=${JSON.stringify(remap)}`;
-  run("cargo", ["build", "--quiet", "--locked", "--package=wedge-sdk", "--profile=wasm", "--target", TARGET, "--config", flags], { env });
+  run(
+    "cargo",
+    ["build", "--quiet", "--locked", "--package=wedge-sdk", "--profile=wasm", "--target", TARGET, "--config", flags],
+    { env },
+  );
   const compiled = join(wasmTargetFolder, TARGET, "wasm/wedge_sdk.wasm");
   const wasm = join(glue, "optimised.wasm");
   await unlessCurrent("wasm", [compiled], wasm, () => {
-    run("wasm-bindgen", ["--target=web", "--omit-default-module-path", "--remove-name-section", "--out-dir", glue, compiled], { env });
+    run(
+      "wasm-bindgen",
+      ["--target=web", "--omit-default-module-path", "--remove-name-section", "--out-dir", glue, compiled],
+      { env },
+    );
     run(bin("wasm-opt"), ["-Oz", "--strip-producers", "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
   });
   const sources = readdirSync(source, { recursive: true, encoding: "utf8" }).map((name) => join(source, name));
@@ -55,7 +65,9 @@ async function bundle(wasm) {
   for (const format of /** @type {const} */ (["esm", "cjs"])) {
     for (const node of [false, true]) {
       await build({
-        entryPoints: ["index", "slim", ...(node ? ["file-storage"] : [])].map((name) => join(source, `entries/${name}.ts`)),
+        entryPoints: ["index", "slim", ...(node ? ["file-storage"] : [])].map((name) =>
+          join(source, `entries/${name}.ts`),
+        ),
         outdir: join(dist, format === "cjs" ? "cjs" : "", node ? "node" : ""),
         absWorkingDir: root,
         tsconfigRaw: {},

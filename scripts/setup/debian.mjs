@@ -23,8 +23,7 @@ function update() {
 export const isDebian = () => which("apt-get") !== undefined;
 
 /** Where the shared libraries of unpacked packages are. @param {string} folder */
-export const librariesIn = (folder) =>
-  ["usr/lib", "lib"].map((lib) => join(folder, lib, `${machine()}-linux-gnu`));
+export const librariesIn = (folder) => ["usr/lib", "lib"].map((lib) => join(folder, lib, `${machine()}-linux-gnu`));
 
 /** The first dependency of a package that matches. @param {string} name @param {RegExp} pattern */
 export function dependencyOf(name, pattern) {

@@ -6,11 +6,15 @@ import { root, run } from "./shell.mjs";
 
 export function installPackages(folder = root) {
   const stamp = join(folder, "node_modules/.installed");
-  const wanted = createHash("sha256").update(readFileSync(join(folder, "package-lock.json"))).digest("hex");
+  const wanted = createHash("sha256")
+    .update(readFileSync(join(folder, "package-lock.json")))
+    .digest("hex");
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
   // Within `npm install`, as from a git URL, npm has installed them, and is using them.
   if (process.env.npm_lifecycle_event === "prepare" && existsSync(join(folder, "node_modules/esbuild"))) return;
-  run("npm", ["ci", "--ignore-scripts", "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"], { cwd: folder });
+  run("npm", ["ci", "--ignore-scripts", "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"], {
+    cwd: folder,
+  });
   writeFileSync(stamp, wanted);
 }
 

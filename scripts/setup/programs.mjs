@@ -45,13 +45,24 @@ export const chromium = () =>
     () => "usr/lib/chromium/chromium",
   );
 
-const QUIET = ["--disable-background-networking", "--disable-quic", "--disable-component-update", "--disable-sync", "--no-first-run"];
+const QUIET = [
+  "--disable-background-networking",
+  "--disable-quic",
+  "--disable-component-update",
+  "--disable-sync",
+  "--no-first-run",
+];
 
 /** Chromium's sandbox needs a setuid helper or user namespaces, which a private copy may lack. */
 export const chromiumFlags = () => [...QUIET, ...(isRoot || chromium().startsWith(cache) ? ["--no-sandbox"] : [])];
 
 export const chromedriver = () =>
-  provide(() => which("chromedriver"), () => ["chromium-driver"], "chromedriver", () => "usr/bin/chromedriver");
+  provide(
+    () => which("chromedriver"),
+    () => ["chromium-driver"],
+    "chromedriver",
+    () => "usr/bin/chromedriver",
+  );
 
 export const firefox = () =>
   provide(
@@ -61,7 +72,13 @@ export const firefox = () =>
     () => "usr/lib/firefox-esr/firefox-esr",
   );
 
-export const etcd = () => provide(() => which("etcd"), () => ["etcd-server"], "etcd", () => "usr/bin/etcd");
+export const etcd = () =>
+  provide(
+    () => which("etcd"),
+    () => ["etcd-server"],
+    "etcd",
+    () => "usr/bin/etcd",
+  );
 
 /** One of PostgreSQL's server programs. @param {"initdb" | "postgres"} name */
 export function postgres(name) {

@@ -27,7 +27,9 @@ export class Client implements api.Client {
   }
 
   get checkpoint(): api.Checkpoint | undefined {
-    return this.status.state === "closed" ? undefined : (this.#session.engine.checkpoint() as api.Checkpoint | undefined);
+    return this.status.state === "closed"
+      ? undefined
+      : (this.#session.engine.checkpoint() as api.Checkpoint | undefined);
   }
 
   put(key: api.Bytes, value: api.Bytes, options?: api.WaitOptions): Promise<api.Write> {
@@ -46,7 +48,8 @@ export class Client implements api.Client {
 
   async batch(operations: readonly api.Operation[], options?: api.WaitOptions): Promise<api.Write> {
     const { signal } = this.#options(options);
-    if (!Array.isArray(operations) || operations.length === 0) throw invalid("A batch is an array of at least one operation.");
+    if (!Array.isArray(operations) || operations.length === 0)
+      throw invalid("A batch is an array of at least one operation.");
     return this.#writer.write(operations, signal);
   }
 
@@ -65,7 +68,8 @@ export class Client implements api.Client {
     const number = toCount(block, "block number");
     return this.#session.ask(
       (engine, id) => engine.block(id, number, windowMs),
-      ({ blocks: [it] }: Blocks) => it && new Block(it.block, it.entries as api.Entry[], this.#session.certification(it.ticket)),
+      ({ blocks: [it] }: Blocks) =>
+        it && new Block(it.block, it.entries as api.Entry[], this.#session.certification(it.ticket)),
       signal,
     );
   }
@@ -73,24 +77,29 @@ export class Client implements api.Client {
   scan(options?: api.ScanOptions): AsyncIterableIterator<api.ScanEntry> {
     return stream((stop) => {
       const { signal, windowMs } = this.#startRead(options);
-      const limit = options?.limit === undefined || options.limit === Infinity ? Infinity : toCount(options.limit, "limit");
+      const limit =
+        options?.limit === undefined || options.limit === Infinity ? Infinity : toCount(options.limit, "limit");
       return scan(this.#session, toRange(options ?? {}), limit, windowMs, linked(stop, signal));
     });
   }
 
   watch(options?: api.WatchOptions): AsyncIterableIterator<api.Change> {
     return stream((stop) =>
-      follow(this.#session, { ...this.#startFollow(options, stop), range: toRange({ prefix: options?.prefix }) }, (block, items: Item[], certification) =>
-        items.map((item) => new Change(item, block, certification)),
+      follow(
+        this.#session,
+        { ...this.#startFollow(options, stop), range: toRange({ prefix: options?.prefix }) },
+        (block, items: Item[], certification) => items.map((item) => new Change(item, block, certification)),
       ),
     );
   }
 
   tail(options?: api.TailOptions): AsyncIterableIterator<api.Block> {
     return stream((stop) =>
-      follow(this.#session, { ...this.#startFollow(options, stop), range: undefined }, (block, entries: api.Entry[], certification) => [
-        new Block(block, entries, certification),
-      ]),
+      follow(
+        this.#session,
+        { ...this.#startFollow(options, stop), range: undefined },
+        (block, entries: api.Entry[], certification) => [new Block(block, entries, certification)],
+      ),
     );
   }
 
@@ -115,7 +124,10 @@ export class Client implements api.Client {
     return { signal, windowMs: toDuration(maxStalenessMs, "maxStalenessMs", this.#windowMs) };
   }
 
-  #startFollow(options: api.TailOptions | undefined, stop: AbortController): { fromBlock: number | undefined; signal: AbortSignal } {
+  #startFollow(
+    options: api.TailOptions | undefined,
+    stop: AbortController,
+  ): { fromBlock: number | undefined; signal: AbortSignal } {
     const { signal } = this.#startRead(options);
     const fromBlock = options?.fromBlock === undefined ? undefined : toCount(options.fromBlock, "block number");
     return { fromBlock, signal: linked(stop, signal) };

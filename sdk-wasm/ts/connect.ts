@@ -24,11 +24,16 @@ export interface Platform {
 export async function connect(platform: Platform, options: api.ConnectOptions): Promise<api.Client> {
   const { cloud, cloudKey, token, signal, ...rest } = toOptions(options);
   const cloudUrls = [cloud].flat();
-  if (cloudUrls.length === 0 || !cloudUrls.every((url) => typeof url === "string")) throw invalid("cloud must be a ws:// or wss:// URL.");
-  if (typeof cloudKey !== "string" || !/^[0-9a-f]{64}$/i.test(cloudKey)) throw invalid("cloudKey must be the cloud's public key: 64 hexadecimal digits.");
-  if (typeof token !== "string" && typeof token !== "function") throw invalid("token must be a string, or a function that gives one.");
+  if (cloudUrls.length === 0 || !cloudUrls.every((url) => typeof url === "string"))
+    throw invalid("cloud must be a ws:// or wss:// URL.");
+  if (typeof cloudKey !== "string" || !/^[0-9a-f]{64}$/i.test(cloudKey))
+    throw invalid("cloudKey must be the cloud's public key: 64 hexadecimal digits.");
+  if (typeof token !== "string" && typeof token !== "function")
+    throw invalid("token must be a string, or a function that gives one.");
   const windowMs = toDuration(rest.maxStalenessMs, "maxStalenessMs", DEFAULT_MS);
-  const patienceMs = Math.ceil(Math.min(toDuration(rest.certifyTimeoutMs, "certifyTimeoutMs", DEFAULT_MS), MAX_PATIENCE_MS));
+  const patienceMs = Math.ceil(
+    Math.min(toDuration(rest.certifyTimeoutMs, "certifyTimeoutMs", DEFAULT_MS), MAX_PATIENCE_MS),
+  );
   const storage = toStorage(rest.storage);
 
   await abortable(loadWasm(platform.wasm), signal);
@@ -46,7 +51,16 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
     };
     const socketClass = platform.socketClass ?? WebSocket;
     session = await journal.open(partition, (stored) => {
-      return new Session({ cloudUrls, cloudKey, partition, patienceMs, journal, stored, socketClass, token: nextToken });
+      return new Session({
+        cloudUrls,
+        cloudKey,
+        partition,
+        patienceMs,
+        journal,
+        stored,
+        socketClass,
+        token: nextToken,
+      });
     });
     await session.started.wait(signal);
     await new Promise<void>((resolve) => journal.whenSaved(resolve));
@@ -89,7 +103,8 @@ async function findPartition(token: Promise<string>, chosen: string | undefined,
 }
 
 export async function verifyReceipt(wasm: WasmLoader, bytes: Uint8Array, cloudKey: string): Promise<api.Proven> {
-  if (!isBytes(bytes) || typeof cloudKey !== "string") throw invalid("Pass the receipt as a Uint8Array, and the cloud's key as a string.");
+  if (!isBytes(bytes) || typeof cloudKey !== "string")
+    throw invalid("Pass the receipt as a Uint8Array, and the cloud's key as a string.");
   await loadWasm(wasm);
   return lifted(() => glue.verifyReceipt(bytes, cloudKey) as api.Proven);
 }

@@ -56,7 +56,8 @@ export interface Failure {
 }
 
 /** @internal */
-export const toError = ({ code, message, evidence }: Failure): WedgeError => new WedgeError(code, message, { evidence });
+export const toError = ({ code, message, evidence }: Failure): WedgeError =>
+  new WedgeError(code, message, { evidence });
 
 /** @internal Runs a wasm function that may throw a `Failure`. */
 export function lifted<T>(call: () => T): T {

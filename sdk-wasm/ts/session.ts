@@ -110,8 +110,14 @@ export class Session {
   /** Why a result in Phase I is not getting certified. */
   stall(): WedgeError {
     return this.status.state === "convicted"
-      ? new WedgeError("EDGE_CONVICTED", "The edge was convicted before this was certified. A write stays queued for its successor.")
-      : new WedgeError("EDGE_SUSPENDED", "The edge is suspended, and this is not certified. Ask again once it has answered the cloud.");
+      ? new WedgeError(
+          "EDGE_CONVICTED",
+          "The edge was convicted before this was certified. A write stays queued for its successor.",
+        )
+      : new WedgeError(
+          "EDGE_SUSPENDED",
+          "The edge is suspended, and this is not certified. Ask again once it has answered the cloud.",
+        );
   }
 
   async close(): Promise<void> {

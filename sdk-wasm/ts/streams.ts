@@ -47,13 +47,20 @@ export function linked(stop: AbortController, signal: AbortSignal | undefined): 
   return stop.signal;
 }
 
-export async function* scan(session: Session, range: KeyRange, limit: number, windowMs: number, signal: AbortSignal): AsyncGenerator<ScanEntry> {
+export async function* scan(
+  session: Session,
+  range: KeyRange,
+  limit: number,
+  windowMs: number,
+  signal: AbortSignal,
+): AsyncGenerator<ScanEntry> {
   let from: Uint8Array | undefined = range.from;
   let cursor: Uint8Array | undefined;
   while (from !== undefined && limit > 0) {
     const start: Uint8Array = from;
     const part: Scanned & { certification: Certification } = await session.ask(
-      (engine, id) => engine.scan(id, start, range.until, Math.min(Math.max(limit, MIN_PART), MAX_PART), cursor, windowMs),
+      (engine, id) =>
+        engine.scan(id, start, range.until, Math.min(Math.max(limit, MIN_PART), MAX_PART), cursor, windowMs),
       (event: Scanned) => ({ ...event, certification: session.certification(event.ticket) }),
       signal,
     );
@@ -70,7 +77,11 @@ export function follow<Raw, T>(
 ): AsyncGenerator<T> {
   const first =
     fromBlock === undefined
-      ? session.ask((engine, id) => engine.head(id), (event: CallEvent & { type: "head" }) => event.size, signal)
+      ? session.ask(
+          (engine, id) => engine.head(id),
+          (event: CallEvent & { type: "head" }) => event.size,
+          signal,
+        )
       : Promise.resolve(fromBlock);
   first.catch(() => {});
   return (async function* () {

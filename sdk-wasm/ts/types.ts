@@ -58,9 +58,7 @@ export interface WatchOptions extends TailOptions {
 }
 
 export type Operation =
-  | { type: "put"; key: Bytes; value: Bytes }
-  | { type: "delete"; key: Bytes }
-  | { type: "add"; value: Bytes };
+  { type: "put"; key: Bytes; value: Bytes } | { type: "delete"; key: Bytes } | { type: "add"; value: Bytes };
 
 /** A result that is verified, and may still be in Phase I. */
 export interface Phased {
@@ -160,15 +158,7 @@ export interface Status {
    * - `handover`: a new edge is taking over. Calls wait for it.
    * - `suspended`, `convicted`, `unauthorized`: calls fail.
    */
-  state:
-    | "connected"
-    | "offline"
-    | "cloud-away"
-    | "handover"
-    | "suspended"
-    | "convicted"
-    | "unauthorized"
-    | "closed";
+  state: "connected" | "offline" | "cloud-away" | "handover" | "suspended" | "convicted" | "unauthorized" | "closed";
   edgeConnected: boolean;
   cloudConnected: boolean;
   /** Operations that have not reached Phase I. */

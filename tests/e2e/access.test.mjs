@@ -22,13 +22,17 @@ test("a read-only client reads, and may not write, even past the SDK", async (t)
 
 test("a revoked or expired client is turned away, and others are not", async (t) => {
   const stack = await startStack(t);
-  const [revoked, expiring] = [await stack.operate("token", "create", "main"), await stack.operate("token", "create", "main", "--ttl", "3s")];
+  const [revoked, expiring] = [
+    await stack.operate("token", "create", "main"),
+    await stack.operate("token", "create", "main", "--ttl", "3s"),
+  ];
   const clients = [await stack.connect({ token: revoked.token }), await stack.connect({ token: expiring.token })];
   await Promise.all(clients.map((db) => db.put("k", "v")));
   await stack.operate("token", "revoke", "main", `${revoked.id}`);
   for (const [at, { token }] of [revoked, expiring].entries()) {
     await until("the refusal", () => clients[at].status.state === "unauthorized");
-    for (const call of [() => clients[at].put("k", "w"), () => clients[at].get("k"), () => stack.connect({ token })]) await assert.rejects(call, UNAUTHORIZED);
+    for (const call of [() => clients[at].put("k", "w"), () => clients[at].get("k"), () => stack.connect({ token })])
+      await assert.rejects(call, UNAUTHORIZED);
   }
   assert.equal((await (await stack.connect()).get("k")).text(), "v");
 });
@@ -45,8 +49,11 @@ test("partitions are isolated, and a wrong token or key gets nobody in", async (
   await until("the conviction", () => other.status.state === "convicted");
   await (await db.put("k", "still served")).certified();
 
-  const wrong = [token.replace("other", "main"), token.replace("other", "nowhere"), "not a token"].map((it) => ({ token: it }));
-  for (const options of [...wrong, { token, partition: "main" }, { cloudKey: stack.keyOf("edge") }]) await assert.rejects(stack.connect(options), UNAUTHORIZED);
+  const wrong = [token.replace("other", "main"), token.replace("other", "nowhere"), "not a token"].map((it) => ({
+    token: it,
+  }));
+  for (const options of [...wrong, { token, partition: "main" }, { cloudKey: stack.keyOf("edge") }])
+    await assert.rejects(stack.connect(options), UNAUTHORIZED);
   const raw = new RawClient(stack, token);
   (await raw.toCloud()).socket.close();
   raw.scope.partition = "main";
@@ -57,24 +64,52 @@ test("an app's backend issues and revokes tokens over HTTP, with an issuer's tok
   const stack = await startStack(t);
   const issuer = await stack.operate("token", "create", "main", "--role", "issuer");
   const call = (method, path, body, bearer = issuer.token) =>
-    fetch(`http://127.0.0.1:${stack.cloud.port}/v1/partitions/${path}`, { method, body, headers: { authorization: `Bearer ${bearer}` } });
+    fetch(`http://127.0.0.1:${stack.cloud.port}/v1/partitions/${path}`, {
+      method,
+      body,
+      headers: { authorization: `Bearer ${bearer}` },
+    });
   const label = "'; DROP TABLE tokens; --";
-  const issued = await (await call("POST", "main/tokens", JSON.stringify({ role: "write", ttlSeconds: 60, label }))).json();
+  const issued = await (
+    await call("POST", "main/tokens", JSON.stringify({ role: "write", ttlSeconds: 60, label }))
+  ).json();
   await (await stack.connect({ token: issued.token })).put("k", "v");
   assert.ok((await stack.operate("token", "list", "main")).some((it) => it.label === label));
 
   const status = async (...request) => (await call(...request)).status;
-  for (const body of ["", "{", '{"role":"issuer"}', '{"role":"read","ttlSeconds":-1}', '{"role":"read","label":"\\u0000"}']) assert.equal(await status("POST", "main/tokens", body), 400);
-  for (const bearer of ["", issued.token]) assert.equal(await status("POST", "main/tokens", '{"role":"read"}', bearer), 401);
-  assert.deepEqual([await status("POST", "other/tokens", "{}"), await status("DELETE", `main/tokens/${issuer.id}`), await status("DELETE", `main/tokens/${issued.id}`)], [401, 404, 200]);
+  for (const body of [
+    "",
+    "{",
+    '{"role":"issuer"}',
+    '{"role":"read","ttlSeconds":-1}',
+    '{"role":"read","label":"\\u0000"}',
+  ])
+    assert.equal(await status("POST", "main/tokens", body), 400);
+  for (const bearer of ["", issued.token])
+    assert.equal(await status("POST", "main/tokens", '{"role":"read"}', bearer), 401);
+  assert.deepEqual(
+    [
+      await status("POST", "other/tokens", "{}"),
+      await status("DELETE", `main/tokens/${issuer.id}`),
+      await status("DELETE", `main/tokens/${issued.id}`),
+    ],
+    [401, 404, 200],
+  );
   for (const { token } of [issued, issuer]) await assert.rejects(stack.connect({ token }), UNAUTHORIZED);
   const logs = [...stack.cloud.log, ...stack.edge.log].join("\n");
-  assert.ok([issuer, issued, stack.connection].every(({ token }) => !logs.includes(token.slice(-64))), "no secret is logged");
+  assert.ok(
+    [issuer, issued, stack.connection].every(({ token }) => !logs.includes(token.slice(-64))),
+    "no secret is logged",
+  );
 });
 
 test("keys are private, and plaintext stays on loopback", async (t) => {
   const stack = await startStack(t);
-  for (const name of ["cloud", "edge"]) assert.deepEqual([name, `${name}/secret.key`].map((it) => statSync(stack.path(it)).mode & 0o77), [0, 0]);
+  for (const name of ["cloud", "edge"])
+    assert.deepEqual(
+      [name, `${name}/secret.key`].map((it) => statSync(stack.path(it)).mode & 0o77),
+      [0, 0],
+    );
   await stack.cloud.stop();
   await assert.rejects(stack.operate("serve", "--listen", "192.0.2.1:7400"), /is not loopback/);
   chmodSync(stack.path("cloud/secret.key"), 0o644);

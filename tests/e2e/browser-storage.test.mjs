@@ -11,7 +11,8 @@ async function connectInPage(options) {
   return db.publicKey;
 }
 
-const storedKeys = async () => (await (await import("/dist/index.js")).indexedDbStorage().load("")).map(([key]) => key.split("/").at(-1));
+const storedKeys = async () =>
+  (await (await import("/dist/index.js")).indexedDbStorage().load("")).map(([key]) => key.split("/").at(-1));
 
 for (const name of BROWSERS) {
   describe(name, () => {
@@ -27,7 +28,9 @@ for (const name of BROWSERS) {
         const page = await browser.open(site.url);
         defer(t, () => page.isClosed() || page.close());
         if (prepare) await page.evaluate(prepare);
-        return Object.assign(page, { key: await page.evaluate(connectInPage, { ...stack.connection, certifyTimeoutMs: 1000 }) });
+        return Object.assign(page, {
+          key: await page.evaluate(connectInPage, { ...stack.connection, certifyTimeoutMs: 1000 }),
+        });
       };
       return { stack, tab };
     }
@@ -37,19 +40,27 @@ for (const name of BROWSERS) {
       const tabs = await Promise.all([tab(), tab()]);
       stack.edgeRelay.cut = true;
       for (const [at, page] of tabs.entries()) await page.evaluate((entry) => void db.add(entry), `from ${at}`);
-      await until("the queue", async () => (await tabs[0].evaluate(storedKeys)).filter((key) => key.startsWith("w")).length === 2);
+      await until(
+        "the queue",
+        async () => (await tabs[0].evaluate(storedKeys)).filter((key) => key.startsWith("w")).length === 2,
+      );
       await tabs[0].close();
       // The closed tab's lock goes a moment after the tab.
       await until("its lock", () => tabs[1].evaluate(async () => (await navigator.locks.query()).held.length === 1));
       const later = [await tab(), await tab()];
-      const pending = await Promise.all([tabs[1], ...later].map((page) => page.evaluate(() => db.status.pendingWrites)));
+      const pending = await Promise.all(
+        [tabs[1], ...later].map((page) => page.evaluate(() => db.status.pendingWrites)),
+      );
       assert.deepEqual([pending, new Set([...tabs, ...later].map((page) => page.key)).size], [[1, 1, 0], 1]);
       stack.edgeRelay.cut = false;
       await until("an empty queue", async () => (await later[0].evaluate(storedKeys)).length === 3);
       assert.deepEqual((await later[1].evaluate(() => stage.wholeLog(db))).sort(), ["from 0", "from 1"]);
     });
 
-    for (const [lie, outcome] of [[undefined, "finishes"], ["never-certify", "disputes"]]) {
+    for (const [lie, outcome] of [
+      [undefined, "finishes"],
+      ["never-certify", "disputes"],
+    ]) {
       test(`after a tab is closed between the phases, the next connect ${outcome} the write`, async (t) => {
         const { stack, tab } = await setUp(t, { lie, partitionFlags: QUICK });
         const [first, observer] = [await tab(), await tab()];
@@ -67,18 +78,25 @@ for (const name of BROWSERS) {
     }
 
     test("if IndexedDB refuses to open, the client works in memory, and says so", async (t) => {
-      const page = await (await setUp(t)).tab(() => {
+      const page = await (
+        await setUp(t)
+      ).tab(() => {
         IDBFactory.prototype.open = () => {
           throw new DOMException("denied", "SecurityError");
         };
       });
-      assert.equal(await page.evaluate(async () => (await (await db.put("k", "v")).certified(), db.status.storage)), "memory");
+      assert.equal(
+        await page.evaluate(async () => (await (await db.put("k", "v")).certified(), db.status.storage)),
+        "memory",
+      );
     });
 
     test("if IndexedDB is evicted under a live client, it is reopened and filled again", async (t) => {
       const { tab } = await setUp(t);
       const page = await tab();
-      await page.evaluate(() => new Promise((resolve) => indexedDB.deleteDatabase("wedgechain").addEventListener("success", resolve)));
+      await page.evaluate(
+        () => new Promise((resolve) => indexedDB.deleteDatabase("wedgechain").addEventListener("success", resolve)),
+      );
       assert.equal(await page.evaluate(async () => (await db.put("k", "v"), db.status.storage)), "durable");
       assert.equal((await tab()).key, page.key);
     });

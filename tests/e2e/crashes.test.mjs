@@ -51,7 +51,10 @@ async function smallDisk(t) {
   return `/proc/${holder.pid}/root${folder}`;
 }
 
-for (const [how, margin] of [["its margin", "8"], ["its last byte", "0"]]) {
+for (const [how, margin] of [
+  ["its margin", "8"],
+  ["its last byte", "0"],
+]) {
   test(`a disk that is full to ${how} refuses writes clearly, and service returns with the space`, async (t) => {
     const disk = await smallDisk(t);
     if (!disk) return t.skip("this user cannot mount a small file system");
@@ -71,7 +74,10 @@ for (const [how, margin] of [["its margin", "8"], ["its last byte", "0"]]) {
     assert.equal((await db.get("k0")).value.length, 300_000);
     rmSync(`${disk}/ballast`);
     await (await until("service", () => db.put("after", "v").catch(() => undefined))).certified();
-    assert.deepEqual([(await db.get(`k${taken - 1}`)).value[0], (await db.get(`k${taken}`)).value], [taken - 1, undefined]);
+    assert.deepEqual(
+      [(await db.get(`k${taken - 1}`)).value[0], (await db.get(`k${taken}`)).value],
+      [taken - 1, undefined],
+    );
     assert.ok(existsSync(`${disk}/log`));
     await assertNoConviction(stack);
   });

@@ -10,8 +10,18 @@ async function stoppedEdge(t) {
   const db = await stack.connect({ certifyTimeoutMs: 500 });
   for (const name of ["first", "second", "third"]) await db.put(name, `the ${name} value`);
   await until("the merge", async () => (await db.get("")).proof().checkpoint.mergedBlocks === 3);
-  const check = () => command("wedge-edge", ["check", "--data", stack.path("edge")]).catch((error) => ({ ...JSON.parse(error.stdout), exit: error.code }));
-  assert.deepEqual(await check(), { checkpoint_from: "the cloud", certified_blocks: 3, checked_blocks: 3, damaged_blocks: [], findings: [] });
+  const check = () =>
+    command("wedge-edge", ["check", "--data", stack.path("edge")]).catch((error) => ({
+      ...JSON.parse(error.stdout),
+      exit: error.code,
+    }));
+  assert.deepEqual(await check(), {
+    checkpoint_from: "the cloud",
+    certified_blocks: 3,
+    checked_blocks: 3,
+    damaged_blocks: [],
+    findings: [],
+  });
   await stack.edge.stop();
   const flip = (name, find) => {
     const bytes = readFileSync(stack.path(`edge/${name}`));
@@ -28,7 +38,9 @@ test("a value edited in the log is named by check, reaches no client, and convic
   assert.deepEqual([exit, damaged], [1, [1]]);
   await stack.edge.start();
   assert.equal((await db.get("third")).text(), "the third value");
-  await Promise.all([db.get("second"), db.read(1)].map((it) => assert.rejects(it, { code: /EDGE_SUSPENDED|UNAVAILABLE/ })));
+  await Promise.all(
+    [db.get("second"), db.read(1)].map((it) => assert.rejects(it, { code: /EDGE_SUSPENDED|UNAVAILABLE/ })),
+  );
   await assertNoConviction(stack);
   await stack.operate("handover", "main", "--to", stack.keyOf("edge"), "--force", "--lost", "1");
   await until("the new term", () => db.status.state === "connected" && db.status.term === 2);
@@ -52,7 +64,10 @@ test("check reports a flipped byte anywhere in the log, a level or the small fil
 
 test("a damaged level, and a removed catalog, are rebuilt from the log", async (t) => {
   const { stack, check, flip } = await stoppedEdge(t);
-  flip(readdirSync(stack.path("edge")).find((name) => name.startsWith("level-")), (bytes) => bytes.indexOf("second"));
+  flip(
+    readdirSync(stack.path("edge")).find((name) => name.startsWith("level-")),
+    (bytes) => bytes.indexOf("second"),
+  );
   rmSync(stack.path("edge/catalog"), { recursive: true });
   await stack.edge.start();
   await until("the edge", () => stack.edge.isReady());

@@ -10,7 +10,10 @@ function capture(relay, messages) {
   relay.tap = (direction, chunk, connection) => {
     const parser = parsers[direction].get(connection);
     if (parser) return void parser.write(Buffer.from(chunk));
-    parsers[direction].set(connection, new Receiver({ isServer: direction === "up" }).on("message", (message) => messages.push(message)));
+    parsers[direction].set(
+      connection,
+      new Receiver({ isServer: direction === "up" }).on("message", (message) => messages.push(message)),
+    );
     parsers[direction].get(connection).write(Buffer.from(chunk.subarray(chunk.indexOf("\r\n\r\n") + 4)));
   };
   relay.dropConnections();
@@ -22,7 +25,11 @@ test("no value or entry crosses a link to the cloud, or reaches its disk", async
   await stack.startStandby();
   const db = await stack.connect();
   for (let block = 0; block < 40; block++) {
-    const puts = Array.from({ length: 100 }, (_, at) => ({ type: "put", key: `visible/${block}/${at}`, value: `CONFIDENTIAL ${at}` }));
+    const puts = Array.from({ length: 100 }, (_, at) => ({
+      type: "put",
+      key: `visible/${block}/${at}`,
+      value: `CONFIDENTIAL ${at}`,
+    }));
     await (await db.batch([...puts, { type: "add", value: "CONFIDENTIAL entry" }])).certified();
     await Promise.all([db.get("visible/0/0"), db.read(block)]);
   }

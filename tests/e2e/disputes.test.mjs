@@ -19,7 +19,8 @@ test("a conviction survives a restart, bars the edge and its operator, and verif
   await stack.startEdge("edge");
   await until("the refusal", () => stack.edge.log.join().includes("this edge is barred"));
   await assert.rejects(stack.connect(), { code: "EDGE_CONVICTED" });
-  const enrol = (key, operator) => stack.operate("edge", "enrol", "main", "--key", key, "--operator", operator, "--address", "ws://127.0.0.1:1");
+  const enrol = (key, operator) =>
+    stack.operate("edge", "enrol", "main", "--key", key, "--operator", operator, "--address", "ws://127.0.0.1:1");
   await assert.rejects(enrol("ab".repeat(32), "edge"), /barred/);
   await assert.rejects(enrol(stack.keyOf("edge"), "someone else"), /barred/);
   assert.equal((await stack.status()).certified_blocks, 1);
@@ -54,7 +55,9 @@ test("false evidence against an honest edge is dismissed, and a flood is rate-li
   const edge = await raw.toEdge();
   const ask = (message) => (edge.send(message), edge.next());
   await edge.next();
-  const [first, second] = [await ask(raw.add("one")), await ask(raw.add("two"))].map((promise) => promise.subarray(6, 6 + HEADER_BYTES));
+  const [first, second] = [await ask(raw.add("one")), await ask(raw.add("two"))].map((promise) =>
+    promise.subarray(6, 6 + HEADER_BYTES),
+  );
   const changed = Buffer.from(first).fill(9, 60, 64);
   // With no hint, a reply lacks only the marks of its abridgement.
   const reply = await ask(get(1, "k"));
@@ -63,7 +66,10 @@ test("false evidence against an honest edge is dismissed, and a flood is rate-li
   const request = (key) => get(1, key).subarray(5, -2);
   const cases = {
     forged: [bytes(0, first, changed), /signature is wrong/],
-    "signed by the filer": [bytes(0, first, changed.subarray(0, -64), raw.sign("wedgechain/header/1", changed.subarray(0, -64))), /signature is wrong/],
+    "signed by the filer": [
+      bytes(0, first, changed.subarray(0, -64), raw.sign("wedgechain/header/1", changed.subarray(0, -64))),
+      /signature is wrong/,
+    ],
     "one header twice": [bytes(0, first, first), /are the same/],
     "two blocks": [bytes(0, first, second), /different blocks/],
     "an honest reply": [bytes(1, request("k"), signedAnswer), /is sound/],

@@ -18,7 +18,10 @@ for (const lie of ["drop-write", "equivocate", "forge-write", "replay-write", "b
     await load.stop();
     await load.check(await stack.connect());
     const convicted = (await stack.operate("verdicts", "main")).filter((it) => it.outcome === "convicted");
-    assert.deepEqual([convicted.map((it) => it.edge), (await stack.status()).edge], [[stack.keyOf("edge")], stack.keyOf("standby")]);
+    assert.deepEqual(
+      [convicted.map((it) => it.edge), (await stack.status()).edge],
+      [[stack.keyOf("edge")], stack.keyOf("standby")],
+    );
   });
 }
 
@@ -28,7 +31,8 @@ test("a planned handover under load drains first, so no write changes its block"
   const load = startLoad([db, await stack.connect()]);
   const watching = (async () => {
     const blocks = [];
-    for await (const { block } of db.tail({ fromBlock: 0 })) if (blocks.push(block) > 10 && db.status.term === 2) return blocks;
+    for await (const { block } of db.tail({ fromBlock: 0 }))
+      if (blocks.push(block) > 10 && db.status.term === 2) return blocks;
   })();
   await load.progress();
   await stack.startEdge("next");
@@ -75,12 +79,17 @@ test("blocks that nobody holds can be declared lost, and never pass as absence",
   await until("the merge", async () => (await stack.status()).merged_blocks === 2);
   await stack.edge.stop("SIGKILL");
   await stack.startEdge("restored", { restoreFrom: stack.path("backup") });
-  const handOver = (...flags) => stack.operate("handover", "main", "--to", stack.keyOf("restored"), "--force", ...flags);
+  const handOver = (...flags) =>
+    stack.operate("handover", "main", "--to", stack.keyOf("restored"), "--force", ...flags);
   await assert.rejects(handOver("--wait", "1500ms"), /not done/);
-  assert.match((await command("wedge-edge", ["status", "--data", stack.path("restored")])).state, /without blocks 1 to 1/);
+  assert.match(
+    (await command("wedge-edge", ["status", "--data", stack.path("restored")])).state,
+    /without blocks 1 to 1/,
+  );
   await assert.rejects(handOver("--lost", "1-5"), /only certified blocks/);
   await handOver("--lost", "1");
-  for (const reading of [() => db.get("merged"), () => db.read(1), () => db.scan().next()]) await assert.rejects(reading, { code: "LOST" });
+  for (const reading of [() => db.get("merged"), () => db.read(1), () => db.scan().next()])
+    await assert.rejects(reading, { code: "LOST" });
   assert.deepEqual([(await db.get("kept")).text(), (await db.get("never")).text()], ["0", undefined]);
   // Its last write is gone from the log, so the client's session has a gap.
   await assert.rejects(db.put("merged", "again"), { code: "LOST" });

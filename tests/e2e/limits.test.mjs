@@ -6,7 +6,8 @@ import { test } from "node:test";
 import { RawClient, bytes, dial, get, hello, refusalIn } from "../rig/raw.mjs";
 import { defer, startStack, until } from "../rig/stack.mjs";
 
-const peakMegabytes = ({ process: { pid } }) => readFileSync(`/proc/${pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)[1] / 1024;
+const peakMegabytes = ({ process: { pid } }) =>
+  readFileSync(`/proc/${pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)[1] / 1024;
 
 async function cappedStack(t, flags = [], edgeFlags = []) {
   const stack = await startStack(t, { cloudFlags: flags, edgeFlags: [...flags, ...edgeFlags] });
@@ -52,7 +53,8 @@ test("malformed, oversized and unsigned messages are refused with a reason", asy
     assert.match(await refusal(unsigned, bytes(raw.key, Buffer.alloc(64), 1, raw.secret, 0)), /^unauthorized/);
   }
   for (const open of [() => raw.toCloud(), toEdge]) {
-    for (const message of [bytes(99), bytes(1), bytes(), bytes(0, 0)]) assert.match(await refusal(open(), message), /^malformed/);
+    for (const message of [bytes(99), bytes(1), bytes(), bytes(0, 0)])
+      assert.match(await refusal(open(), message), /^malformed/);
     assert.match(await refusal(open(), Buffer.alloc(25 << 20)), /^too large/);
   }
   const link = await toEdge();
@@ -63,7 +65,11 @@ test("malformed, oversized and unsigned messages are refused with a reason", asy
 });
 
 test("connections, handshake time and request rate are limited", async (t) => {
-  const { urls, raw, toEdge, othersAreServed } = await cappedStack(t, ["--max-connections", "8", "--handshake-ms", "1500"], ["--max-rate", "50"]);
+  const { urls, raw, toEdge, othersAreServed } = await cappedStack(
+    t,
+    ["--max-connections", "8", "--handshake-ms", "1500"],
+    ["--max-rate", "50"],
+  );
   const reader = await toEdge();
   for (let id = 0; id < 300; id++) reader.send(get(id, "k"));
   const refusals = new Set();
@@ -76,7 +82,10 @@ test("connections, handshake time and request rate are limited", async (t) => {
   const idlers = await Promise.all(urls.flatMap((url) => Array.from({ length: 12 }, () => dial(url))));
   await othersAreServed();
   const denials = new Set(await Promise.all(idlers.map((link) => link.denial())));
-  assert.deepEqual(denials, new Set(["unavailable: the handshake took too long", "unavailable: the server is at its connection limit"]));
+  assert.deepEqual(
+    denials,
+    new Set(["unavailable: the handshake took too long", "unavailable: the server is at its connection limit"]),
+  );
 });
 
 test("peers that never finish large messages, or never read, cannot exhaust memory", async (t) => {
@@ -88,7 +97,9 @@ test("peers that never finish large messages, or never read, cannot exhaust memo
     const [deaf, ...slow] = [await toEdge(), await toEdge(), await raw.toCloud()];
     deaf.socket.pause();
     for (let id = 0; id < 100; id++) deaf.send(get(id, "big"));
-    await Promise.all(slow.map((link) => new Promise((sent) => link.socket.send(Buffer.alloc(4 << 20), { fin: false }, sent))));
+    await Promise.all(
+      slow.map((link) => new Promise((sent) => link.socket.send(Buffer.alloc(4 << 20), { fin: false }, sent))),
+    );
     links.push(deaf, ...slow);
   }
   await othersAreServed();

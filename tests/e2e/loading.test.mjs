@@ -15,7 +15,12 @@ import { serveSite } from "../rig/site.mjs";
 import { defer, scratch, startStack } from "../rig/stack.mjs";
 
 const node = async (script, ...args) =>
-  (await promisify(execFile)(process.execPath, ["--input-type=module", "-e", script, ...args], { cwd: root, timeout: 30_000 })).stdout.trim();
+  (
+    await promisify(execFile)(process.execPath, ["--input-type=module", "-e", script, ...args], {
+      cwd: root,
+      timeout: 30_000,
+    })
+  ).stdout.trim();
 
 test("all that a browser downloads for the default entry is at most 220 KB gzipped", (t) => {
   const { length } = gzipSync(readFileSync(join(root, "dist/index.js")));
@@ -46,7 +51,11 @@ test("Node exits after close, and the file store lets the next process finish it
   assert.equal(await node(script, JSON.stringify(stack.connection), folder), "CLOSED durable");
   stack.edgeRelay.swallow = { up: false, down: false };
   assert.equal((await (await stack.connect({ storage: fileStorage(folder) })).get("k")).text(), "queued");
-  assert.ok(readdirSync(folder).filter((name) => name.includes("identity")).every((name) => (statSync(join(folder, name)).mode & 0o77) === 0));
+  assert.ok(
+    readdirSync(folder)
+      .filter((name) => name.includes("identity"))
+      .every((name) => (statSync(join(folder, name)).mode & 0o77) === 0),
+  );
 });
 
 test("a server that speaks a newer version is UNSUPPORTED", async (t) => {
@@ -54,7 +63,11 @@ test("a server that speaks a newer version is UNSUPPORTED", async (t) => {
   defer(t, () => server.close());
   server.on("connection", (socket) => socket.on("message", () => socket.send(Buffer.from([1, 2, 0, 3, 0]))));
   await once(server, "listening");
-  const options = { cloud: `ws://127.0.0.1:${server.address().port}`, cloudKey: "0".repeat(64), token: `wt1.main.${"0".repeat(64)}` };
+  const options = {
+    cloud: `ws://127.0.0.1:${server.address().port}`,
+    cloudKey: "0".repeat(64),
+    token: `wt1.main.${"0".repeat(64)}`,
+  };
   await assert.rejects(connect(options), { code: "UNSUPPORTED" });
 });
 
@@ -63,15 +76,24 @@ test("a server with a new identity resets no trust: state is keyed by the pinned
   const first = await pinned.connect({ storage });
   await (await first.put("k", "real")).certified();
   await first.close();
-  await assert.rejects(pinned.connect({ cloud: impostor.connection.cloud }), { code: "UNAUTHORIZED", message: /cloudKey/ });
+  await assert.rejects(pinned.connect({ cloud: impostor.connection.cloud }), {
+    code: "UNAUTHORIZED",
+    message: /cloudKey/,
+  });
   const misled = await pinned.connect({ storage, cloud: impostor.connection.cloud });
-  assert.deepEqual([misled.publicKey, misled.status.cloudConnected, (await misled.get("k")).text()], [first.publicKey, false, "real"]);
+  assert.deepEqual(
+    [misled.publicKey, misled.status.cloudConnected, (await misled.get("k")).text()],
+    [first.publicKey, false, "real"],
+  );
   assert.notEqual((await impostor.connect({ storage })).publicKey, first.publicKey);
 });
 
 for (const name of BROWSERS) {
   test(`${name}: the wasm loads under a strict policy and a wrong type, and failures name their cause`, async (t) => {
-    const page = (policy) => ({ body: '<!doctype html><script type="module" src="/app.js"></script>', headers: { "content-type": "text/html", "content-security-policy": policy } });
+    const page = (policy) => ({
+      body: '<!doctype html><script type="module" src="/app.js"></script>',
+      headers: { "content-type": "text/html", "content-security-policy": policy },
+    });
     const stack = await startStack(t);
     const app = `
       const { entry, wasm } = Object.fromEntries(new URLSearchParams(location.search));
@@ -82,13 +104,17 @@ for (const name of BROWSERS) {
       "/app.js": { body: app, headers: { "content-type": "text/javascript" } },
       "/strict": page("script-src 'self' 'wasm-unsafe-eval'"),
       "/stricter": page("script-src 'self'"),
-      "/wrong-type": { body: readFileSync(join(root, "dist/wedgechain.wasm")), headers: { "content-type": "text/plain" } },
+      "/wrong-type": {
+        body: readFileSync(join(root, "dist/wedgechain.wasm")),
+        headers: { "content-type": "text/plain" },
+      },
     });
     const browser = await launch(name);
     defer(t, () => Promise.all([site.close(), browser.close()]));
     const outcome = async (path) => {
       const tab = await browser.open(site.url + path);
-      for (let title; ; await new Promise((resolve) => setTimeout(resolve, 50))) if ((title = await tab.title())) return title;
+      for (let title; ; await new Promise((resolve) => setTimeout(resolve, 50)))
+        if ((title = await tab.title())) return title;
     };
     assert.equal(await outcome("/strict"), "v");
     assert.match(await outcome("/stricter"), /^UNSUPPORTED .*'wasm-unsafe-eval'/);

@@ -12,14 +12,21 @@ test("of two cloud processes on one PostgreSQL, either can be killed or paused",
   const database = await startPostgres(t);
   const stack = await startStack(t, { database });
   cpSync(stack.path("cloud"), stack.path("second"), { recursive: true });
-  const second = await new Server("wedge-cloud", ["serve", "--data", stack.path("second"), "--database", database], await freePort()).start();
+  const second = await new Server(
+    "wedge-cloud",
+    ["serve", "--data", stack.path("second"), "--database", database],
+    await freePort(),
+  ).start();
   defer(t, () => second.stop("SIGKILL"));
   const processes = [stack.cloud, second];
   const cloud = processes.map(({ port }) => `ws://127.0.0.1:${port}`);
   await stack.startEdge("edge", { flags: ["--cloud", cloud.join(",")] });
 
   // Every checkpoint that any client verifies, by its serial number.
-  const [clients, seen] = [[await stack.connect({ cloud }), await stack.connect({ cloud: cloud.toReversed() })], new Map()];
+  const [clients, seen] = [
+    [await stack.connect({ cloud }), await stack.connect({ cloud: cloud.toReversed() })],
+    new Map(),
+  ];
   const conflicts = [];
   for (const db of clients) {
     db.on("status", () => {
@@ -43,14 +50,21 @@ test("of two cloud processes on one PostgreSQL, either can be killed or paused",
     await until("the other to take the lease", () => other.isReady(HOLDS));
     await (fault === "SIGSTOP" ? holder.process.kill("SIGCONT") : holder.start());
     await certifies();
-    if (fault === "SIGSTOP") await until("the fence", () => holder.log.splice(0).some((line) => line.includes("stopped:")));
+    if (fault === "SIGSTOP")
+      await until("the fence", () => holder.log.splice(0).some((line) => line.includes("stopped:")));
   }
   await load.stop();
   await load.check(clients[0]);
   await assertNoConviction(stack);
   const inOrder = [...seen].sort((a, b) => a[0] - b[0]).map((it) => JSON.parse(it[1]).certifiedBlocks);
   assert.deepEqual([conflicts, inOrder], [[], inOrder.toSorted((a, b) => a - b)]);
-  assert.ok(!processes.flatMap((it) => it.log).join().includes("hunter2"), "the password is not logged");
+  assert.ok(
+    !processes
+      .flatMap((it) => it.log)
+      .join()
+      .includes("hunter2"),
+    "the password is not logged",
+  );
 
   await stack.operate("backup", stack.path("backup"));
   const [copy] = await command("wedge-cloud", ["status", "--data", stack.path("backup")]);

@@ -7,7 +7,11 @@ import { until } from "./stack.mjs";
 export function startLoad(clients) {
   let running = true;
   const write = async (db, name, acknowledged) => {
-    const puts = Array.from({ length: 40 }, () => ({ type: "put", key: `k${Math.floor(Math.random() * 30_000)}`, value: name }));
+    const puts = Array.from({ length: 40 }, () => ({
+      type: "put",
+      key: `k${Math.floor(Math.random() * 30_000)}`,
+      value: name,
+    }));
     await db.batch([{ type: "add", value: name }, ...puts]).then(
       (promised) => acknowledged.push({ name, promised }),
       (error) => (["EDGE_SUSPENDED", "BACKLOG", "STORAGE"].includes(error.code) ? sleep(50) : assert.fail(error)),
@@ -39,12 +43,18 @@ export function startLoad(clients) {
       }
       for (const [writer, { acknowledged }] of writers.entries()) {
         const expected = acknowledged.map(({ name, promised }) => `${name} in ${promised.block}`);
-        assert.deepEqual(logged.filter((entry) => entry.startsWith(`${writer}:`)), expected);
+        assert.deepEqual(
+          logged.filter((entry) => entry.startsWith(`${writer}:`)),
+          expected,
+        );
       }
     },
   };
 }
 
 export async function assertNoConviction(stack) {
-  assert.deepEqual((await stack.operate("verdicts", "main")).filter((it) => it.outcome === "convicted"), []);
+  assert.deepEqual(
+    (await stack.operate("verdicts", "main")).filter((it) => it.outcome === "convicted"),
+    [],
+  );
 }

@@ -13,7 +13,11 @@ export async function startPostgres(t) {
   const [data, port] = [scratch(t), await freePort()];
   const options = { cwd: data, ...(isRoot && { uid: NOBODY, gid: NOBODY }) };
   if (isRoot) chownSync(data, NOBODY, NOBODY);
-  execFileSync(postgres("initdb"), ["--no-sync", "--auth=trust", "--username=wedge", "--locale=C", "--encoding=UTF8", data], options);
+  execFileSync(
+    postgres("initdb"),
+    ["--no-sync", "--auth=trust", "--username=wedge", "--locale=C", "--encoding=UTF8", data],
+    options,
+  );
   const server = spawn(postgres("postgres"), ["-D", data, "-p", `${port}`, "-h", "127.0.0.1", "-k", ""], options);
   let log = "";
   server.stderr.on("data", (chunk) => (log += chunk));

@@ -41,7 +41,10 @@ export async function runScenarios(host, files, concurrency = 1) {
           const page = await browser.open(site.url, (it) => it.exposeFunction("rig", rig));
           try {
             await page.evaluate(playInPage, files[at], name, stack.connection);
-            assert.deepEqual(page.problems.filter((problem) => problem.startsWith("uncaught")), []);
+            assert.deepEqual(
+              page.problems.filter((problem) => problem.startsWith("uncaught")),
+              [],
+            );
           } finally {
             await page.close();
           }

@@ -5,8 +5,16 @@ import { createServer } from "node:http";
 import { extname, join, normalize } from "node:path";
 import { root } from "../../scripts/setup/shell.mjs";
 
-const TYPES = { ".js": "text/javascript", ".mjs": "text/javascript", ".html": "text/html", ".wasm": "application/wasm" };
-const BLANK = { body: '<!doctype html><title>Test</title><link rel="icon" href="data:,">', headers: { "content-type": "text/html" } };
+const TYPES = {
+  ".js": "text/javascript",
+  ".mjs": "text/javascript",
+  ".html": "text/html",
+  ".wasm": "application/wasm",
+};
+const BLANK = {
+  body: '<!doctype html><title>Test</title><link rel="icon" href="data:,">',
+  headers: { "content-type": "text/html" },
+};
 
 /** `routes` maps a path to `{ body, headers }`. Other paths are files under `folder`. */
 export async function serveSite(routes = {}, folder = root) {
@@ -14,7 +22,10 @@ export async function serveSite(routes = {}, folder = root) {
     const path = normalize(new URL(request.url, "http://site").pathname);
     const route = routes[path] ?? (path === "/" ? BLANK : undefined);
     const body = route?.body ?? (await readFile(join(folder, path)).catch(() => undefined));
-    response.writeHead(body === undefined ? 404 : 200, route?.headers ?? { "content-type": TYPES[extname(path)] ?? "text/plain" });
+    response.writeHead(
+      body === undefined ? 404 : 200,
+      route?.headers ?? { "content-type": TYPES[extname(path)] ?? "text/plain" },
+    );
     response.end(body);
   });
   await once(server.listen(0, "127.0.0.1"), "listening");

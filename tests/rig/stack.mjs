@@ -41,7 +41,8 @@ export async function startStack(t, { standby, ...options } = {}) {
     await stack.stop("SIGKILL");
     for (const relay of relays) relay.close();
   });
-  if (process.env.WEDGE_TEST_LOGS) stack.on("server", (server) => server.on("log", (line) => console.log(server.name, line)));
+  if (process.env.WEDGE_TEST_LOGS)
+    stack.on("server", (server) => server.on("log", (line) => console.log(server.name, line)));
   await stack.start();
   if (standby) await stack.startStandby();
   stack.edgeRelay = relays[0];

@@ -51,7 +51,10 @@ export const scenarios = {
   "tamper-value is convicted": convicted("tamper-value", async (db) => {
     await db.put("k", "v");
     await refusedWithEvidence(db.get("k"));
-    equal(db.disputes.map((it) => it.kind), ["lie"]);
+    equal(
+      db.disputes.map((it) => it.kind),
+      ["lie"],
+    );
   }),
   "old-value is convicted": convicted("old-value", async (db, other) => {
     await db.put("k", "old");
@@ -71,7 +74,9 @@ export const scenarios = {
     await db.put("k", "new").catch(() => {});
     await readOnly(other, "k", ["old", "new"]);
   }),
-  "bad-page is convicted": convicted("bad-page", (db) => Promise.all(["a", "b", "c"].map((key) => fails(db.put(key, "v"), "EDGE_CONVICTED")))),
+  "bad-page is convicted": convicted("bad-page", (db) =>
+    Promise.all(["a", "b", "c"].map((key) => fails(db.put(key, "v"), "EDGE_CONVICTED"))),
+  ),
   "skip-in-scan is convicted": convicted("skip-in-scan", async (db) => {
     await Promise.all(["a", "b", "c"].map((key) => db.put(key, "v")));
     await refusedWithEvidence(db.scan().next());
@@ -80,7 +85,9 @@ export const scenarios = {
     const watching = refusedWithEvidence(take(other.watch({ fromBlock: 0 }), 1));
     await Promise.all([db.put("k", "v").catch(() => {}), watching]);
   }),
-  "never-certify is suspended, and recovers": suspended("never-certify", (db, write) => fails(write.certified(), "EDGE_SUSPENDED")),
+  "never-certify is suspended, and recovers": suspended("never-certify", (db, write) =>
+    fails(write.certified(), "EDGE_SUSPENDED"),
+  ),
   "deny-block is suspended, and recovers": suspended("deny-block", async (db, write) => {
     await write.certified();
     await fails(db.read(write.block), "EDGE_SUSPENDED", "UNAVAILABLE");

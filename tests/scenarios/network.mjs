@@ -15,7 +15,10 @@ export const scenarios = {
 
   async "a write is applied once, whether the link is cut before delivery or before the receipt"({ connect, rig }) {
     const db = await connect();
-    for (const [entry, up, down] of [["lost on the way", true, false], ["receipt lost", false, true]]) {
+    for (const [entry, up, down] of [
+      ["lost on the way", true, false],
+      ["receipt lost", false, true],
+    ]) {
       const { log_blocks: size } = await rig("edgeMetrics");
       await rig("swallow", up, down);
       const write = db.add(entry);
@@ -37,7 +40,10 @@ export const scenarios = {
     await sleep(1500);
     await fails(db.get("k"), "STALE");
     const read = await db.get("k", { maxStalenessMs: 600_000 });
-    equal([read.text(), read.phase, read.ageMs > 1500, writes.at(-1).phase, db.status.uncertifiedWrites], ["29", 1, true, 1, 30]);
+    equal(
+      [read.text(), read.phase, read.ageMs > 1500, writes.at(-1).phase, db.status.uncertifiedWrites],
+      ["29", 1, true, 1, 30],
+    );
     await rig("startCloud");
     await Promise.all([...writes, read].map((it) => it.certified()));
     await state(db, "connected");
@@ -53,18 +59,21 @@ export const scenarios = {
     ok(performance.now() - started >= 237, "Phase II takes the round trip");
   }),
 
-  "a full backlog refuses writes, which are taken again once it drains": on({ partitionFlags: ["--backlog-blocks", "16"] }, async ({ connect, rig }) => {
-    const db = await connect();
-    await rig("cutCloud", true);
-    const taken = [];
-    const fill = async () => {
-      for (const at of range(20)) await db.add(`${at}`).then(() => taken.push(`${at}`));
-    };
-    await fails(fill(), "BACKLOG");
-    await rig("cutCloud", false);
-    await until("room", () => db.add("after").catch(() => undefined));
-    equal(await wholeLog(db), [...taken, "after"]);
-  }),
+  "a full backlog refuses writes, which are taken again once it drains": on(
+    { partitionFlags: ["--backlog-blocks", "16"] },
+    async ({ connect, rig }) => {
+      const db = await connect();
+      await rig("cutCloud", true);
+      const taken = [];
+      const fill = async () => {
+        for (const at of range(20)) await db.add(`${at}`).then(() => taken.push(`${at}`));
+      };
+      await fails(fill(), "BACKLOG");
+      await rig("cutCloud", false);
+      await until("room", () => db.add("after").catch(() => undefined));
+      equal(await wholeLog(db), [...taken, "after"]);
+    },
+  ),
 
   async "two clients in one page raise no false alarm"({ connect }) {
     const clients = [await connect(), await connect()];
@@ -76,7 +85,10 @@ export const scenarios = {
     };
     await Promise.all(clients.map((db, at) => work(db, `${at}`)));
     await until("Phase II", () => clients.every((db) => db.status.uncertifiedWrites === 0));
-    equal(clients.flatMap((db) => [...db.disputes, ...db.verdicts]), []);
+    equal(
+      clients.flatMap((db) => [...db.disputes, ...db.verdicts]),
+      [],
+    );
   },
 
   async "an app that has connected once starts offline, and queues writes across restarts"({ connect, rig, sdk }) {
@@ -85,7 +97,11 @@ export const scenarios = {
     await first.close();
     await Promise.all([rig("cutCloud", true), rig("cutEdge", true)]);
     await fails(connect(), "UNAVAILABLE");
-    const offline = await connect({ storage, token: () => Promise.reject(new Error("no network")), certifyTimeoutMs: 300 });
+    const offline = await connect({
+      storage,
+      token: () => Promise.reject(new Error("no network")),
+      certifyTimeoutMs: 300,
+    });
     equal([offline.status.state, offline.publicKey], ["offline", first.publicKey]);
     const queued = fails(offline.add("queued"), "CLOSED");
     await fails(offline.get("k"), "UNAVAILABLE");

@@ -7,10 +7,12 @@ export const range = (count) => Array.from({ length: count }, (_, at) => at);
 /** Gives a scenario the options for its servers. */
 export const on = (servers, scenario) => Object.assign(scenario, { servers });
 
-const show = (value) => JSON.stringify(value, (_, it) => (it === undefined ? "(undefined)" : it instanceof Uint8Array ? [...it] : it));
+const show = (value) =>
+  JSON.stringify(value, (_, it) => (it === undefined ? "(undefined)" : it instanceof Uint8Array ? [...it] : it));
 
 export function equal(actual, expected) {
-  if (show(actual) !== show(expected)) throw new Error(`expected ${show(expected)?.slice(0, 500)}, got ${show(actual)?.slice(0, 500)}`);
+  if (show(actual) !== show(expected))
+    throw new Error(`expected ${show(expected)?.slice(0, 500)}, got ${show(actual)?.slice(0, 500)}`);
 }
 
 export function ok(holds, what) {
@@ -19,8 +21,14 @@ export function ok(holds, what) {
 
 /** Gives the `WedgeError`, which must have one of these codes. */
 export async function fails(promise, ...codes) {
-  const error = await promise.then(() => undefined, (thrown) => thrown);
-  ok(error?.name === "WedgeError" && codes.includes(error.code), `it fails with ${codes}, not with: ${error?.code} ${error}`);
+  const error = await promise.then(
+    () => undefined,
+    (thrown) => thrown,
+  );
+  ok(
+    error?.name === "WedgeError" && codes.includes(error.code),
+    `it fails with ${codes}, not with: ${error?.code} ${error}`,
+  );
   return error;
 }
 
@@ -42,7 +50,8 @@ export async function take(iterable, count = Infinity) {
 /** Every entry in the log, as text. */
 export async function wholeLog(db) {
   const entries = [];
-  for (let number = 0, block; (block = await db.read(number)); number++) entries.push(...block.entries.map((it) => text(it.value)));
+  for (let number = 0, block; (block = await db.read(number)); number++)
+    entries.push(...block.entries.map((it) => text(it.value)));
   return entries;
 }
 
@@ -64,4 +73,5 @@ export async function play(scenario, sdk, connection, rig) {
 }
 
 export const state = (db, wanted) => until(`the state ${wanted}`, () => db.status.state === wanted);
-export const verdict = (db, outcome) => until(`the verdict ${outcome}`, () => db.verdicts.find((it) => it.outcome === outcome));
+export const verdict = (db, outcome) =>
+  until(`the verdict ${outcome}`, () => db.verdicts.find((it) => it.outcome === outcome));

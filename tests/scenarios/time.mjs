@@ -47,7 +47,8 @@ export const scenarios = {
       // A promise waits for Phase II across each minute, which a throttled tab must not take for its timeout.
       await rig("cutEdgeFromCloud", true);
       const write = await db.put("k", "v");
-      globalThis.setTimeout = (callback, ms, ...args) => (callback.name === "tick" || "document" in globalThis ? held.push(callback) : realTimeout(callback, ms, ...args));
+      globalThis.setTimeout = (callback, ms, ...args) =>
+        callback.name === "tick" || "document" in globalThis ? held.push(callback) : realTimeout(callback, ms, ...args);
       performance.now = () => realNow.call(performance) + clock.errorMs;
       try {
         for (let minute = 0; minute < 8; minute++) {

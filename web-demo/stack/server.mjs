@@ -38,15 +38,15 @@ export async function freePort() {
  * @template T @param {string} what @param {() => T | Promise<T>} check
  * @returns {Promise<NonNullable<T>>}
  */
-export async function until(what, check, timeoutMs = 60_000) {
-  for (const deadline = performance.now() + timeoutMs; performance.now() < deadline; await sleep(25)) {
+export async function until(what, check, timeoutMs = 60_000, everyMs = 25) {
+  for (const deadline = performance.now() + timeoutMs; performance.now() < deadline; await sleep(everyMs)) {
     const found = await check();
     if (found) return found;
   }
   throw new Error(`timed out waiting for ${what}`);
 }
 
-/** Emits "log" for each line, and "died" if it ends without being told to. */
+/** Emits "spawned" with the process's ID, "log" for each line, and "died" if it ends without being told to. */
 export class Server extends EventEmitter {
   /** The newest lines. @type {string[]} */
   log = [];
@@ -71,6 +71,7 @@ export class Server extends EventEmitter {
     const child = spawn(String(file), args, { stdio: ["ignore", "ignore", "pipe"] });
     this.process = child;
     children.add(child);
+    this.emit("spawned", child.pid);
     await new Promise((resolve, reject) => {
       child.on("error", reject).on("close", () => {
         children.delete(child);
@@ -103,7 +104,10 @@ export class Server extends EventEmitter {
   }
 
   isReady(path = "/readyz") {
-    return fetch(`http://127.0.0.1:${this.port}${path}`).then((response) => response.ok, () => false);
+    return fetch(`http://127.0.0.1:${this.port}${path}`).then(
+      (response) => response.ok,
+      () => false,
+    );
   }
 
   /** Its metrics for one partition, by name without the prefix. @returns {Promise<Record<string, number>>} */

@@ -67,39 +67,66 @@ export class Stack extends EventEmitter {
     return (await this.operate("status")).find((/** @type {any} */ row) => row.partition === partition);
   }
 
-  /** Starts the cloud and every saved edge, and resolves once they serve, or are known not to. */
   async start() {
+    await this.launch();
+    await this.ready();
+    return this;
+  }
+
+  /** Starts the cloud and every saved edge. */
+  async launch() {
     await this.#load();
     const { ports, edges } = this.saved;
-    this.cloud = this.#server("wedge-cloud", ["serve", ...this.#home(), ...(this.options.cloudFlags ?? [])], ports.cloud);
-    this.relays = { clients: await new Relay(ports.cloud).listen(ports.clients), edges: await new Relay(ports.cloud).listen(ports.edges) };
+    this.cloud = this.#server(
+      "wedge-cloud",
+      ["serve", ...this.#home(), ...(this.options.cloudFlags ?? [])],
+      ports.cloud,
+    );
+    this.relays = {
+      clients: await new Relay(ports.cloud).listen(ports.clients),
+      edges: await new Relay(ports.cloud).listen(ports.edges),
+    };
     this.setDistance(this.options.rttMs ?? 0);
     await this.cloud.start();
     await until("the cloud", () => this.cloud.isReady(`/v1/partitions/${PARTITION}/readyz`));
     await this.startEdge("edge", { lie: this.options.lie, flags: this.options.edgeFlags ?? [] });
     for (const name of Object.keys(edges)) if (!this.edges.has(name)) await this.startEdge(name);
+  }
+
+  /** Resolves once an edge serves, or none is left to. */
+  async ready() {
+    const { edges } = this.saved;
     await until("an edge to serve", async () => {
       const { state, edge } = await this.status();
       const serving = Object.keys(edges).find((name) => edges[name]?.key === edge);
       return state === "edge barred" || (serving !== undefined && (await this.edges.get(serving)?.isReady()));
     });
-    return this;
   }
 
   /** Starts an edge, which is created and enrolled unless it is saved. @param {string} name @param {EdgeOptions} [options] */
   async startEdge(name, { lie, standby = false, partition = PARTITION, flags = [], restoreFrom } = {}) {
-    const [data, cloud] = [["--data", this.path(name)], ["--cloud", this.#cloudUrl("edges")]];
+    const [data, cloud] = [
+      ["--data", this.path(name)],
+      ["--cloud", this.#cloudUrl("edges")],
+    ];
     let record = this.saved.edges[name];
     if (!record) {
       rmSync(this.path(name), { recursive: true, force: true });
-      const create = restoreFrom ? ["restore", restoreFrom] : ["init", ...cloud, "--cloud-key", this.saved.cloudKey, "--partition", partition];
+      const create = restoreFrom
+        ? ["restore", restoreFrom]
+        : ["init", ...cloud, "--cloud-key", this.saved.cloudKey, "--partition", partition];
       record = { port: await freePort(), key: (await command("wedge-edge", [...create, ...data])).key, partition };
       await this.enrol(name, record, standby);
       this.saved.edges[name] = record;
       this.#save();
     }
     await this.edges.get(name)?.stop();
-    const args = [...(lie ? ["--lie", lie] : ["serve"]), ...data, ...(flags.includes("--cloud") ? [] : cloud), ...flags];
+    const args = [
+      ...(lie ? ["--lie", lie] : ["serve"]),
+      ...data,
+      ...(flags.includes("--cloud") ? [] : cloud),
+      ...flags,
+    ];
     const server = this.#server(lie ? "wedge-rogue" : "wedge-edge", args, record.port);
     this.edges.set(name, server);
     return server.start();
@@ -108,7 +135,18 @@ export class Stack extends EventEmitter {
   /** Each edge is its own operator, so that one's conviction bars no other. @param {string} name @param {EdgeRecord} record @param {boolean} standby */
   async enrol(name, { port, key, partition }, standby) {
     const address = (await this.options.edgeAddress?.(port)) ?? `ws://127.0.0.1:${port}`;
-    await this.operate("edge", "enrol", partition, "--key", key, "--operator", name, "--address", address, ...(standby ? ["--standby"] : []));
+    await this.operate(
+      "edge",
+      "enrol",
+      partition,
+      "--key",
+      key,
+      "--operator",
+      name,
+      "--address",
+      address,
+      ...(standby ? ["--standby"] : []),
+    );
   }
 
   /** Starts a standby, and resolves once it holds every certified block. */
@@ -162,7 +200,8 @@ export class Stack extends EventEmitter {
       if (this.saved.format !== FORMAT) throw new Error(`${this.options.data} is from a newer version`);
       return;
     }
-    if (existsSync(this.path("cloud"))) throw new Error(`${this.options.data} has a cloud but no stack.json: choose another folder, or remove it`);
+    if (existsSync(this.path("cloud")))
+      throw new Error(`${this.options.data} has a cloud but no stack.json: choose another folder, or remove it`);
     mkdirSync(this.options.data, { recursive: true, mode: 0o700 });
     this.saved.cloudKey = (await this.operate("init")).key;
     await this.operate("partition", "create", PARTITION, ...(this.options.partitionFlags ?? []));

@@ -36,7 +36,9 @@ async function download(url: string | URL): Promise<ArrayBuffer> {
     if (!response.ok) throw new Error(`status ${response.status}`);
     bytes = await response.arrayBuffer();
   } catch (cause) {
-    throw new WedgeError("UNAVAILABLE", `The wasm at ${url} did not download (${describe(cause)}). Check the URL.`, { cause });
+    throw new WedgeError("UNAVAILABLE", `The wasm at ${url} did not download (${describe(cause)}). Check the URL.`, {
+      cause,
+    });
   }
   const start = new TextDecoder().decode(bytes.slice(0, 256));
   if (start.startsWith("\0asm")) return bytes;

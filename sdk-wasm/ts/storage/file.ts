@@ -33,7 +33,9 @@ export function fileStorage(folder: string): Storage {
   return {
     async load(prefix) {
       await create();
-      const names = (await readdir(folder)).filter((name) => name.startsWith(encodeURIComponent(prefix)) && name.endsWith(SUFFIX));
+      const names = (await readdir(folder)).filter(
+        (name) => name.startsWith(encodeURIComponent(prefix)) && name.endsWith(SUFFIX),
+      );
       const entries: [string, Uint8Array][] = [];
       for (const name of names) {
         try {
@@ -53,9 +55,13 @@ export function fileStorage(folder: string): Storage {
     },
     async lock(name) {
       await create();
-      const id = createHash("sha256").update(`${await realpath(folder)}\0${name}`).digest("hex");
+      const id = createHash("sha256")
+        .update(`${await realpath(folder)}\0${name}`)
+        .digest("hex");
       if (process.platform === "linux") return listen(`\0wedgechain-${id}`);
-      return process.platform === "win32" ? listen(`\\\\.\\pipe\\wedgechain-${id}`) : lockFile(join(folder, `${id}.lock`));
+      return process.platform === "win32"
+        ? listen(`\\\\.\\pipe\\wedgechain-${id}`)
+        : lockFile(join(folder, `${id}.lock`));
     },
   };
 }

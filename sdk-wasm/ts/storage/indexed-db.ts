@@ -41,7 +41,10 @@ export function indexedDbStorage(name = "wedgechain"): Storage {
   return {
     async load(prefix) {
       const range = IDBKeyRange.bound(prefix, `${prefix}\uffff`);
-      const [keys, values] = await transact("readonly", (store) => [store.getAllKeys(range), store.getAll(range)] as const);
+      const [keys, values] = await transact(
+        "readonly",
+        (store) => [store.getAllKeys(range), store.getAll(range)] as const,
+      );
       return keys.result.map((key, at) => [key as string, values.result[at] as Uint8Array]);
     },
     save: (changes) =>
@@ -62,7 +65,8 @@ export function indexedDbStorage(name = "wedgechain"): Storage {
 function webLock(name: string): Promise<(() => void) | undefined> {
   if (!globalThis.navigator?.locks) return Promise.resolve(() => {});
   return new Promise((resolve, reject) => {
-    const hold = (lock: Lock | null): Promise<void> | void => (lock ? new Promise((release) => resolve(() => release())) : resolve(undefined));
+    const hold = (lock: Lock | null): Promise<void> | void =>
+      lock ? new Promise((release) => resolve(() => release())) : resolve(undefined);
     navigator.locks.request(name, { ifAvailable: true }, hold).catch(reject);
   });
 }

@@ -112,7 +112,8 @@ export class Journal {
     // While the storage fails, only removals of what it may hold pile up.
     if (this.#failedAtMs !== undefined && !value && this.#unsaved.get(key)) this.#unsaved.delete(key);
     else if (value || wasLive) this.#unsaved.set(key, value);
-    if (this.#failedAtMs === undefined || performance.now() > this.#failedAtMs + RETRY_MS) this.#saving ??= this.#saveAll();
+    if (this.#failedAtMs === undefined || performance.now() > this.#failedAtMs + RETRY_MS)
+      this.#saving ??= this.#saveAll();
   }
 
   async #saveAll(): Promise<void> {
