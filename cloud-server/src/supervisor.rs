@@ -68,11 +68,8 @@ impl Supervisor {
         self.running.retain(|partition, (lease, ended)| {
             match ended.try_recv() {
                 Err(TryRecvError::Empty) => return true,
-                Ok(Ok(())) => {}
+                Ok(Ok(())) | Err(TryRecvError::Closed) => {}
                 Ok(Err(error)) => tracing::error!(partition, "stopped: {error:#}"),
-                Err(TryRecvError::Closed) => {
-                    tracing::error!(partition, "stopped: its thread panicked")
-                }
             }
             self.partitions.lock().drivers.insert(partition.clone(), None);
             let _expires_otherwise = self.database.release(lease);
@@ -102,7 +99,7 @@ impl Supervisor {
             certificate_ms: self.certificate_ms,
             seed: process::random()?,
         };
-        let (driver, ended) = Driver::spawn(Cloud::open(setup)?, None)?;
+        let (driver, ended) = Driver::spawn(Cloud::open(setup)?, None);
         tracing::info!(epoch = lease.epoch, "took the lease");
         self.partitions.lock().drivers.insert(partition.clone(), Some(driver));
         self.running.insert(partition, (lease, ended));

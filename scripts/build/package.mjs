@@ -19,7 +19,7 @@ export async function buildPackage() {
   const remap = [root, process.env.CARGO_HOME ?? join(process.env.HOME ?? "/", ".cargo")].map(
     (it) => `--remap-path-prefix=${it}=`,
   );
-  const flags = `target.${TARGET}.rustflags=${JSON.stringify(remap)}`;
+  const flags = `target.${TARGET}.rustflags=${JSON.stringify(["-Ctarget-feature=+simd128", ...remap])}`;
   run(
     "cargo",
     ["build", "--quiet", "--locked", "--package=wedge-sdk", "--profile=wasm", "--target", TARGET, "--config", flags],
@@ -33,7 +33,7 @@ export async function buildPackage() {
       ["--target=web", "--omit-default-module-path", "--remove-name-section", "--out-dir", glue, compiled],
       { env },
     );
-    run(bin("wasm-opt"), ["-Oz", "--strip-producers", "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
+    run(bin("wasm-opt"), ["-Os", "--strip-producers", "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
   });
   const sources = readdirSync(source, { recursive: true, encoding: "utf8" }).map((name) => join(source, name));
   await unlessCurrent("package", [wasm, ...sources], join(dist, "cjs/types"), () => bundle(wasm));

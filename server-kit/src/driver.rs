@@ -1,21 +1,26 @@
-//! Runs a machine on a thread of its own, behind real sockets and clocks.
+//! Runs a machine behind real sockets and clocks.
+//!
+//! A machine has no thread of its own. A thread of the blocking pool takes it while there is input,
+//! puts it back, and goes on with the job that it asked for. So one thread takes a request, does
+//! its work and hands over the reply, and waking threads costs more than most of that work.
 
 use crate::listener::Peer;
-use crate::machine::{Action, Event, Job, Link, Machine, Now};
+use crate::machine::{Action, Event, Job, Link, Machine};
 use crate::meter::Meter;
 use crate::metrics::Report;
 use crate::process::{now, yield_to_others};
 use crate::socket::{self, Inlet, Order, Orders, Outlet};
-use anyhow::{Context, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use axum::extract::ws::WebSocketUpgrade;
 use axum::response::Response;
-use std::collections::HashMap;
+use parking_lot::Mutex;
+use std::collections::{HashMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
 use std::time::Duration;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_tungstenite::Connector;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use wedge_protocol::wire::MAX_REPLY_BYTES;
@@ -25,22 +30,42 @@ const INBOX_BYTES: usize = 32 << 20;
 /// The most events that are handled between two polls.
 const BATCH: usize = 256;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+const LONGEST_SLEEP_MS: u64 = 1000;
 const WIND_DOWN_MS: u64 = 3000;
 
 pub struct Driver<M: Machine>(Arc<Shared<M>>);
 
 struct Shared<M: Machine> {
-    inputs: mpsc::Sender<Input<M>>,
+    /// `None` once the machine has ended.
+    inbox: Mutex<Option<Inbox<M>>>,
     room: Arc<Semaphore>,
+    /// When the timer fires. `sooner` tells it that this has moved forward.
+    wake_ms: AtomicU64,
+    sooner: Notify,
     next_link: AtomicU64,
     runtime: tokio::runtime::Handle,
     tls: Option<Arc<rustls::ClientConfig>>,
+    span: tracing::Span,
+}
+
+struct Inbox<M: Machine> {
+    inputs: VecDeque<Input<M>>,
+    /// `None` while a thread has it. That thread empties `inputs` before it puts it back.
+    idle: Option<Box<Core<M>>>,
+    ended: oneshot::Sender<Result<()>>,
+}
+
+struct Core<M> {
+    machine: M,
+    outlets: HashMap<Link, Outlet>,
+    stop_at_ms: Option<u64>,
 }
 
 enum Input<M: Machine> {
     Accepted(Link, Outlet),
     Event(Event<M::Done>, Option<OwnedSemaphorePermit>),
     Report(oneshot::Sender<Report>),
+    Timer,
     JobPanicked,
     Stop,
 }
@@ -56,21 +81,22 @@ impl<M: Machine> Driver<M> {
     pub fn spawn(
         machine: M,
         tls: Option<Arc<rustls::ClientConfig>>,
-    ) -> anyhow::Result<(Self, oneshot::Receiver<anyhow::Result<()>>)> {
-        let (inputs, inbox) = mpsc::channel();
+    ) -> (Self, oneshot::Receiver<Result<()>>) {
         let (ended, outcome) = oneshot::channel();
+        let idle = Some(Box::new(Core { machine, outlets: HashMap::new(), stop_at_ms: None }));
         let driver = Self(Arc::new(Shared {
-            inputs,
+            inbox: Mutex::new(Some(Inbox { inputs: VecDeque::new(), idle, ended })),
             room: Arc::new(Semaphore::new(INBOX_BYTES)),
+            wake_ms: AtomicU64::new(0),
+            sooner: Notify::new(),
             next_link: AtomicU64::new(0),
             runtime: tokio::runtime::Handle::current(),
             tls,
+            span: tracing::Span::current(),
         }));
-        let own = driver.clone();
-        let span = tracing::Span::current();
-        let thread = std::thread::Builder::new().name("machine".into());
-        thread.spawn(move || ended.send(span.in_scope(|| own.run(machine, &inbox))))?;
-        Ok((driver, outcome))
+        driver.input(Input::Timer);
+        tokio::spawn(driver.clone().keep_time());
+        (driver, outcome)
     }
 
     /// Hands a WebSocket to the machine.
@@ -96,51 +122,106 @@ impl<M: Machine> Driver<M> {
         self.input(Input::Stop);
     }
 
-    fn input(&self, input: Input<M>) {
-        // A machine that has ended needs no input.
-        let _ = self.0.inputs.send(input);
-    }
-
-    fn run(&self, mut machine: M, inbox: &mpsc::Receiver<Input<M>>) -> anyhow::Result<()> {
-        let mut outlets = HashMap::new();
-        let mut stop_at_ms = None;
-        loop {
-            let polled = now();
-            let outbox = machine.poll(polled)?;
-            for action in outbox.actions {
-                self.perform(action, &mut outlets)?;
-            }
-            if stop_at_ms.is_some_and(|at_ms| machine.wind_down() || polled.monotonic_ms > at_ms) {
-                return Ok(());
-            }
-            let wait_ms = outbox.wake_ms.saturating_sub(polled.monotonic_ms).min(1000);
-            let first = inbox.recv_timeout(Duration::from_millis(wait_ms)).ok();
-            let now: Now = now();
-            for input in first.into_iter().chain(inbox.try_iter()).take(BATCH) {
-                match input {
-                    Input::Accepted(link, outlet) => {
-                        outlets.insert(link, outlet);
-                        machine.handle(now, Event::Opened(link))?;
-                    }
-                    Input::Event(event, _room) => {
-                        if let Event::Closed(link) = &event {
-                            outlets.remove(link);
-                        }
-                        machine.handle(now, event)?;
-                    }
-                    Input::Report(sender) => drop(sender.send(machine.report())),
-                    Input::JobPanicked => bail!("a job panicked"),
-                    Input::Stop => stop_at_ms = Some(now.monotonic_ms + WIND_DOWN_MS),
-                }
+    async fn keep_time(self) {
+        while self.0.inbox.lock().is_some() {
+            let wait_ms = self.0.wake_ms.load(Relaxed).saturating_sub(now().monotonic_ms);
+            if timeout(Duration::from_millis(wait_ms), self.0.sooner.notified()).await.is_err() {
+                self.0.wake_ms.store(now().monotonic_ms + LONGEST_SLEEP_MS, Relaxed);
+                self.input(Input::Timer);
             }
         }
+    }
+
+    fn input(&self, input: Input<M>) {
+        if let Some(core) = self.offer(input) {
+            let driver = self.clone();
+            self.0.runtime.spawn_blocking(move || driver.drive(core));
+        }
+    }
+
+    /// Queues an input. If no thread has the machine, the caller gets it, and must drive it.
+    fn offer(&self, input: Input<M>) -> Option<Box<Core<M>>> {
+        let mut inbox = self.0.inbox.lock();
+        let inbox = inbox.as_mut()?;
+        inbox.inputs.push_back(input);
+        inbox.idle.take()
+    }
+
+    fn drive(&self, mut core: Box<Core<M>>) {
+        let _span = self.0.span.enter();
+        let outcome = loop {
+            let mut jobs = Vec::new();
+            match catch_unwind(AssertUnwindSafe(|| self.step(&mut core, &mut jobs))) {
+                Ok(Ok(true)) => {}
+                Ok(ended) => break ended.map(drop),
+                Err(_) => break Err(anyhow!("the machine panicked")),
+            }
+            let kept = self.put_back(core);
+            let own_job = if kept.is_none() { jobs.pop() } else { None };
+            for job in jobs {
+                let driver = self.clone();
+                self.0.runtime.spawn_blocking(move || {
+                    driver.offer(Self::outcome_of(job)).into_iter().for_each(|it| driver.drive(it));
+                });
+            }
+            match kept.or_else(|| self.offer(Self::outcome_of(own_job?))) {
+                Some(next) => core = next,
+                None => return,
+            }
+        };
+        drop(core);
+        let inbox = self.0.inbox.lock().take();
+        inbox.map(|inbox| inbox.ended.send(outcome));
+    }
+
+    /// Gives the machine back to the caller if more input has come.
+    fn put_back(&self, core: Box<Core<M>>) -> Option<Box<Core<M>>> {
+        match self.0.inbox.lock().as_mut() {
+            Some(inbox) if inbox.inputs.is_empty() => inbox.idle.replace(core),
+            _ => Some(core),
+        }
+    }
+
+    /// Handles a batch of inputs, and polls. Says whether the machine goes on.
+    fn step(&self, core: &mut Core<M>, jobs: &mut Vec<Job<M::Done>>) -> Result<bool> {
+        let Core { machine, outlets, stop_at_ms } = core;
+        let next = || self.0.inbox.lock().as_mut()?.inputs.pop_front();
+        let handled = now();
+        for input in std::iter::from_fn(next).take(BATCH) {
+            match input {
+                Input::Accepted(link, outlet) => {
+                    outlets.insert(link, outlet);
+                    machine.handle(handled, Event::Opened(link))?;
+                }
+                Input::Event(event, _room) => {
+                    if let Event::Closed(link) = &event {
+                        outlets.remove(link);
+                    }
+                    machine.handle(handled, event)?;
+                }
+                Input::Report(sender) => drop(sender.send(machine.report())),
+                Input::Timer => {}
+                Input::JobPanicked => bail!("a job panicked"),
+                Input::Stop => *stop_at_ms = Some(handled.monotonic_ms + WIND_DOWN_MS),
+            }
+        }
+        let polled = now();
+        let outbox = machine.poll(polled)?;
+        for action in outbox.actions {
+            self.perform(action, outlets, jobs)?;
+        }
+        if outbox.wake_ms < self.0.wake_ms.fetch_min(outbox.wake_ms, Relaxed) {
+            self.0.sooner.notify_one();
+        }
+        Ok(stop_at_ms.is_none_or(|at_ms| !machine.wind_down() && polled.monotonic_ms <= at_ms))
     }
 
     fn perform(
         &self,
         action: Action<M::Done>,
         outlets: &mut HashMap<Link, Outlet>,
-    ) -> anyhow::Result<()> {
+        jobs: &mut Vec<Job<M::Done>>,
+    ) -> Result<()> {
         let mut give = |link, order| {
             if outlets.get(&link).is_some_and(|outlet| !outlet.give(order)) {
                 outlets.remove(&link);
@@ -156,13 +237,15 @@ impl<M: Machine> Driver<M> {
                 outlets.insert(link, outlet);
                 self.0.runtime.spawn(End { driver: self.clone(), link }.dial(url, orders));
             }
-            Action::Run(job) => drop(self.0.runtime.spawn_blocking(self.reporting(job))),
+            Action::Run(job) => jobs.push(job),
             Action::Background(job) => {
-                let job = self.reporting(job);
+                let driver = self.clone();
                 let thread = std::thread::Builder::new().name("background".into());
-                let spawned = thread.spawn(|| {
+                let spawned = thread.spawn(move || {
                     yield_to_others();
-                    job();
+                    let outcome = Self::outcome_of(job);
+                    // A thread inherits its creator's priority, so the pool must not grow from here.
+                    driver.clone().0.runtime.spawn(async move { driver.input(outcome) });
                 });
                 spawned.context("cannot start a thread")?;
             }
@@ -170,12 +253,9 @@ impl<M: Machine> Driver<M> {
         Ok(())
     }
 
-    fn reporting(&self, job: Job<M::Done>) -> impl FnOnce() + Send + use<M> {
-        let driver = self.clone();
-        move || {
-            let done = catch_unwind(AssertUnwindSafe(job));
-            driver.input(done.map_or(Input::JobPanicked, |it| Input::Event(Event::Done(it), None)));
-        }
+    fn outcome_of(job: Job<M::Done>) -> Input<M> {
+        let done = catch_unwind(AssertUnwindSafe(job));
+        done.map_or(Input::JobPanicked, |it| Input::Event(Event::Done(it), None))
     }
 }
 

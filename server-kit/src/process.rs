@@ -45,7 +45,10 @@ pub fn serve(server: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
     if let Err(error) = setrlimit(Resource::Nofile, files) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
-    let runtime = tokio::runtime::Runtime::new()?;
+    // These threads only move bytes. The other cores are for the machines and their jobs.
+    let workers = std::thread::available_parallelism()?.get().div_ceil(2);
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
     let outcome = runtime.block_on(server);
     runtime.shutdown_timeout(Duration::from_secs(2));
     outcome

@@ -1,7 +1,6 @@
 //! TLS settings, from PEM files.
 
 use anyhow::{Context, ensure};
-use rustls::crypto::ring::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use std::path::Path;
@@ -11,7 +10,7 @@ use tokio_rustls::TlsAcceptor;
 pub(crate) fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
     let secret = PrivateKeyDer::from_pem_file(key)
         .with_context(|| format!("cannot read a private key from {}", key.display()))?;
-    let config = rustls::ServerConfig::builder_with_provider(default_provider().into())
+    let config = rustls::ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(certificates(certificate)?, secret)
@@ -26,11 +25,16 @@ pub fn client_config(extra: Option<&Path>) -> anyhow::Result<rustls::ClientConfi
     for certificate in extra.map(certificates).transpose()?.unwrap_or_default() {
         roots.add(certificate).context("a certificate authority is malformed")?;
     }
-    let config = rustls::ClientConfig::builder_with_provider(default_provider().into());
+    let config = rustls::ClientConfig::builder_with_provider(provider());
     Ok(config
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)
         .with_no_client_auth())
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds minutes faster")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
 }
 
 fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {

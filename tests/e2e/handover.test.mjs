@@ -44,6 +44,17 @@ test("a planned handover under load drains first, so no write changes its block"
   assert.deepEqual(await stack.operate("verdicts", "main"), []);
 });
 
+test("a new edge catches up on sessions that span terms, and the partition can be handed back", async (t) => {
+  const stack = await startStack(t);
+  const db = await stack.connect();
+  for (const [at, name] of ["second", "third", "edge"].entries()) {
+    await (await db.put("k", name)).certified();
+    if (name !== "edge") await stack.startEdge(name);
+    assert.equal((await stack.operate("handover", "main", "--to", stack.keyOf(name))).term, at + 2);
+    assert.equal((await db.get("k")).text(), name);
+  }
+});
+
 test("a silent standby is dropped, and never counts against the edge", async (t) => {
   const stack = await startStack(t, { standby: true, partitionFlags: QUICK });
   const db = await stack.connect({ certifyTimeoutMs: 300 });

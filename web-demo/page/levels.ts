@@ -1,4 +1,4 @@
-// The index's levels filling and merging, from the checkpoints that the client has verified.
+// The index's levels filling and merging, from the checkpoints that the clients have verified.
 import type { Client } from "wedgechain";
 import { byId, fill, html, setText } from "./dom.js";
 import type { Flow } from "./flow.js";
@@ -8,7 +8,7 @@ import { counted, number } from "./words.js";
 const capacity = (level: number): number => (level === 0 ? 10 : 128 * 10 ** level);
 const MIN_LEVELS = 4;
 
-export function startLevels(db: Client, flow: Flow): void {
+export function startLevels(clients: Client[], flow: Flow): void {
   const rows: { count: HTMLElement; bar: HTMLElement }[] = [];
   let before: number[] | undefined;
   const addRow = (level: number): (typeof rows)[number] => {
@@ -19,7 +19,8 @@ export function startLevels(db: Client, flow: Flow): void {
     return row;
   };
   const draw = (): void => {
-    const { certifiedBlocks = 0, mergedBlocks = 0, levelLeaves = [] } = db.checkpoint ?? {};
+    const [newest] = clients.flatMap((client) => client.checkpoint ?? []).sort((a, b) => b.serial - a.serial);
+const { certifiedBlocks = 0, mergedBlocks = 0, levelLeaves = [] } = newest ?? {};
     const sizes = [Math.max(certifiedBlocks, flow.newestBlock + 1) - mergedBlocks, ...levelLeaves];
     for (let level = 0; level < Math.max(MIN_LEVELS, sizes.length); level++) {
       const [row, held] = [(rows[level] ??= addRow(level)), sizes[level] ?? 0];

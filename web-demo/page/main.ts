@@ -22,7 +22,7 @@ async function main(): Promise<void> {
   const flow = new Flow(db, stack);
   const story = new Story(db, observer, flow, stack);
   startControls(stack);
-  startLevels(db, flow);
+  startLevels([db, observer], flow);
   startExplorer(db, flow);
   startLoader(db, flow);
   startReceipts(connection.cloudKey);

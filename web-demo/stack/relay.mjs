@@ -72,9 +72,9 @@ export class Relay {
     let inTransit = 0;
     const deliver = () => {
       for (let next = queue[0]; next; next = queue[0]) {
-        // A timer is good to a millisecond, so the last part of the wait polls.
-        const waitMs = next.dueMs - performance.now();
-        if (waitMs > 0.1) return void (waitMs > 1 ? setTimeout(deliver, waitMs - 0.5) : setImmediate(deliver));
+        // Timers count whole milliseconds, and polling would take the processor from what is measured.
+        const waitMs = Math.round(next.dueMs - performance.now());
+        if (waitMs > 0) return void setTimeout(deliver, waitMs);
         queue.shift();
         const { chunk } = next;
         if (chunk) to.write(chunk, () => (inTransit -= chunk.length) < MAX_IN_TRANSIT_BYTES && from.resume());

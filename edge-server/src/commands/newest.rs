@@ -32,7 +32,7 @@ pub fn fetch(options: &DialOptions, folder: &Folder) -> Result<Signed<Checkpoint
     };
     let tls = Arc::new(tls::client_config(options.tls_ca.as_deref())?);
     process::serve(async {
-        Driver::spawn(fetcher, Some(tls))?.1.await.map(drop).map_err(Into::into)
+        Driver::spawn(fetcher, Some(tls)).1.await.map(drop).map_err(Into::into)
     })?;
     checkpoint.try_recv().map_err(|_| anyhow!("the cloud gave no checkpoint"))
 }

@@ -4,7 +4,7 @@ use super::settings::Settings;
 use crate::block::PlainNotary;
 use crate::machine::{Limits, Setup};
 use crate::storage::files::FjallCatalog;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use axum::extract::{State, WebSocketUpgrade};
 use axum::http::StatusCode;
 use axum::routing::get;
@@ -82,12 +82,12 @@ impl ServeOptions {
         })?;
         process::serve(async {
             let signal = process::shutdown_signal()?;
-            let (driver, mut ended) = Driver::spawn(machine, Some(Arc::new(tls)))?;
+            let (driver, mut ended) = Driver::spawn(machine, Some(Arc::new(tls)));
             let (app, metrics) = routes(&driver, partition);
             self.listen.serve(DEFAULT_PORT, app, metrics).await?;
             tokio::spawn(keep_status(driver.clone(), folder.clone()));
             tokio::select! {
-                outcome = &mut ended => return outcome.context("the edge's thread panicked")?,
+                outcome = &mut ended => return outcome?,
                 () = signal => driver.stop(),
             }
             ended.await?

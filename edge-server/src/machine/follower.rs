@@ -166,11 +166,12 @@ impl Auditor<'_> {
             return Ok(Err(Objection::Dispute(Box::new(Dispute::Overdue(first.clone())))));
         }
         for (block, header) in blocks.iter().zip(&answer.headers) {
-            // An earlier term's blocks are certified, and their signer is past convicting by us.
-            if let BlockRead::Whole(block) = block
-                && header.body.term == self.term.number
-                && let Some(objection) = self.audit(block)?
-            {
+            let BlockRead::Whole(block) = block else { continue };
+            if header.body.term != self.term.number {
+                // It is certified, and past auditing by us. Its sessions may go on in this term.
+                self.last
+                    .extend(block.placed(self.term).map(|it| (it.envelope.write.body.session, it)));
+            } else if let Some(objection) = self.audit(block)? {
                 return Ok(Err(objection));
             }
         }
