@@ -1,65 +1,104 @@
-// Usage: npm test [-- STEP...]     Without arguments, runs every step.
+// Usage: npm test [-- STEP...]     Without arguments, runs lint, rust, wasm and e2e.
+//
+// Each step is a process of its own, and starts once those that it needs are done.
+import { spawn } from "node:child_process";
+import { once } from "node:events";
 import { mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { buildDemo } from "./build/demo.mjs";
 import { buildPackage } from "./build/package.mjs";
-import { buildServers, cargoEnvironment } from "./build/servers.mjs";
+import { buildServers, cargoEnvironment, profile } from "./build/servers.mjs";
 import { bin, installPackages } from "./setup/packages.mjs";
 import { browserEnvironment, chromedriver, chromium, chromiumFlags, firefox, postgres } from "./setup/programs.mjs";
 import { root, run } from "./setup/shell.mjs";
 import { TARGET, cargoTool, wasmEnvironment, wasmTargetFolder } from "./setup/wasm.mjs";
 
-const DENY = ["--", "-D", "warnings"];
+process.env.WEDGE_PROFILE ??= "dev";
+const USUAL = ["lint", "rust", "wasm", "e2e"];
+const BUILT = ["package", "servers", "programs"];
 const native = { env: cargoEnvironment, stdout: true };
+const workspace = ["--quiet", "--locked", "--workspace", "--profile", profile()];
 
-/** @type {Record<string, () => unknown>} */
-const steps = {
-  lint() {
-    run("cargo", ["fmt", "--all", "--check"]);
-    run(bin("prettier"), ["--check", "--log-level=warn", "."]);
-    run(bin("oxlint"), ["--deny-warnings"]);
-    run(bin("tsc"), []);
-    const clippy = ["clippy", "--quiet", "--locked", "--all-targets"];
-    run("cargo", [...clippy, "--release", "--workspace", "--all-features", ...DENY], native);
-    run("cargo", [...clippy, "--package=wedge-sdk", "--target", TARGET, ...DENY], { env: wasmEnvironment() });
-  },
-
-  rust: () => run("cargo", ["test", "--quiet", "--locked", "--release", "--workspace", "--lib", "--tests"], native),
-
-  wasm() {
-    const capabilities = join(wasmTargetFolder, "webdriver.json");
-    mkdirSync(wasmTargetFolder, { recursive: true });
-    writeFileSync(
-      capabilities,
-      JSON.stringify({ "goog:chromeOptions": { binary: chromium(), args: chromiumFlags() } }),
-    );
-    const env = { ...wasmEnvironment(), ...browserEnvironment(), WASM_BINDGEN_TEST_WEBDRIVER_JSON: capabilities };
-    const browser = ["--headless", "--chrome", "--chromedriver", chromedriver(), "--mode", "no-install"];
-    run(cargoTool("wasm-pack"), ["test", ...browser, "sdk-wasm", "--test", "browser"], { env, stdout: true });
-  },
-
-  e2e() {
-    // Installed here, since test files that run side by side would race to do it.
-    for (const provide of [chromium, firefox, () => postgres("postgres"), () => postgres("initdb")]) provide();
-    const files = readdirSync(join(root, "tests/e2e")).map((name) => join("tests/e2e", name));
-    run(process.execPath, ["--test", "--test-reporter=spec", "--test-concurrency=2", ...files], { stdout: true });
-  },
-};
-
-/** @param {string} name @param {() => unknown} step */
-async function timed(name, step) {
-  const started = performance.now();
-  await step();
-  console.error(`${name}: done in ${Math.round((performance.now() - started) / 1000)} s`);
+function lint() {
+  run("cargo", ["fmt", "--all", "--check"]);
+  run(bin("prettier"), ["--check", "--log-level=warn", "."]);
+  run(bin("oxlint"), ["--deny-warnings"]);
+  run(bin("tsc"), []);
+  const deny = ["--all-targets", "--", "-D", "warnings"];
+  run("cargo", ["clippy", "--quiet", "--locked", "--package=wedge-sdk", "--target", TARGET, ...deny], {
+    env: wasmEnvironment(),
+  });
+  run("cargo", ["clippy", ...workspace, "--all-features", ...deny], native);
 }
 
-const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(steps);
-const unknown = chosen.find((name) => !Object.hasOwn(steps, name));
-if (unknown) throw new Error(`there is no step ${unknown}: choose among ${Object.keys(steps).join(", ")}`);
-await timed("build", async () => {
-  installPackages();
-  await buildPackage();
-  await buildDemo();
-  buildServers();
-});
-for (const [name, step] of Object.entries(steps)) if (chosen.includes(name)) await timed(name, step);
+function testWasm() {
+  const capabilities = join(wasmTargetFolder, "webdriver.json");
+  mkdirSync(wasmTargetFolder, { recursive: true });
+  writeFileSync(capabilities, JSON.stringify({ "goog:chromeOptions": { binary: chromium(), args: chromiumFlags() } }));
+  const env = {
+    ...wasmEnvironment(),
+    ...browserEnvironment(),
+    WASM_BINDGEN_TEST_WEBDRIVER_JSON: capabilities,
+    WASM_BINDGEN_TEST_TIMEOUT: "120",
+  };
+  const browser = ["--headless", "--chrome", "--chromedriver", chromedriver(), "--mode", "no-install"];
+  run(cargoTool("wasm-pack"), ["test", ...browser, "sdk-wasm", "--test", "browser"], { env, stdout: true });
+}
+
+/** @param {string} folder */
+function testWithNode(folder) {
+  const files = readdirSync(join(root, folder)).map((name) => join(folder, name));
+  run(process.execPath, ["--test", "--test-reporter=spec", "--test-concurrency=2", ...files], { stdout: true });
+}
+
+/** `after` only orders a step behind others that run anyway. @type {Record<string, { needs?: string[], after?: string[], run(): unknown }>} */
+const steps = {
+  package: { run: () => Promise.resolve(installPackages()).then(buildPackage).then(buildDemo) },
+  servers: { run: buildServers },
+  programs: { run: () => [chromium(), chromedriver(), firefox(), postgres("postgres"), postgres("initdb")] },
+  lint: { needs: ["package"], run: lint },
+  rust: { needs: ["servers"], run: () => run("cargo", ["test", ...workspace, "--lib", "--tests"], native) },
+  wasm: { needs: ["package", "programs"], run: testWasm },
+  // These wait for real deadlines, so they get the processor to themselves.
+  e2e: { needs: BUILT, after: ["lint", "rust", "wasm"], run: () => testWithNode("tests/e2e") },
+  packaging: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/packaging") },
+  soak: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/soak") },
+};
+
+/** Whether each step passed. @type {Map<string, Promise<boolean>>} */
+const outcomes = new Map();
+
+/** @param {string} name @param {string[]} chosen @returns {Promise<boolean>} */
+function perform(name, chosen) {
+  const { needs = [], after = [] } = steps[name] ?? {};
+  const start = async () => {
+    await Promise.all([...needs, ...after.filter((it) => chosen.includes(it))].map((it) => perform(it, chosen)));
+    if ((await Promise.all(needs.map((it) => outcomes.get(it)))).includes(false)) return false;
+    const started = performance.now();
+    const [code] = await once(
+      spawn(process.execPath, [fileURLToPath(import.meta.url), "--alone", name], { stdio: "inherit" }),
+      "exit",
+    );
+    console.error(
+      `${name}: ${code === 0 ? "done" : "FAILED"} after ${Math.round((performance.now() - started) / 1000)} s`,
+    );
+    return code === 0;
+  };
+  const outcome = outcomes.get(name) ?? start();
+  outcomes.set(name, outcome);
+  return outcome;
+}
+
+const args = process.argv.slice(2);
+if (args[0] === "--alone") {
+  await steps[String(args[1])]?.run();
+} else {
+  const chosen = args.length > 0 ? args : USUAL;
+  const unknown = chosen.find((name) => !Object.hasOwn(steps, name));
+  if (unknown) throw new Error(`there is no step ${unknown}: choose among ${Object.keys(steps).join(", ")}`);
+  const passed = await Promise.all(chosen.map((name) => perform(name, chosen)));
+  const failed = chosen.filter((_, at) => !passed[at]);
+  console.error(failed.length === 0 ? "All steps passed." : `Failed: ${failed.join(", ")}`);
+  process.exitCode = failed.length === 0 ? 0 : 1;
+}

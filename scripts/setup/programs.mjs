@@ -95,3 +95,11 @@ export function postgres(name) {
   const packages = () => [dependencyOf("postgresql", /postgresql-\d+/)];
   return provide(find, packages, name, (folder) => String(within(folder)));
 }
+
+export const nginx = () =>
+  provide(
+    () => which("nginx") ?? ["/usr/sbin/nginx"].find(existsSync),
+    () => ["nginx-light"],
+    "nginx",
+    () => "usr/sbin/nginx",
+  );

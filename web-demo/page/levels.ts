@@ -20,7 +20,7 @@ export function startLevels(clients: Client[], flow: Flow): void {
   };
   const draw = (): void => {
     const [newest] = clients.flatMap((client) => client.checkpoint ?? []).sort((a, b) => b.serial - a.serial);
-const { certifiedBlocks = 0, mergedBlocks = 0, levelLeaves = [] } = newest ?? {};
+    const { certifiedBlocks = 0, mergedBlocks = 0, levelLeaves = [] } = newest ?? {};
     const sizes = [Math.max(certifiedBlocks, flow.newestBlock + 1) - mergedBlocks, ...levelLeaves];
     for (let level = 0; level < Math.max(MIN_LEVELS, sizes.length); level++) {
       const [row, held] = [(rows[level] ??= addRow(level)), sizes[level] ?? 0];

@@ -1,0 +1,121 @@
+// What the cloud receives and spends, and what a larger store costs.
+import { setTimeout as sleep } from "node:timers/promises";
+import { figure, median, spread } from "../figures.mjs";
+import {
+  RTT_MS,
+  cloudOnly,
+  diskBytes,
+  edgeBaseline,
+  filled,
+  peakMegabytes,
+  processorMs,
+  wedgeChain,
+} from "../systems.mjs";
+import { KEYS } from "../workload.mjs";
+
+export async function cloud(run) {
+  const system = await wedgeChain(run.scope);
+  const client = await filled(run.scope, system);
+  const { cloud: server, relays } = system.stack;
+  const totals = () => [relays.edges.bytes.up + relays.edges.bytes.down, processorMs(server)];
+  const cost = async (count, work) => {
+    await system.settle();
+    const before = totals();
+    await work();
+    await system.settle();
+    return totals().map((after, at) => (after - before[at]) / count);
+  };
+  const rounds = run.quick ? 200 : 3000;
+  const small = await cost(100 * rounds, () => client("run", { rounds }));
+  const large = await cost(25 * rounds, () => client("run", { rounds: rounds / 4, valueBytes: 4000 }));
+  const adds = await cost(rounds, () => client("run", { rounds, addOnly: true }));
+  const idle = await cost(run.seconds(20), () => sleep(1000 * run.seconds(20)));
+  const rows = Object.entries({
+    "A put of 100 bytes": small,
+    "A put of 4,000 bytes": large,
+    "An add-only block": adds,
+    "An idle second": idle,
+  });
+  run.table(
+    "cloud",
+    ["Merges included", "Bytes on the link, both ways", "The cloud's processor, µs"],
+    rows.map(([name, [bytes, ms]]) => [name, figure(bytes), figure(1000 * ms)]),
+  );
+  const [put, block] = [Math.max(small[0], large[0]), adds[0]];
+  run.target(
+    9,
+    "Edge-to-cloud bytes per put / per add-only block",
+    `${figure(put)} / ${figure(block)}`,
+    ["80 / 1,000", put <= 80 && block <= 1000],
+    ["55 / 600", put <= 55 && block <= 600],
+  );
+}
+
+export async function size(run) {
+  const largest = Number(run.options.keys ?? (run.quick ? 3 * KEYS : 100 * KEYS));
+  const sizes = [KEYS, ...(largest > 10 * KEYS ? [10 * KEYS] : []), largest];
+  const stores = [];
+  for (const keys of sizes) {
+    const system = await wedgeChain(run.scope);
+    const client = await filled(run.scope, system, { keys });
+    await system.settle();
+    const perByte = ["edge", "cloud"].map((name) => figure(diskBytes(system.stack.path(name)) / (111 * keys)));
+    stores.push({ keys, system, client, perByte, put: [], get: [] });
+  }
+  for (let turn = 0; turn < (run.quick ? 1 : 3); turn++) {
+    for (const store of stores) {
+      const { keys, system, client } = store;
+      store.get = store.get.concat((await client("run", { keys, batch: 0, gets: 100, seconds: run.seconds(2) })).get);
+      store.put = store.put.concat((await client("run", { keys, seconds: run.seconds(3) })).put);
+      await system.settle();
+    }
+  }
+  const memory = ({ system }) => [system.stack.edge, system.stack.cloud].map(peakMegabytes);
+  const rows = stores.map((it) => [
+    figure(it.keys),
+    spread(it.put),
+    spread(it.get),
+    memory(it).map(figure).join(" / "),
+    it.perByte.join(" / "),
+  ]);
+  for (const start of run.quick ? [] : [cloudOnly, edgeBaseline]) {
+    for (const keys of sizes.slice(0, 2)) {
+      await run.scope.within(async (scope) => {
+        const system = await start(scope);
+        const client = await filled(scope, { ...system, defaults: {} }, { keys });
+        await system.settle();
+        rows.push([
+          `${system.name}, ${figure(keys)}`,
+          spread((await client("run", { keys, seconds: 3, ...system.defaults })).put),
+          "",
+          "",
+          "",
+        ]);
+      });
+    }
+  }
+  const paper = Object.entries({ WedgeChain: "15 to 16", "cloud-only": "78 to 79", "edge-baseline": "88 to 95" });
+  const columns = [
+    "Keys",
+    `A batch at ${RTT_MS} ms, ms`,
+    "A get, ms",
+    "Peak memory of edge / cloud, MB",
+    "Disk per byte stored, edge / cloud",
+  ];
+  run.table("size", columns, [
+    ...rows,
+    ...paper.map(([name, ms]) => [`Paper: ${name}, 100,000 to 100 million`, ms, "", "", ""]),
+  ]);
+
+  const [put, get] = ["put", "get"].map((call) => median(stores.at(-1)[call]) / median(stores[0][call]));
+  const megabytes = Math.max(...memory(stores.at(-1)));
+  const holds = put <= 1.5 && get <= 1.5 && megabytes < 512;
+  const measured = `put ${figure(put)}×, get ${figure(get)}×, ${figure(megabytes)} MB`;
+  run.target(
+    10,
+    `${figure(largest)} keys, against 100,000`,
+    measured,
+    ["1.5×, 512 MB at 10 million", largest >= 1e7 ? holds : undefined],
+    ["at 100 million", largest >= 1e8 ? holds : undefined],
+  );
+}

@@ -1,0 +1,33 @@
+// Reads under full write load and without the cloud, and how long a lie lasts.
+import { inNode } from "../clients.mjs";
+import { spread } from "../figures.mjs";
+import { filled, wedgeChain } from "../systems.mjs";
+
+export async function reads(run) {
+  const system = await wedgeChain(run.scope);
+  const [writer, reader] = [await filled(run.scope, system), await inNode(run.scope, system)];
+  const rows = [];
+  const read = async (when, options) => {
+    const { get, proofBytes } = await reader("run", { batch: 0, gets: 1, seconds: run.seconds(5), ...options });
+    rows.push([when, spread(get), spread(proofBytes, 0.001), (await system.stack.edge.metrics()).backlog_blocks]);
+  };
+  await system.settle();
+  await read("At rest");
+  await Promise.all([writer("run", { seconds: run.seconds(6) }), read("Under full write load")]);
+  await system.settle();
+  system.stack.cutCloud(true);
+  const seconds = run.quick ? 3 : 600;
+  await writer("run", { seconds, pauseMs: 500, cloudAway: true });
+  await read(`After ${seconds} s without the cloud, at two batches a second`, { cloudAway: true });
+  run.table("reads", ["A get from Node", "Latency, ms", "Proof, KB", "Blocks in level 0"], rows);
+}
+
+export async function verdicts(run) {
+  const samples = [];
+  while (samples.length < (run.quick ? 2 : 15)) {
+    const time = async (scope) =>
+      (await inNode(scope, await wedgeChain(scope, { lie: "tamper-value" })))("timeVerdict");
+    samples.push(await run.scope.within(time));
+  }
+  run.table("verdicts", ["Lie", "From the get to the conviction, ms"], [["tamper-value", spread(samples)]]);
+}

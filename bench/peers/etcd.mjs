@@ -1,0 +1,46 @@
+// One etcd node with its default, durable commits, over gRPC. A batch is one transaction.
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { Etcd3 } from "etcd3";
+import { etcd } from "../../scripts/setup/programs.mjs";
+import { defer, freePort, scratch, until } from "../../tests/rig/stack.mjs";
+
+export async function start(scope) {
+  const [url, peerUrl] = [`http://127.0.0.1:${await freePort()}`, `http://127.0.0.1:${await freePort()}`];
+  const flags = {
+    "data-dir": scratch(scope),
+    "listen-client-urls": url,
+    "advertise-client-urls": url,
+    "listen-peer-urls": peerUrl,
+    "initial-advertise-peer-urls": peerUrl,
+    "initial-cluster": `default=${peerUrl}`,
+  };
+  const server = spawn(
+    etcd(),
+    Object.entries(flags).map(([name, value]) => `--${name}=${value}`),
+    { stdio: "ignore" },
+  );
+  defer(scope, () => server.kill("SIGKILL") && once(server, "close"));
+  await until("etcd", () =>
+    fetch(`${url}/health`).then(
+      (response) => response.ok,
+      () => false,
+    ),
+  );
+  return { name: "etcd", peer: "etcd", connection: url };
+}
+
+export const opener = (url) => async () => {
+  const client = new Etcd3({ hosts: url, grpcOptions: { "grpc.enable_http_proxy": 0 } });
+  // It connects lazily, and connecting is not what is timed.
+  await client.get("connect");
+  return {
+    async batch(puts) {
+      await client.kv.txn({
+        success: puts.map(({ key, value }) => ({ request_put: { key: Buffer.from(key), value: Buffer.from(value) } })),
+      });
+    },
+    get: async (key) => ({ value: await client.get(key).buffer() }),
+    close: () => client.close(),
+  };
+};

@@ -1,0 +1,83 @@
+// Runs the experiments, one at a time, each with servers of its own.
+import { cpus, totalmem } from "node:os";
+import { parseArgs } from "node:util";
+import { chromium, etcd } from "../scripts/setup/programs.mjs";
+import { output } from "../scripts/setup/shell.mjs";
+import { cloud, size } from "./experiments/costs.mjs";
+import { latency } from "./experiments/latency.mjs";
+import { batches, clients, distances, progress } from "./experiments/paper.mjs";
+import { peers } from "./experiments/peers.mjs";
+import { reads, verdicts } from "./experiments/stress.mjs";
+import { markdown, publish, save } from "./report.mjs";
+
+const EXPERIMENTS = { latency, peers, cloud, batches, clients, progress, distances, size, verdicts, reads };
+
+const USAGE = `Usage: npm run bench -- [options] [EXPERIMENT...]
+
+Prints tables, and writes results.json and plots to target/bench.
+
+  --quick     Short runs, in about two minutes
+  --keys N    The largest store of the experiment "size" (default 10000000)
+  --publish   Also put the results in docs/performance.md
+
+The experiments are ${Object.keys(EXPERIMENTS).join(", ")}.`;
+
+/** Gives `work` a scope, which ends whatever was deferred to it, as a test's context does. */
+async function within(work) {
+  const endings = [];
+  try {
+    return await work({ within, after: (end) => endings.push(end) });
+  } finally {
+    for (const end of endings) await end();
+  }
+}
+
+function describeMachine() {
+  const version = (program) => output(program, ["--version"]).match(/\d+\.\d+[\d.]*/)[0];
+  const processor = `${cpus().length} cores of ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
+  const row = [
+    new Date().toISOString().slice(0, 10),
+    processor,
+    process.versions.node,
+    version(chromium()),
+    version(etcd()),
+  ];
+  return { columns: ["Measured", "Machine", "Node", "Chromium", "etcd"], rows: [row] };
+}
+
+async function bench(chosen, options) {
+  const unknown = chosen.find((name) => !Object.hasOwn(EXPERIMENTS, name));
+  if (unknown)
+    throw new Error(`there is no experiment ${unknown}: choose among ${Object.keys(EXPERIMENTS).join(", ")}`);
+  if (options.publish && (options.quick || chosen.length > 0)) throw new Error("only a full run can be published");
+  const results = { quick: Boolean(options.quick), tables: { machine: describeMachine() }, plots: {} };
+  const targets = [];
+  const judged = ([text, met]) => `${text}: ${met === undefined ? "not run" : met ? "met" : "**missed**"}`;
+  const run = {
+    options,
+    quick: results.quick,
+    seconds: (full) => (results.quick ? full / 8 : full),
+    table: (name, columns, rows) => console.log(`${markdown((results.tables[name] = { columns, rows }))}\n`),
+    plot: (name, x, y, points) => (results.plots[name] = { x, y, points }),
+    target: (place, measure, measured, must, goal) =>
+      (targets[place] = [measure, measured, judged(must), judged(goal)]),
+  };
+  console.log(
+    "Latencies are medians, with the 99th percentile in brackets. The paper's figures are from other hardware.\n",
+  );
+  for (const name of chosen.length > 0 ? chosen : Object.keys(EXPERIMENTS)) {
+    console.log(`## ${name}\n`);
+    await within((scope) => EXPERIMENTS[name]({ ...run, scope }));
+  }
+  run.table("targets", ["Measure", "Result", "Must reach", "Goal"], targets.filter(Boolean));
+  await save(results);
+  if (options.publish) publish(results);
+}
+
+const flag = { type: "boolean" };
+const { values, positionals } = parseArgs({
+  options: { quick: flag, publish: flag, help: flag, keys: { type: "string" } },
+  allowPositionals: true,
+});
+if (values.help) console.log(USAGE);
+else await bench(positionals, values);

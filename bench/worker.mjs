@@ -1,0 +1,9 @@
+// One client, on a thread of its own, so that it delays neither the relays nor other clients.
+import { parentPort, workerData } from "node:worker_threads";
+import * as sdk from "../dist/node/index.js";
+import { Workload } from "./workload.mjs";
+
+const { peer, connection } = workerData;
+const open = peer ? (await import(`./peers/${peer}.mjs`)).opener(connection) : () => sdk.connect(connection);
+const workload = new Workload(open, sdk);
+parentPort.on("message", async ([task, options]) => parentPort.postMessage(await workload[task](options)));

@@ -1,0 +1,30 @@
+// Runs the examples of the docs.
+import { execFile } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { promisify } from "node:util";
+import { root } from "../../scripts/setup/shell.mjs";
+import { startPostgres } from "./postgres.mjs";
+import { freePort, scratch } from "./stack.mjs";
+
+export const execute = promisify(execFile);
+
+export const examplesIn = (page, language) =>
+  Array.from(
+    readFileSync(join(root, page), "utf8").matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, "gms")),
+    (it) => it[1],
+  );
+
+/** Runs the operations guide's commands in one shell, with `install` in place of its first block if given. */
+export async function followGuide(t, env, install) {
+  const [first, ...rest] = examplesIn("docs/operations.md", "sh");
+  let script = [install ?? first, ...rest].join("\n");
+  for (const port of new Set(script.match(/\b[79]4\d\d\b/g)))
+    script = script.replaceAll(new RegExp(`\\b${port}\\b`, "g"), await freePort());
+  const options = {
+    cwd: scratch(t),
+    env: { ...process.env, no_proxy: "localhost,127.0.0.1", DATABASE_URL: await startPostgres(t), ...env },
+  };
+  return (await execute("bash", ["-euo", "pipefail", "-c", `trap 'kill $(jobs -p); wait' EXIT\n${script}`], options))
+    .stdout;
+}

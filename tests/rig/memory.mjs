@@ -1,0 +1,36 @@
+// How much a page holds, after a garbage collection.
+import assert from "node:assert/strict";
+
+/** Call it before the page loads. The wasm's memory is not part of the JavaScript heap. */
+export const watchWasm = (page) =>
+  page.evaluateOnNewDocument(() => {
+    const { instantiate } = WebAssembly;
+    WebAssembly.instantiate = async (...args) => {
+      const instance = await instantiate(...args);
+      globalThis.wasmMemory = instance.exports.memory;
+      return instance;
+    };
+  });
+
+export async function measure(page) {
+  const session = await page.createCDPSession();
+  await session.send("HeapProfiler.collectGarbage");
+  const { usedSize, backingStorageSize } = await session.send("Runtime.getHeapUsage");
+  const { nodes } = await session.send("Memory.getDOMCounters");
+  await session.detach();
+  return {
+    heapBytes: usedSize,
+    bufferBytes: backingStorageSize,
+    wasmBytes: await page.evaluate(() => globalThis.wasmMemory.buffer.byteLength),
+    nodes,
+  };
+}
+
+/** Each figure of the last sample is within a tenth, and its `slack`, of the greatest in the first half. */
+export function assertFlat(t, samples, slack) {
+  for (const name of Object.keys(samples[0])) {
+    const values = samples.map((sample) => sample[name]);
+    t.diagnostic(`${name}: ${values.join(" ")}`);
+    assert.ok(values.at(-1) <= 1.1 * Math.max(...values.slice(0, values.length / 2)) + (slack[name] ?? 0), name);
+  }
+}
