@@ -1,4 +1,5 @@
 // Runs the experiments, one at a time, each with servers of its own.
+import { readFileSync } from "node:fs";
 import { cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { chromium, etcd } from "../scripts/setup/programs.mjs";
@@ -8,6 +9,7 @@ import { latency } from "./experiments/latency.mjs";
 import { batches, clients, distances, progress } from "./experiments/paper.mjs";
 import { peers } from "./experiments/peers.mjs";
 import { reads, verdicts } from "./experiments/stress.mjs";
+import { sum } from "./figures.mjs";
 import { markdown, publish, save } from "./report.mjs";
 
 const EXPERIMENTS = { latency, peers, cloud, batches, clients, progress, distances, size, verdicts, reads };
@@ -32,6 +34,12 @@ async function within(work) {
   }
 }
 
+/** All processor time so far, and the part of it that the host gave to other virtual machines. */
+function ticks() {
+  const counts = readFileSync("/proc/stat", "utf8").match(/\d+/g).slice(0, 8).map(Number);
+  return { all: sum(counts), stolen: counts[7] };
+}
+
 function describeMachine() {
   const version = (program) => output(program, ["--version"]).match(/\d+\.\d+[\d.]*/)[0];
   const processor = `${cpus().length} cores of ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
@@ -51,7 +59,7 @@ async function bench(chosen, options) {
     throw new Error(`there is no experiment ${unknown}: choose among ${Object.keys(EXPERIMENTS).join(", ")}`);
   if (options.publish && (options.quick || chosen.length > 0)) throw new Error("only a full run can be published");
   const results = { quick: Boolean(options.quick), tables: { machine: describeMachine() }, plots: {} };
-  const targets = [];
+  const [targets, stolen] = [[], {}];
   const judged = ([text, met]) => `${text}: ${met === undefined ? "not run" : met ? "met" : "**missed**"}`;
   const run = {
     options,
@@ -67,8 +75,13 @@ async function bench(chosen, options) {
   );
   for (const name of chosen.length > 0 ? chosen : Object.keys(EXPERIMENTS)) {
     console.log(`## ${name}\n`);
+    const before = ticks();
     await within((scope) => EXPERIMENTS[name]({ ...run, scope }));
+    const after = ticks();
+    stolen[name] = `${Math.round((100 * (after.stolen - before.stolen)) / (after.all - before.all))}%`;
   }
+  console.log("## Processor time that the host took away\n");
+  run.table("stolen", Object.keys(stolen), [Object.values(stolen)]);
   run.table("targets", ["Measure", "Result", "Must reach", "Goal"], targets.filter(Boolean));
   await save(results);
   if (options.publish) publish(results);

@@ -11,7 +11,7 @@ for (const target of chosen.length > 0 ? chosen : all) {
   const corpus = join(folder, "corpus", target);
   mkdirSync(corpus, { recursive: true });
   // The workspace has no unsafe code, so no sanitizer is needed, and a stable compiler will do.
-  const build = ["--fuzz-dir=tests/fuzz", "--features=libfuzzer", "--sanitizer=none", "--target-dir", folder];
+  const build = ["--dev", "--fuzz-dir=tests/fuzz", "--features=libfuzzer", "--sanitizer=none", "--target-dir", folder];
   const limits = [`-max_total_time=${seconds}`, "-timeout=20", "-rss_limit_mb=512", "-max_len=16384"];
   const output = ["-verbosity=0", "-print_final_stats=1", `-artifact_prefix=${folder}/`];
   run(cargoTool("cargo-fuzz"), ["fuzz", "run", ...build, target, corpus, "--", ...limits, ...output], {

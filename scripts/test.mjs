@@ -46,10 +46,12 @@ function testWasm() {
   run(cargoTool("wasm-pack"), ["test", ...browser, "sdk-wasm", "--test", "browser"], { env, stdout: true });
 }
 
-/** @param {string} folder */
-function testWithNode(folder) {
-  const files = readdirSync(join(root, folder)).map((name) => join(folder, name));
-  run(process.execPath, ["--test", "--test-reporter=spec", "--test-concurrency=2", ...files], { stdout: true });
+/** @param {string} folder @param {string} [part] of the files' names @param {Record<string, string>} [env] */
+function testWithNode(folder, part = "", env = {}) {
+  const files = readdirSync(join(root, folder))
+    .filter((name) => name.includes(part))
+    .map((name) => join(folder, name));
+  run(process.execPath, ["--test", "--test-reporter=spec", "--test-concurrency=2", ...files], { env, stdout: true });
 }
 
 /** `after` only orders a step behind others that run anyway. @type {Record<string, { needs?: string[], after?: string[], run(): unknown }>} */
@@ -58,10 +60,15 @@ const steps = {
   servers: { run: buildServers },
   programs: { run: () => [chromium(), chromedriver(), firefox(), postgres("postgres"), postgres("initdb")] },
   lint: { needs: ["package"], run: lint },
-  rust: { needs: ["servers"], run: () => run("cargo", ["test", ...workspace, "--lib", "--tests"], native) },
+  rust: { needs: ["servers"], run: () => run("cargo", ["test", ...workspace, "--lib", "--test=*"], native) },
   wasm: { needs: ["package", "programs"], run: testWasm },
   // These wait for real deadlines, so they get the processor to themselves.
   e2e: { needs: BUILT, after: ["lint", "rust", "wasm"], run: () => testWithNode("tests/e2e") },
+  browsers: {
+    needs: BUILT,
+    after: USUAL,
+    run: () => testWithNode("tests/e2e", "browser", { WEDGE_BROWSERS: "phone,firefox" }),
+  },
   packaging: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/packaging") },
   soak: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/soak") },
 };

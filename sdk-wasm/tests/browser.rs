@@ -33,16 +33,20 @@ fn the_published_receipts_verify() {
     assert_eq!(receipts.iter().map(proves).collect::<Vec<_>>(), ["write", "value", "conviction"]);
 }
 
+/// Some bytes, such as a certified header's signature, have no part in what a receipt proves.
 #[wasm_bindgen_test]
-fn a_huge_length_or_a_cut_is_an_error_with_a_code() {
+fn a_huge_length_or_a_cut_never_traps_or_changes_what_is_proved() {
     let (key, receipts) = vectors();
+    let outcome = |bytes: &[u8]| match verify_receipt(bytes, &key) {
+        Ok(proven) => String::from(JSON::stringify(&proven).unwrap()),
+        Err(error) => field(&error, "code").as_string().unwrap(),
+    };
     let receipt = &receipts[1];
-    for at in (10..receipt.len() - 5).step_by(97) {
+    let allowed = [outcome(receipt), "BAD_PROOF".into(), "UNSUPPORTED".into()];
+    for at in (10..receipt.len() - 5).step_by(17) {
         let mut changed = receipt.clone();
         changed[at..at + 5].copy_from_slice(&[0xff, 0xff, 0xff, 0xff, 0x0f]);
-        for bytes in [&changed[..], &receipt[..at]] {
-            let code = field(&verify_receipt(bytes, &key).unwrap_err(), "code");
-            assert!(code == "BAD_PROOF" || code == "UNSUPPORTED", "byte {at}");
-        }
+        assert!(allowed.contains(&outcome(&changed)), "byte {at}");
+        assert_eq!(outcome(&receipt[..at]), "BAD_PROOF");
     }
 }

@@ -48,7 +48,7 @@ for (const [name, contents] of Object.entries(FORMS)) {
 
 test("Windows-1252 is read, with a remark", () => {
   const { puts, summary } = toPuts("a.csv", Buffer.from("id,road\n1,Côte\n", "latin1"));
-  assert.deepEqual([puts[0].value, summary.remarks.length], ['{"id":"1","road":"Côte"}', 1]);
+  assert.deepEqual([puts[0].value, /Windows-1252/.test(summary.remarks)], ['{"id":"1","road":"Côte"}', true]);
 });
 
 test("decimal commas do not outvote semicolons", () => {

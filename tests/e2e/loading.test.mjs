@@ -10,7 +10,7 @@ import { connect, memoryStorage } from "wedgechain";
 import { fileStorage } from "wedgechain/file-storage";
 import { WebSocketServer } from "ws";
 import { root } from "../../scripts/setup/shell.mjs";
-import { BROWSERS, launch } from "../rig/browser.mjs";
+import { ALL_BROWSERS, launch } from "../rig/browser.mjs";
 import { serveSite } from "../rig/site.mjs";
 import { defer, scratch, startStack } from "../rig/stack.mjs";
 
@@ -88,7 +88,7 @@ test("a server with a new identity resets no trust: state is keyed by the pinned
   assert.notEqual((await impostor.connect({ storage })).publicKey, first.publicKey);
 });
 
-for (const name of BROWSERS) {
+for (const name of ALL_BROWSERS) {
   test(`${name}: the wasm loads under a strict policy and a wrong type, and failures name their cause`, async (t) => {
     const page = (policy) => ({
       body: '<!doctype html><script type="module" src="/app.js"></script>',

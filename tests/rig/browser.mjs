@@ -1,8 +1,9 @@
-// Headless browsers. WEDGE_BROWSERS chooses among them, such as "chromium,phone".
+// Headless browsers. WEDGE_BROWSERS chooses among them, such as "phone,firefox".
 import puppeteer from "puppeteer-core";
 import { browserEnvironment, chromium, chromiumFlags, firefox } from "../../scripts/setup/programs.mjs";
 
-export const BROWSERS = (process.env.WEDGE_BROWSERS ?? "chromium,phone,firefox").split(",").filter(Boolean);
+export const ALL_BROWSERS = ["chromium", "phone", "firefox"];
+export const BROWSERS = (process.env.WEDGE_BROWSERS ?? "chromium").split(",").filter(Boolean);
 export const PHONE = { width: 360, height: 740, deviceScaleFactor: 2, isMobile: true, hasTouch: true };
 
 export async function launch(name = "chromium", flags = []) {
@@ -18,7 +19,9 @@ export async function launch(name = "chromium", flags = []) {
     async open(url, prepare) {
       const page = await browser.newPage();
       page.problems = [];
-      page.on("pageerror", (error) => page.problems.push(`uncaught: ${error?.message}`));
+      // Firefox reports a failed socket as if the page had thrown.
+      const kind = (message) => (/^(Firefox can|The connection to ws)/.test(message) ? "console" : "uncaught");
+      page.on("pageerror", (error) => page.problems.push(`${kind(error?.message)}: ${error?.message}`));
       page.on("console", (message) => message.type() === "error" && page.problems.push(`console: ${message.text()}`));
       if (name === "phone") {
         await page.setViewport(PHONE);

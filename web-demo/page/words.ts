@@ -1,5 +1,4 @@
 // Figures and errors, as the page words them.
-import { WedgeError } from "wedgechain";
 
 const MAX_SHOWN = 240;
 
@@ -19,6 +18,7 @@ export const quoted = (text: string | Uint8Array): string =>
   `“${clipped(typeof text === "string" ? text : new TextDecoder().decode(text))}”`;
 
 export function explain(error: unknown): string {
-  if (error instanceof WedgeError) return `${error.code}: ${error.message}`;
+  if (error instanceof Error && error.name === "WedgeError" && "code" in error)
+    return `${error.code}: ${error.message}`;
   return error instanceof Error ? error.message : String(error);
 }

@@ -1,4 +1,5 @@
 // Turns a CSV file into puts. The whole file is checked first, so a bad one writes nothing.
+import { clipped } from "../words.js";
 import { toTable } from "./table.js";
 import { FileError, toText } from "./text.js";
 
@@ -36,6 +37,7 @@ export function toPuts(fileName: string, bytes: Uint8Array): { puts: Put[]; summ
     return { type: "put", key, value };
   });
   const keys = new Set(puts.map((put) => put.key)).size;
+  remarks.push(`Columns: ${clipped(columns.join(", "))}.`);
   if (titleLines.length > 0) remarks.push(`The text above the header, up to line ${titleLines.at(-1)}, was skipped.`);
   if (keys < puts.length) remarks.push("Where a key repeats, the later row counts.");
   return { puts, summary: { rows: puts.length, keys, remarks } };
