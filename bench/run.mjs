@@ -79,6 +79,7 @@ async function bench(chosen, options) {
     await within((scope) => EXPERIMENTS[name]({ ...run, scope }));
     const after = ticks();
     stolen[name] = `${Math.round((100 * (after.stolen - before.stolen)) / (after.all - before.all))}%`;
+    await save(results);
   }
   console.log("## Processor time that the host took away\n");
   run.table("stolen", Object.keys(stolen), [Object.values(stolen)]);

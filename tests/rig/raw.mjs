@@ -15,7 +15,7 @@ export const sha256 = (...parts) =>
     .digest();
 const string = (text) => bytes(u32(text.length), text);
 
-export const digestOf = ({ cloudKey, partition = "main" }, tag, body) =>
+const digestOf = ({ cloudKey, partition = "main" }, tag, body) =>
   sha256(5, string(tag), sha256(6, hex(cloudKey), string(partition)), body);
 
 const DENIALS = ["malformed", "too large", "unauthorized", "unavailable"];

@@ -51,6 +51,7 @@ export const scenarios = {
   "tamper-value is convicted": convicted("tamper-value", async (db) => {
     await db.put("k", "v");
     await refusedWithEvidence(db.get("k"));
+    await until("the dispute's event", () => db.disputes.length > 0);
     equal(
       db.disputes.map((it) => it.kind),
       ["lie"],
