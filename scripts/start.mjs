@@ -76,7 +76,12 @@ async function main() {
       process.exit(0);
     });
   }
-  await director.start();
+  await director.start().catch((error) => {
+    const taken = /EADDRINUSE|cannot listen/.test(error.message);
+    throw taken
+      ? new Error(`${error.message}\nA folder keeps its servers' ports: free that one, or choose another --data`)
+      : error;
+  });
   site.open();
   if ((await stack.status()).state === "edge barred")
     console.log("This folder's edge is convicted. Choose another --data to start afresh.");

@@ -89,8 +89,7 @@ impl Merge {
         writes: Vec<Outline>,
         merged: &mut Merged,
     ) -> Result<Option<Vec<Leaf>>> {
-        let Ok(audit) = Contents::verify(&header.body, &writes).and_then(|it| it.audit(verifier))
-        else {
+        let Ok(audit) = Contents::verify(&header.body, &writes).map(|it| it.audit(verifier)) else {
             return Ok(None);
         };
         let (block, tree) = (header.body.block, writes_tree(&writes));

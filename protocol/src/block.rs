@@ -107,19 +107,15 @@ impl<'a> Contents<'a> {
     }
 
     /// Checks all that one block can show. Replays take two writes: see [`Placed::replays`].
-    pub fn audit(&self, verifier: &mut Verifier) -> Checked<Audit> {
+    pub fn audit(&self, verifier: &mut Verifier) -> Audit {
         let mut audit = Audit { void: Vec::new(), fault: self.check_shape().err() };
         for (index, write) in (0..).zip(self.writes) {
-            match write.audit(verifier, self.header.block) {
-                Ok(()) => {}
-                Err(fault @ Fault::Unsupported(_)) => return Err(fault),
-                Err(fault) => {
-                    audit.void.push(index);
-                    audit.fault.get_or_insert(fault);
-                }
+            if let Err(fault) = write.audit(verifier, self.header.block) {
+                audit.void.push(index);
+                audit.fault.get_or_insert(fault);
             }
         }
-        Ok(audit)
+        audit
     }
 
     fn check_shape(&self) -> Checked<()> {

@@ -43,7 +43,7 @@ pub fn judge(
         }
         Evidence::BadBlock { header, writes } => {
             let header = verifier.promise(term, header)?;
-            lie_in(Contents::verify(&header, writes)?.audit(verifier)?.fault)
+            lie_in(Contents::verify(&header, writes)?.audit(verifier).fault)
         }
         Evidence::Replay { earlier, later, inherited } => {
             verifier.promise(term, &later.header)?;

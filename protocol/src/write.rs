@@ -5,7 +5,7 @@ use crate::codec::{Bytes, Span, varint};
 use crate::fault::{Checked, ensure};
 use crate::hash::{Digest, Domain, hash_parts};
 use crate::list_tree::{self, Item, Root};
-use crate::signing::{PublicKey, Signed, Statement};
+use crate::signing::{CloudKeyId, PublicKey, Signed, Statement};
 use crate::term::{MAX_KEY_BYTES, MAX_OPERATIONS, Rules};
 use crate::verifier::Verifier;
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -157,6 +157,9 @@ impl Envelope {
     /// Checks that an enrolled writer signed this, for a range that holds `block`.
     pub fn verify(&self, verifier: &mut Verifier, block: u64) -> Checked<()> {
         let write = &self.write.body;
+        // Another signer needs newer rules. Were it merely unsupported, it would excuse any forgery.
+        let pinned = self.certificate.body.signer == CloudKeyId::PINNED;
+        ensure(pinned, "a write's certificate names an unknown signer")?;
         let certificate = verifier.by_cloud(&self.certificate)?;
         ensure(certificate.client == write.session.client, "a write has another's certificate")?;
         ensure(certificate.role == Role::Write, "a write comes from a read-only client")?;

@@ -186,8 +186,9 @@ impl<M: Machine> Driver<M> {
     fn step(&self, core: &mut Core<M>, jobs: &mut Vec<Job<M::Done>>) -> Result<bool> {
         let Core { machine, outlets, stop_at_ms } = core;
         let next = || self.0.inbox.lock().as_mut()?.inputs.pop_front();
-        let handled = now();
         for input in std::iter::from_fn(next).take(BATCH) {
+            // For each input, or the cloud could sign a time from before its nonce was sent.
+            let handled = now();
             match input {
                 Input::Accepted(link, outlet) => {
                     outlets.insert(link, outlet);

@@ -51,6 +51,14 @@ test("Windows-1252 is read, with a remark", () => {
   assert.deepEqual([puts[0].value, /Windows-1252/.test(summary.remarks)], ['{"id":"1","road":"Côte"}', true]);
 });
 
+test("a header with an unnamed first or last column is still the header", () => {
+  assert.deepEqual(read("name,city,\nAnn,Oslo,x\nBob,Rome,y")[0], [
+    "roads.v2/Ann",
+    '{"name":"Ann","city":"Oslo","column 3":"x"}',
+  ]);
+  assert.deepEqual(read(",city\nAnn,Oslo\nBob,Rome")[0], ["roads.v2/Ann", '{"column 1":"Ann","city":"Oslo"}']);
+});
+
 test("decimal commas do not outvote semicolons", () => {
   assert.deepEqual(
     read("id;n\n1;2,5\n2;3,5").map(([, value]) => JSON.parse(value).n),

@@ -64,12 +64,16 @@ impl Machine for Fetcher {
         };
         match self.uplink.handle(event, peer, &mut self.out) {
             News::Nothing => return Ok(()),
-            News::Message(bytes) => {
-                if let Ok(CloudToEdge::Checkpoint(checkpoint)) = decode(&bytes) {
+            News::Message(bytes) => match decode(&bytes) {
+                Ok(CloudToEdge::Checkpoint(checkpoint)) => {
                     self.found.send(checkpoint)?;
                     self.attempts = 1;
                 }
-            }
+                Ok(CloudToEdge::Denied(denial)) => {
+                    tracing::warn!("the cloud says {:?}", denial.reason)
+                }
+                _ => {}
+            },
             News::Lost => {}
         }
         self.uplink.drop_link(now, &mut self.entropy, &mut self.out);

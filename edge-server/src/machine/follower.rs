@@ -187,10 +187,8 @@ impl Auditor<'_> {
     }
 
     fn audit(&mut self, block: &Unaudited) -> Result<Option<Objection>> {
-        match block.audit(self.verifier, self.term) {
-            Ok(Ok(_)) => {}
-            Ok(Err(evidence)) => return Ok(Some(evidence.into())),
-            Err(_unsupported) => return Ok(Some(Objection::Retry)),
+        if let Err(evidence) = block.audit(self.verifier, self.term) {
+            return Ok(Some((*evidence).into()));
         }
         for later in block.placed(self.term) {
             let write = &later.envelope.write.body;

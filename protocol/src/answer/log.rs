@@ -141,17 +141,13 @@ impl Unaudited {
     }
 
     /// The block's entries, without the void ones, or the evidence against its signer.
-    pub fn audit(
-        &self,
-        verifier: &mut Verifier,
-        term: &Term,
-    ) -> Checked<Result<Vec<Entry>, Evidence>> {
+    pub fn audit(&self, verifier: &mut Verifier, term: &Term) -> Result<Vec<Entry>, Box<Evidence>> {
         let block = self.header.body.block;
         if term.void_writes(block).is_none()
-            && Contents::checked(&self.header.body, &self.outlines).audit(verifier)?.fault.is_some()
+            && Contents::checked(&self.header.body, &self.outlines).audit(verifier).fault.is_some()
         {
             let (header, writes) = (self.header.clone(), self.outlines.clone());
-            return Ok(Err(Evidence::BadBlock { header, writes }));
+            return Err(Box::new(Evidence::BadBlock { header, writes }));
         }
         let valid = (0..).zip(&self.writes).filter(|(at, _)| !term.is_void(block, *at));
         let entries = valid.flat_map(|(_, write)| {
@@ -165,6 +161,6 @@ impl Unaudited {
                 author: write.envelope.write.body.session.client,
             })
         });
-        Ok(Ok(entries.collect()))
+        Ok(entries.collect())
     }
 }

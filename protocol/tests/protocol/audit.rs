@@ -2,7 +2,7 @@ use crate::model::*;
 use crate::{SIGNATURE, rejects};
 use wedge_protocol::block::Contents;
 use wedge_protocol::certificate::Role;
-use wedge_protocol::codec::Span;
+use wedge_protocol::codec::{Span, decode, encode};
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::hash::Digest;
 use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature};
@@ -12,7 +12,7 @@ use wedge_protocol::write::{FullWrite, Operation, Write};
 fn audit(model: &Model) -> Checked<()> {
     let block = model.blocks.last().unwrap();
     let audit = Contents::verify(&block.header.body, &outlines(&block.writes))?
-        .audit(&mut model.verifier())?;
+        .audit(&mut model.verifier());
     audit.fault.map_or(Ok(()), Err)
 }
 
@@ -54,6 +54,21 @@ fn a_write_needs_an_enrolled_writers_signature_for_its_block() {
         "outside the blocks",
     );
     rejects(one(|_, it| it.operations[0].value.bytes = bytes("w")), "operations were changed");
+}
+
+/// "Unsupported" convicts nobody, so nothing that an edge can put in a block may pass for it.
+#[test]
+fn no_change_to_an_envelope_escapes_the_audit() {
+    let mut model = Model::new();
+    let write = model.write(vec![put("k", "v")]);
+    let encoded = encode(&write.envelope);
+    for at in 0..encoded.len() {
+        let mut changed = encoded.clone();
+        changed[at] ^= 1;
+        let Ok(envelope) = decode(&changed) else { continue };
+        model.seal(vec![FullWrite { envelope, ..write.clone() }]);
+        assert!(matches!(audit(&model), Err(Fault::Invalid(_))), "byte {at}");
+    }
 }
 
 #[test]

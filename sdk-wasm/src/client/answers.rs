@@ -17,7 +17,7 @@ use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::request::{Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Statement, Verified};
 use wedge_protocol::term::Term;
-use wedge_protocol::verdict::Evidence;
+use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::write::Session;
 
 /// How many of the writes in blocks that were read are remembered, to notice one coming again.
@@ -124,7 +124,11 @@ impl Client {
                     self.report_lie(reason, Evidence::BadAnswer { request, reply, signature });
                 self.fail_read(call, error);
             }
-            (Ok(Err(unsupported)), _) => self.fail_read(call, Error::of_proof(unsupported)),
+            (Ok(Err(unsupported)), _) => {
+                // The cloud knows whether the answer is newer than this client, or only claims to be.
+                self.file_unanswered(Dispute::Unanswered(request), call);
+                self.fail_read(call, Error::of_proof(unsupported));
+            }
             (Err(Refusal::Unpinned), _)
                 if matches!(
                     self.reads.get(call).map(|it| &it.question),
@@ -246,9 +250,11 @@ impl Client {
     }
 
     fn audit(&mut self, term: &Term, block: &Unaudited) -> Result<Vec<Item>, Error> {
-        let audited = block.audit(&mut self.verifier, term).map_err(Error::of_proof)?;
-        let entries = audited.map_err(|evidence| {
-            self.report_lie("a block holds a write that it should not, or the wrong page", evidence)
+        let entries = block.audit(&mut self.verifier, term).map_err(|evidence| {
+            self.report_lie(
+                "a block holds a write that it should not, or the wrong page",
+                *evidence,
+            )
         })?;
         match block.placed(term).find_map(|placed| self.reads.seen.check(placed)) {
             Some(replay) => Err(self.report_lie("a write is in the log twice", replay)),

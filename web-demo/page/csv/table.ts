@@ -65,7 +65,10 @@ function findDelimiter(text: string): string {
 function findHeader(rows: Row[]): number {
   const sample = rows.slice(0, SAMPLE_ROWS);
   const [usual] = mode(sample.map(width));
-  const first = sample.findIndex((row) => width(row) >= usual);
+  // A header may leave its last column unnamed.
+  const first = sample.findIndex(
+    (row) => row.cells.length >= usual && width(row) >= Math.min(usual, Math.max(2, usual - 1)),
+  );
   // A title can be as wide as the table. Then a gap follows it, and names stand above columns of figures.
   const afterGap = sample.findIndex((row, at) => at > first && row.line > sample[at - 1]!.line + 1);
   const [rival, below] = [sample[afterGap], sample.slice(afterGap + 1)];
