@@ -1,4 +1,4 @@
-// Usage: node scripts/mutants.mjs
+// Usage: node scripts/mutants.mjs [FILE:LINE...]     The default is every check.
 //
 // Removes each security check of protocol/ in turn, and expects a test to notice. A check is a call
 // of `ensure`, or a call of another verifier. A copy of the crate is built once, with a switch at
@@ -75,10 +75,14 @@ if (built.status !== 0 || !tests) throw new Error("the instrumented copy does no
 /** @param {string} mutant @param {string[]} args */
 const passes = (mutant, args) => spawnSync(tests, args, { env: { MUTANT: mutant }, timeout: 600_000 }).status === 0;
 if (!passes("none", [])) throw new Error("the tests fail with every check in place");
-const survivors = checks.filter((check, at) => {
+const places = process.argv.slice(2);
+const chosen = [...checks.entries()].filter(
+  ([, check]) => places.length === 0 || places.some((it) => check.includes(it)),
+);
+const survivors = chosen.filter(([at, check]) => {
   const survives = passes(`${at}`, ["--skip", "tampering"]) && passes(`${at}`, ["tampering"]);
   console.log(`${survives ? "SURVIVED" : "caught  "} ${check}`);
   return survives;
 });
-console.log(`${checks.length} checks removed, ${survivors.length} survived`);
+console.log(`${chosen.length} checks removed, ${survivors.length} survived`);
 process.exitCode = survivors.length === 0 ? 0 : 1;

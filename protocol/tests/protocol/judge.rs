@@ -90,7 +90,8 @@ fn a_promise_convicts_only_if_it_is_signed_for_the_write_that_it_fails() {
     let model = Model::sample();
     let (write, promise) =
         (&model.blocks[0].writes[0], |block| Ok(Box::new(model.promise(block, 0))));
-    judge(&model, write_exchange(&model, EDGE, write, promise(1))).unwrap();
+    let lie = judge(&model, write_exchange(&model, EDGE, write, promise(1)));
+    assert_eq!(lie, Ok("a promise is for another write"));
     rejects(judge(&model, write_exchange(&model, EDGE, write, promise(0))), SOUND);
     rejects(judge(&model, write_exchange(&model, CLIENT, write, promise(1))), SIGNATURE);
     let spliced = FullWrite { operations: vec![put("a", "never written")], ..write.clone() };

@@ -54,6 +54,13 @@ fn the_page_shows_each_written_key_or_a_later_operation() {
     rejects(with_page(|it| it[0].position.write = 0), "an earlier operation");
     rejects(with_page(|it| it[0].value = None), "another value");
     rejects(with_page(|it| it[0].position.operation = 1), "another value");
+
+    let (mut honest, mut lying) = (Model::new(), Model::new());
+    let write = honest.write(vec![put("k", "own")]);
+    honest.seal(vec![write.clone()]);
+    lying.seal_with(vec![write], |it| it[0].value = None);
+    let unsigned_page = Promise { page: honest.promise(0, 0).page, ..lying.promise(0, 0) };
+    rejects(verify(&lying, 0, 0, &unsigned_page), "does not lead to its root");
 }
 
 #[test]

@@ -128,3 +128,15 @@ fn a_conviction_is_judged_again() {
     rejects(verify(conviction_claim(&model, "a", Outcome::Convicted)), "is sound");
     rejects(verify(conviction_claim(&model, "f", Outcome::Dismissed)), "about something else");
 }
+
+#[test]
+fn a_receipt_needs_the_clouds_term_record() {
+    let model = Model::sample();
+    for mut claim in [read_claim(&model, "f"), conviction_claim(&model, "f", Outcome::Convicted)] {
+        let (Claim::Read { term, .. } | Claim::Conviction { term, .. }) = &mut claim else {
+            panic!()
+        };
+        spoil(&mut term.signature);
+        rejects(verify(claim), SIGNATURE);
+    }
+}

@@ -30,6 +30,8 @@ use wedge_protocol::wire::{Id, cloud_url, socket_url};
 /// Deadlines are looked at this often while anything waits, and else every `IDLE_MS`.
 const SWEEP_MS: u64 = 50;
 const IDLE_MS: u64 = 1000;
+/// The verifier's memory is sized for a full backlog. Without one, it is given back this often.
+const FORGET_MS: u64 = 30_000;
 
 pub struct Setup {
     /// Tried in turn.
@@ -67,6 +69,7 @@ pub struct Client {
     out: Vec<Output>,
     last_id: Id,
     next_sweep_ms: u64,
+    forget_at_ms: u64,
 
     term: Option<Rc<Verified<Term>>>,
     newest: Option<Verified<Checkpoint>>,
@@ -103,6 +106,7 @@ impl Client {
             owner: setup.owner,
             last_id: 0,
             next_sweep_ms: 0,
+            forget_at_ms: FORGET_MS,
             term: None,
             newest: None,
             floor: Tip::default(),
@@ -140,6 +144,10 @@ impl Client {
             self.sweep_reads();
             self.sweep_relied();
             self.sweep_unkept();
+        }
+        if self.now_ms() >= self.forget_at_ms && !self.relied.is_backlogged() {
+            self.forget_at_ms = self.now_ms() + FORGET_MS;
+            self.verifier = Verifier::new(self.identity.scope.clone());
         }
         self.poll_enrolment();
         self.poll_links();

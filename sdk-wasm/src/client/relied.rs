@@ -41,6 +41,11 @@ impl Relied {
         self.headers.is_empty()
     }
 
+    /// Whether checking these headers' signatures again would be felt.
+    pub fn is_backlogged(&self) -> bool {
+        self.headers.len() > 32
+    }
+
     pub fn is_full(&self) -> bool {
         self.headers.len() >= MAX_HEADERS
     }
