@@ -12,7 +12,7 @@ import { reads, verdicts } from "./experiments/stress.mjs";
 import { sum } from "./figures.mjs";
 import { markdown, publish, save } from "./report.mjs";
 
-const EXPERIMENTS = { latency, peers, cloud, batches, clients, progress, distances, size, verdicts, reads };
+const EXPERIMENTS = { reads, latency, peers, cloud, batches, clients, progress, distances, verdicts, size };
 
 const USAGE = `Usage: npm run bench -- [options] [EXPERIMENT...]
 
@@ -53,16 +53,18 @@ function describeMachine() {
   return { columns: ["Measured", "Machine", "Node", "Chromium", "etcd"], rows: [row] };
 }
 
-async function bench(chosen, options) {
+async function bench(wholeScope, chosen, options) {
   const unknown = chosen.find((name) => !Object.hasOwn(EXPERIMENTS, name));
   if (unknown)
     throw new Error(`there is no experiment ${unknown}: choose among ${Object.keys(EXPERIMENTS).join(", ")}`);
   if (options.publish && (options.quick || chosen.length > 0)) throw new Error("only a full run can be published");
   const results = { quick: Boolean(options.quick), tables: { machine: describeMachine() }, plots: {} };
-  const [targets, stolen] = [[], {}];
+  const [targets, stolen, endings] = [[], {}, []];
   const judged = ([text, met]) => `${text}: ${met === undefined ? "not run" : met ? "met" : "**missed**"}`;
   const run = {
     options,
+    wholeScope,
+    finally: (ending) => endings.push(ending),
     quick: results.quick,
     seconds: (full) => (results.quick ? full / 8 : full),
     table: (name, columns, rows) => console.log(`${markdown((results.tables[name] = { columns, rows }))}\n`),
@@ -81,6 +83,7 @@ async function bench(chosen, options) {
     stolen[name] = `${Math.round((100 * (after.stolen - before.stolen)) / (after.all - before.all))}%`;
     await save(results);
   }
+  for (const ending of endings) await ending();
   console.log("## Processor time that the host took away\n");
   run.table("stolen", Object.keys(stolen), [Object.values(stolen)]);
   run.table("targets", ["Measure", "Result", "Must reach", "Goal"], targets.filter(Boolean));
@@ -94,4 +97,4 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
 });
 if (values.help) console.log(USAGE);
-else await bench(positionals, values);
+else await within((scope) => bench(scope, positionals, values));

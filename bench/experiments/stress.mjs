@@ -3,9 +3,10 @@ import { inNode } from "../clients.mjs";
 import { spread } from "../figures.mjs";
 import { filled, wedgeChain } from "../systems.mjs";
 
+/** Its outage is light work, and goes on beside the other experiments. It is measured after them. */
 export async function reads(run) {
-  const system = await wedgeChain(run.scope);
-  const [writer, reader] = [await filled(run.scope, system), await inNode(run.scope, system)];
+  const system = await wedgeChain(run.wholeScope);
+  const [writer, reader] = [await filled(run.wholeScope, system), await inNode(run.wholeScope, system)];
   const rows = [];
   const read = async (when, options) => {
     const { get, proofBytes } = await reader("run", { batch: 0, gets: 1, seconds: run.seconds(5), ...options });
@@ -17,9 +18,12 @@ export async function reads(run) {
   await system.settle();
   system.stack.cutCloud(true);
   const seconds = run.quick ? 3 : 600;
-  await writer("run", { seconds, pauseMs: 500, cloudAway: true });
-  await read(`After ${seconds} s without the cloud, at two batches a second`, { cloudAway: true });
-  run.table("reads", ["A get from Node", "Latency, ms", "Proof, KB", "Blocks in level 0"], rows);
+  const outage = writer("run", { seconds, pauseMs: 500, cloudAway: true });
+  run.finally(async () => {
+    await outage;
+    await read(`After ${seconds} s of two batches a second, without the cloud`, { cloudAway: true });
+    run.table("reads", ["A get from Node", "Latency, ms", "Proof, KB", "Blocks in level 0"], rows);
+  });
 }
 
 export async function verdicts(run) {

@@ -172,10 +172,13 @@ export class Story {
       return write;
     };
     const read = async (what: string, reading: Promise<unknown>): Promise<void> => {
-      this.#tell("", "Read", what);
-      await reading.catch((error) =>
+      const ended = reading.catch((error) =>
         this.#tell("bad", "Refused", `The app gets no data, only ${explain(error).split(":")[0]}.`),
       );
+      // A certification that came in this same task is told first.
+      await sleep(0);
+      this.#tell("", "Read", what);
+      await ended;
     };
     return { db, other, signal, put, read };
   }
