@@ -16,7 +16,9 @@ const ISOLATED = {
 };
 
 export async function inNode(scope, { peer, connection, defaults }) {
-  const worker = new Worker(new URL("worker.mjs", import.meta.url), { workerData: { peer, connection } });
+  // Hypercore closes its files natively, which Node's tracking would warn of.
+  const settings = { workerData: { peer, connection }, trackUnmanagedFds: false };
+  const worker = new Worker(new URL("worker.mjs", import.meta.url), settings);
   defer(scope, () => worker.terminate());
   const client = async (task, options) => {
     worker.postMessage([task, { ...defaults, ...options }]);

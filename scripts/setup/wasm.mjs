@@ -32,7 +32,7 @@ export function cargoTool(name) {
 
 /** @param {string} name @param {string[]} flags */
 function install(name, flags) {
-  console.error(`Building ${name} (once, about two minutes)`);
+  console.error(`Building ${name} (once, a few minutes)`);
   const env = { CARGO_PROFILE_DEV_DEBUG: "false" };
   run("cargo", ["install", "--quiet", "--debug", "--root", tools, ...flags, name], { env });
 }

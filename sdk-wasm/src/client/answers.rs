@@ -58,7 +58,9 @@ impl Seen {
             }
         }
         if self.0[0].len() >= MAX_SEEN / 2 {
-            self.0[1] = std::mem::take(&mut self.0[0]);
+            // The buffers are large, and growing a new one each time would fragment the wasm's memory.
+            self.0.swap(0, 1);
+            self.0[0].retain(|_, _| false);
         }
         self.0[0].insert(key, placed);
         None
