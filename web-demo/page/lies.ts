@@ -25,8 +25,15 @@ export interface Lie {
 
 const putOnce = (scene: Scene): Promise<Write> => scene.put("50");
 
-async function putAndGet({ put, read, other, signal }: Scene): Promise<void> {
-  await (await put("50")).certified({ signal });
+async function putCertified({ put, signal }: Scene): Promise<Write> {
+  const write = await put("50");
+  await write.certified({ signal });
+  return write;
+}
+
+async function putAndGet(scene: Scene): Promise<void> {
+  const { read, other, signal } = scene;
+  await putCertified(scene);
   await read("A second client asks for the key.", other.get(KEY, { signal }));
 }
 
@@ -91,8 +98,9 @@ export const LIES: Record<string, Lie> = {
     title: "Skip a key in a scan",
     about: "The edge leaves a key out of a scan.",
     outcome: "convicted",
-    async provoke({ put, read, other, signal }) {
-      await (await put("50")).certified({ signal });
+    async provoke(scene) {
+      const { read, other, signal } = scene;
+      await putCertified(scene);
       await read("A second client scans the limits.", other.scan({ prefix: "limit/", signal }).next());
     },
   },
@@ -100,9 +108,9 @@ export const LIES: Record<string, Lie> = {
     title: "Skip a change in a watch",
     about: "The edge leaves a change out of a watch.",
     outcome: "convicted",
-    async provoke({ put, read, other, signal }) {
-      const write = await put("50");
-      await write.certified({ signal });
+    async provoke(scene) {
+      const { read, other, signal } = scene;
+      const write = await putCertified(scene);
       await read(
         "A second client watches the limits.",
         other.watch({ prefix: "limit/", fromBlock: write.block, signal }).next(),
@@ -119,9 +127,9 @@ export const LIES: Record<string, Lie> = {
     title: "Deny a block",
     about: "The edge denies having a certified block, even when the cloud summons it and waits 5 s.",
     outcome: "suspended",
-    async provoke({ put, read, other, signal }) {
-      const write = await put("50");
-      await write.certified({ signal });
+    async provoke(scene) {
+      const { read, other, signal } = scene;
+      const write = await putCertified(scene);
       await read(`A second client asks for block ${write.block}.`, other.read(write.block, { signal }));
     },
   },
