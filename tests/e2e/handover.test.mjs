@@ -25,6 +25,25 @@ for (const lie of ["drop-write", "equivocate", "forge-write", "replay-write", "b
   });
 }
 
+for (const lie of ["drop-write", "swap-middle"]) {
+  test(`a standby that reads a whole run of blocks at once finds the fork of ${lie}, and takes over`, async (t) => {
+    const stack = await startStack(t, { standby: true, lie, partitionFlags: ["--summons-ms", "30000"] });
+    // Its own dispute comes too late to be what convicts.
+    const db = await stack.connect({ certifyTimeoutMs: 600_000 });
+    const standby = stack.edges.get("standby").process;
+    standby.kill("SIGSTOP");
+    stack.cutCloud(true);
+    stack.edgeRelay.dropConnections();
+    const writes = [];
+    for (const value of ["1", "2", "3", "4"]) writes.push(await db.put("k", value));
+    stack.cutCloud(false);
+    standby.kill("SIGCONT");
+    await until("the second term", () => db.status.term === 2, 25_000);
+    await Promise.all(writes.map((write) => write.certified()));
+    assert.deepEqual([(await db.get("k")).text(), (await stack.status()).edge], ["4", stack.keyOf("standby")]);
+  });
+}
+
 test("a planned handover under load drains first, so no write changes its block", async (t) => {
   const stack = await startStack(t);
   const db = await stack.connect();

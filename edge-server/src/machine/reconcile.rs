@@ -8,7 +8,7 @@ use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::codec::Span;
 use wedge_protocol::signing::Signed;
-use wedge_protocol::term::Loss;
+use wedge_protocol::term::{Loss, MAX_BACKLOG_BLOCKS};
 use wedge_protocol::verdict::Dispute;
 use wedge_protocol::wire::{Duty, EdgeToCloud, MAX_INHERITED_BLOCKS, MERGE_BYTES};
 
@@ -61,7 +61,7 @@ impl Edge {
         self.reconciler.agreed = true;
         match self.duty.clone() {
             Duty::Succeed { tip, merged, lost } => self.succeed(tip, merged, &lost),
-            _ => self.drop_ended_promises().map(|()| self.attest()),
+            _ => self.drop_ended_promises().and_then(|()| self.attest(certified.size)),
         }
     }
 
@@ -77,11 +77,20 @@ impl Edge {
         Ok(())
     }
 
-    fn attest(&mut self) {
+    /// Each uncertified block is attested by itself. If the edge has sent the cloud a fork,
+    /// certification then stops at the very block that the follower goes on to show the cloud.
+    fn attest(&mut self, certified: u64) -> Result<()> {
         let tip = self.log.tip();
-        if self.reconciler.attested.replace(tip) != Some(tip) {
+        let before = self.reconciler.attested.replace(tip);
+        if before != Some(tip) {
+            let first = before.map_or(0, |it| it.size).max(certified);
+            for block in (first..tip.size.saturating_sub(1)).take(MAX_BACKLOG_BLOCKS) {
+                let digest = self.log.entry(block)?.digest;
+                self.tell_cloud(&EdgeToCloud::Attest(Tip::after(block, digest)));
+            }
             self.tell_cloud(&EdgeToCloud::Attest(tip));
         }
+        Ok(())
     }
 
     fn fetch_headers(&mut self, span: Span) {
@@ -163,7 +172,7 @@ impl Edge {
             ));
             return Ok(());
         }
-        self.attest();
+        self.attest(tip.size)?;
         if self.reconciler.inherited_from.replace(merged) == Some(merged) {
             return Ok(());
         }
