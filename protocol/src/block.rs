@@ -7,7 +7,7 @@ use crate::search_tree::{Leaf, Page, Position};
 use crate::signing::{Signed, Statement};
 use crate::term::{MAX_BLOCK_WRITES, TermNumber};
 use crate::verifier::Verifier;
-use crate::write::{Envelope, Kind, Outline};
+use crate::write::{Commitment, Envelope, Kind, Outline};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Signed once by the edge: the promise to every writer in the block, and what the cloud certifies.
@@ -66,15 +66,26 @@ fn write_leaves(writes: &[Outline]) -> Vec<Digest> {
 
 /// The last put or delete of each key, in key order, leaving out the `void` writes.
 pub fn page_leaves(block: u64, writes: &[Outline], void: &[u32]) -> Vec<Leaf> {
+    let valid = (0..).zip(writes).filter(|(write, _)| !void.contains(write));
+    latest_leaves(block, &mut valid.map(|(write, outline)| (write, &outline.operations[..])))
+}
+
+/// From the operations of some of a block's writes, each with its number.
+pub(crate) fn latest_leaves(
+    block: u64,
+    writes: &mut dyn Iterator<Item = (u32, &[Commitment])>,
+) -> Vec<Leaf> {
     let mut leaves = Vec::new();
-    for (write, outline) in (0..).zip(writes).filter(|(write, _)| !void.contains(write)) {
-        for (operation, it) in (0..).zip(&outline.operations).filter(|it| it.1.kind != Kind::Add) {
+    for (write, operations) in writes {
+        leaves.reserve(operations.len());
+        for (operation, it) in (0..).zip(operations).filter(|it| it.1.kind != Kind::Add) {
             let value = (it.kind == Kind::Put).then_some(it.value);
             let position = Position { block, write, operation };
             leaves.push(Leaf { key: it.key.clone(), value, position });
         }
     }
     crate::level::keep_latest(&mut leaves);
+    leaves.shrink_to_fit();
     leaves
 }
 

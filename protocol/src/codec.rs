@@ -3,6 +3,7 @@
 use crate::fault::{Checked, Fault};
 use borsh::io::{self, ErrorKind, Read, Write};
 use borsh::{BorshDeserialize, BorshSerialize};
+use smallvec::SmallVec;
 use std::ops::Deref;
 
 pub fn encode<T: BorshSerialize + ?Sized>(value: &T) -> Vec<u8> {
@@ -30,9 +31,30 @@ pub fn take<T: BorshDeserialize>(bytes: &mut &[u8]) -> Checked<T> {
 
 pub(crate) const MALFORMED: Fault = Fault::Invalid("the bytes are malformed");
 
-/// A byte string behind a [`varint`] length.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Bytes(pub Vec<u8>);
+/// A byte string behind a [`varint`] length. A short one, as most keys are, needs no allocation.
+#[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bytes(SmallVec<[u8; INLINE_BYTES]>);
+
+const INLINE_BYTES: usize = 24;
+
+impl Bytes {
+    pub fn into_vec(self) -> Vec<u8> {
+        self.0.into_vec()
+    }
+}
+
+/// A derived one would copy byte by byte.
+impl Clone for Bytes {
+    fn clone(&self) -> Self {
+        self[..].into()
+    }
+}
+
+impl From<Vec<u8>> for Bytes {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self(SmallVec::from_vec(bytes))
+    }
+}
 
 impl Deref for Bytes {
     type Target = [u8];
@@ -43,7 +65,7 @@ impl Deref for Bytes {
 
 impl From<&[u8]> for Bytes {
     fn from(bytes: &[u8]) -> Self {
-        Self(bytes.to_vec())
+        Self(SmallVec::from_slice(bytes))
     }
 }
 
@@ -58,17 +80,40 @@ impl BorshDeserialize for Bytes {
         // Grows in steps, so that a claimed length costs no more memory than the bytes behind it.
         const STEP_BYTES: usize = 1 << 16;
         let length = varint::read::<u32, R>(input)? as usize;
+        if length <= INLINE_BYTES {
+            let mut bytes = [0; INLINE_BYTES];
+            input.read_exact(&mut bytes[..length])?;
+            return Ok(Self(SmallVec::from_buf_and_len(bytes, length)));
+        }
         let mut bytes = Vec::new();
         while bytes.len() < length {
             let filled = bytes.len();
             bytes.resize(filled + STEP_BYTES.min(length - filled), 0);
             input.read_exact(&mut bytes[filled..])?;
         }
-        Ok(Self(bytes))
+        Ok(bytes.into())
     }
 }
 
-pub(crate) fn write_bytes<W: Write>(bytes: &[u8], out: &mut W) -> io::Result<()> {
+/// Encodes as [`Bytes`] does.
+pub(crate) struct Borrowed<'a>(pub &'a [u8]);
+
+impl BorshSerialize for Borrowed<'_> {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        write_bytes(self.0, out)
+    }
+}
+
+/// Encodes as its bytes, with no length.
+pub(crate) struct Bare<'a>(pub &'a [u8]);
+
+impl BorshSerialize for Bare<'_> {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        out.write_all(self.0)
+    }
+}
+
+fn write_bytes<W: Write>(bytes: &[u8], out: &mut W) -> io::Result<()> {
     varint::write(&(bytes.len() as u64), out)?;
     out.write_all(bytes)
 }

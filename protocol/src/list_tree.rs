@@ -7,7 +7,7 @@
 //! none of them, each after everything below its sibling. For one leaf that is the RFC's path.
 
 use crate::fault::{Checked, Fault, ensure};
-use crate::hash::{Digest, Domain, hash, hash_of_nothing, hash_parts};
+use crate::hash::{Digest, Domain, hash, hash_each, hash_of_nothing, hash_parts};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::convert::Infallible;
 
@@ -30,6 +30,15 @@ pub(crate) fn leaf(item: Item, content: &impl BorshSerialize) -> Digest {
     hash(Domain::ListLeaf, &(item as u8, content))
 }
 
+pub(crate) fn leaves(item: Item, contents: &[impl BorshSerialize]) -> Vec<Digest> {
+    hash_each(Domain::ListLeaf, contents.iter().map(|content| (item as u8, content)))
+}
+
+/// The node above each pair of a row.
+fn nodes(row: &[Digest]) -> Vec<Digest> {
+    hash_each(Domain::ListNode, row.as_chunks::<2>().0.iter().map(|[left, right]| (left, right)))
+}
+
 fn node(left: &Digest, right: &Digest) -> Digest {
     hash_parts(Domain::ListNode, &[&left.0, &right.0])
 }
@@ -40,17 +49,14 @@ pub(crate) fn left_count(count: u64) -> u64 {
 }
 
 pub fn root(leaves: &[Digest]) -> Root {
-    fn subtree(leaves: &[Digest]) -> Digest {
-        match leaves {
-            [] => hash_of_nothing(),
-            [leaf] => *leaf,
-            _ => {
-                let (left, right) = leaves.split_at(left_count(leaves.len() as u64) as usize);
-                node(&subtree(left), &subtree(right))
-            }
-        }
+    let mut row = leaves.to_vec();
+    while row.len() > 1 {
+        // An odd one out moves up as it is, which gives the RFC's shape.
+        let odd = row.chunks_exact(2).remainder().first().copied();
+        row = nodes(&row);
+        row.extend(odd);
     }
-    Root { count: leaves.len() as u64, hash: subtree(leaves) }
+    Root { count: leaves.len() as u64, hash: row.pop().unwrap_or_else(hash_of_nothing) }
 }
 
 /// A list with all of its complete subtrees, by height, so that each path costs only its length.
@@ -58,9 +64,7 @@ pub struct Tree(Vec<Vec<Digest>>);
 
 impl Tree {
     pub fn new(leaves: Vec<Digest>) -> Self {
-        let above = |row: &Vec<Digest>| {
-            (row.len() > 1).then(|| row.chunks_exact(2).map(|it| node(&it[0], &it[1])).collect())
-        };
+        let above = |row: &Vec<Digest>| (row.len() > 1).then(|| nodes(row));
         Self(std::iter::successors(Some(leaves), above).collect())
     }
 

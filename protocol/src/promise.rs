@@ -1,6 +1,6 @@
 //! Phase I: the edge's reply to a write, and the writer's check of it.
 
-use crate::block::{Placed, Tip};
+use crate::block::{Placed, Tip, latest_leaves};
 use crate::checkpoint::BlockProof;
 use crate::fault::{Checked, Fault, ensure};
 use crate::request::Refusal;
@@ -14,7 +14,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Promise {
     pub placed: Placed,
-    /// The block's page, pruned to the write's keys.
+    /// The block's page, pruned to the write's keys. Empty if the block has no other write.
     pub page: Pruned,
     /// For a write that an earlier term already took: the proof that its block was certified.
     pub inherited: Option<BlockProof>,
@@ -44,7 +44,10 @@ fn keys_of(operations: &[Commitment]) -> Vec<&[u8]> {
 
 impl Promise {
     pub fn prove(placed: Placed, page: &Page, operations: &[Commitment]) -> Self {
-        let page = page.prove(Selection::Keys(&keys_of(operations)), &mut Vec::new());
+        let page = match placed.header.body.writes.count {
+            1 => Pruned::default(),
+            _ => page.prove(Selection::Keys(&keys_of(operations)), &mut Vec::new()),
+        };
         Self { placed, page, inherited: None }
     }
 
@@ -76,8 +79,12 @@ impl Promise {
     /// readers take a path in place of the whole page.
     fn verify_page(&self, operations: &[Commitment]) -> Checked<()> {
         let (block, write) = (self.placed.block(), self.placed.index);
-        let keys = keys_of(operations);
         let root = &self.placed.header.body.page;
+        if self.placed.header.body.writes.count == 1 {
+            let page = Page::new(latest_leaves(block, &mut [(write, operations)].into_iter()));
+            return ensure(page.root() == *root, "a page is not that of its block's only write");
+        }
+        let keys = keys_of(operations);
         let leaves = search_tree::verify(root, &self.page, Selection::Keys(&keys))?;
         for (operation, own) in (0..).zip(operations).filter(|it| it.1.kind != Kind::Add) {
             let found = leaves.binary_search_by(|leaf| leaf.key.cmp(&own.key));

@@ -1,9 +1,9 @@
 //! Operations, and the signed writes that carry them.
 
 use crate::certificate::{Certificate, Role};
-use crate::codec::{Bytes, Span, varint};
+use crate::codec::{Bare, Bytes, Span, varint};
 use crate::fault::{Checked, ensure};
-use crate::hash::{Digest, Domain, hash_parts};
+use crate::hash::{Digest, Domain, hash, hash_each};
 use crate::list_tree::{self, Item, Root};
 use crate::signing::{CloudKeyId, PublicKey, Signed, Statement};
 use crate::term::{MAX_KEY_BYTES, MAX_OPERATIONS, Rules};
@@ -34,19 +34,27 @@ pub struct Value {
 
 impl Value {
     pub fn digest(&self) -> Digest {
-        hash_parts(Domain::Value, &[&self.salt, &self.bytes])
+        hash(Domain::Value, &self.hash_input())
+    }
+
+    fn hash_input(&self) -> impl BorshSerialize {
+        (&self.salt, Bare(&self.bytes))
     }
 }
 
 impl Operation {
     pub fn commitment(&self) -> Commitment {
+        self.commitment_with(self.value.digest())
+    }
+
+    fn commitment_with(&self, value: Digest) -> Commitment {
         Commitment {
             kind: self.kind,
             key: self.key.clone(),
             value_bytes: self.value.bytes.len() as u32,
             value: match self.kind {
                 Kind::Delete => Digest::ZERO,
-                Kind::Add | Kind::Put => self.value.digest(),
+                Kind::Add | Kind::Put => value,
             },
         }
     }
@@ -102,11 +110,12 @@ impl Commitment {
 }
 
 pub fn commit_to(operations: &[Operation]) -> Vec<Commitment> {
-    operations.iter().map(Operation::commitment).collect()
+    let values = hash_each(Domain::Value, operations.iter().map(|it| it.value.hash_input()));
+    operations.iter().zip(values).map(|(it, value)| it.commitment_with(value)).collect()
 }
 
 pub fn operation_leaves(operations: &[Commitment]) -> Vec<Digest> {
-    operations.iter().map(Commitment::leaf).collect()
+    list_tree::leaves(Item::Operation, operations)
 }
 
 pub fn operations_root(operations: &[Commitment]) -> Root {

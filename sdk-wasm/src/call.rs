@@ -14,8 +14,8 @@ pub type CallId = u64;
 #[derive(Clone, Debug, BorshDeserialize)]
 pub struct Edit {
     pub kind: Kind,
-    pub key: Vec<u8>,
-    pub value: Vec<u8>,
+    pub key: Bytes,
+    pub value: Bytes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

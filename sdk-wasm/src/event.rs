@@ -162,7 +162,7 @@ pub struct Item {
 }
 
 pub fn buffer(bytes: Bytes) -> ByteBuf {
-    bytes.0.into()
+    bytes.into_vec().into()
 }
 
 impl From<Entry> for Item {

@@ -1,6 +1,12 @@
 //! The verifiers as a browser runs them, on 32 bits, against the published vectors.
 #![cfg(target_arch = "wasm32")]
 
+// WebAssembly hashes and signs with code of its own.
+#[path = "../../protocol/tests/protocol/hashes.rs"]
+mod hashes;
+#[path = "../../protocol/tests/protocol/signatures.rs"]
+mod signatures;
+
 use js_sys::{Array, JSON, Reflect};
 use wasm_bindgen::JsValue;
 use wasm_bindgen_test::{wasm_bindgen_test, wasm_bindgen_test_configure};

@@ -4,6 +4,8 @@ import type { Bytes, Operation } from "./types.js";
 import { limits } from "./wasm.js";
 
 const KINDS = ["add", "put", "delete"];
+/** A length is a varint. */
+const MAX_LENGTH_BYTES = 5;
 let encoder: TextEncoder | undefined;
 
 /** Operations, copied into the borsh list that the Rust client takes. */
@@ -33,7 +35,7 @@ export class Edits {
   }
 
   finish(): Uint8Array {
-    this.#setLength(0, this.count);
+    for (let byte = 0; byte < 4; byte++) this.#buffer[byte] = this.count >>> (8 * byte);
     return this.#buffer.subarray(0, this.#length);
   }
 
@@ -50,23 +52,32 @@ export class Edits {
   #appendBytes(bytes: Bytes, name: string, limit: number): void {
     checkBytes(bytes, name);
     if (bytes.length > limit) throw tooLarge(name, limit);
-    const start = this.#length + 4;
-    let length = bytes.length;
-    if (typeof bytes === "string") {
-      this.#reserve(4 + 3 * length);
-      length = (encoder ??= new TextEncoder()).encodeInto(bytes, this.#buffer.subarray(start)).written;
-      if (length > limit) throw tooLarge(name, limit);
-    } else {
-      this.#reserve(4 + length);
-      this.#buffer.set(bytes, start);
-    }
-    this.#setLength(this.#length, length);
-    this.#length = start + length;
-    this.sizeBytes += length;
+    if (typeof bytes === "string" && this.#appendShortAscii(bytes)) return;
+    const encoded = typeof bytes === "string" ? (encoder ??= new TextEncoder()).encode(bytes) : bytes;
+    if (encoded.length > limit) throw tooLarge(name, limit);
+    this.#reserve(MAX_LENGTH_BYTES + encoded.length);
+    let rest = encoded.length;
+    for (; rest >= 0x80; rest >>>= 7) this.#buffer[this.#length++] = rest | 0x80;
+    this.#buffer[this.#length++] = rest;
+    this.#buffer.set(encoded, this.#length);
+    this.#length += encoded.length;
+    this.sizeBytes += encoded.length;
   }
 
-  #setLength(at: number, length: number): void {
-    for (let byte = 0; byte < 4; byte++) this.#buffer[at + byte] = length >>> (8 * byte);
+  /** Most keys are such, and calling the encoder takes longer than copying them. False for any other text. */
+  #appendShortAscii(text: string): boolean {
+    if (text.length >= 0x80) return false;
+    this.#reserve(1 + text.length);
+    const [buffer, start] = [this.#buffer, this.#length + 1];
+    for (let at = 0; at < text.length; at++) {
+      const code = text.charCodeAt(at);
+      if (code >= 0x80) return false;
+      buffer[start + at] = code;
+    }
+    buffer[this.#length] = text.length;
+    this.#length = start + text.length;
+    this.sizeBytes += text.length;
+    return true;
   }
 
   #reserve(bytes: number): void {

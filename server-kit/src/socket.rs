@@ -115,23 +115,33 @@ pub async fn pump<F: Frame, E: Error + 'static>(
     let denial = loop {
         tokio::select! {
             biased;
-            order = orders.orders.recv() => match order {
-                None => break None,
-                Some(Order::Admit(message_bytes)) => {
-                    meter.allow(message_bytes);
-                    deadline = None;
-                }
-                Some(Order::Flush) => inlet.flushed(),
-                Some(Order::Send(message)) => {
-                    let bytes = message.len();
-                    meter.wrote(bytes);
-                    if !send(&mut socket, F::binary(message)).await {
-                        return;
+            order = orders.orders.recv() => {
+                let Some(order) = order else { break None };
+                let awaited = matches!(order, Order::Flush);
+                match order {
+                    Order::Admit(message_bytes) => {
+                        meter.allow(message_bytes);
+                        deadline = None;
                     }
-                    orders.queued_bytes.fetch_sub(bytes, Relaxed);
-                    active = Instant::now();
+                    Order::Flush => {}
+                    Order::Send(message) => {
+                        let bytes = message.len();
+                        meter.wrote(bytes);
+                        if !in_time(socket.feed(F::binary(message))).await {
+                            return;
+                        }
+                        orders.queued_bytes.fetch_sub(bytes, Relaxed);
+                        active = Instant::now();
+                    }
                 }
-            },
+                // Messages that wait together share a system call.
+                if (awaited || orders.orders.is_empty()) && !in_time(socket.flush()).await {
+                    return;
+                }
+                if awaited {
+                    inlet.flushed();
+                }
+            }
             frame = socket.next() => {
                 meter.message_ended();
                 (heard, pinged) = (Instant::now(), false);
@@ -159,7 +169,7 @@ pub async fn pump<F: Frame, E: Error + 'static>(
                     break None;
                 }
                 if heard.elapsed() > PING_AFTER && !std::mem::replace(&mut pinged, true) {
-                    send(&mut socket, F::ping()).await;
+                    in_time(socket.send(F::ping())).await;
                 }
             }
         }
@@ -169,14 +179,14 @@ pub async fn pump<F: Frame, E: Error + 'static>(
 
 pub async fn close<F: Frame, E>(mut socket: impl Socket<F, E>, last: Option<Vec<u8>>) {
     if let Some(last) = last {
-        send(&mut socket, F::binary(last)).await;
+        in_time(socket.send(F::binary(last))).await;
     }
     let _ = timeout(LINGER, socket.close()).await;
     sleep(LINGER).await;
 }
 
-async fn send<F, E>(socket: &mut impl Socket<F, E>, frame: F) -> bool {
-    matches!(timeout(PATIENCE, socket.send(frame)).await, Ok(Ok(())))
+async fn in_time<E>(writing: impl Future<Output = Result<(), E>>) -> bool {
+    matches!(timeout(PATIENCE, writing).await, Ok(Ok(())))
 }
 
 /// What to tell a peer whose message could not be read, if it is still there.

@@ -186,7 +186,7 @@ impl Cloud {
                 } else {
                     None
                 };
-                self.out.send(link, &CloudToClient::Conviction(id, receipt.map(Bytes)));
+                self.out.send(link, &CloudToClient::Conviction(id, receipt.map(Bytes::from)));
             }
         }
         Ok(())

@@ -9,8 +9,8 @@ mod verify;
 pub use prove::{Directory, Page};
 pub use verify::{depth, verify};
 
-use crate::codec::{Bytes, encode_into, varint, write_bytes};
-use crate::hash::{Digest, Domain, Hasher, hash};
+use crate::codec::{Borrowed, Bytes, varint};
+use crate::hash::{Digest, Domain, hash};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// The latest put or delete of a key.
@@ -91,8 +91,5 @@ fn leaf_hash(leaf: &Leaf) -> Digest {
 }
 
 fn node_hash(split: &[u8], left: &Digest, right: &Digest) -> Digest {
-    let mut hasher = Hasher::new(Domain::SearchNode);
-    let _infallible = write_bytes(split, &mut hasher);
-    encode_into(&(left, right), &mut hasher);
-    hasher.finish()
+    hash(Domain::SearchNode, &(Borrowed(split), left, right))
 }

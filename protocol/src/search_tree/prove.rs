@@ -1,8 +1,8 @@
 //! Builds search trees, and prunes them.
 
-use super::{LEAF, Leaf, NODE, Pruned, STUB, Selection, leaf_hash, node_hash, separator};
-use crate::codec::{Bytes, encode_into, write_bytes};
-use crate::hash::Digest;
+use super::{LEAF, Leaf, NODE, Pruned, STUB, Selection, separator};
+use crate::codec::{Borrowed, Bytes, encode_into};
+use crate::hash::{Digest, Domain, hash_each};
 use crate::list_tree::left_count;
 use std::convert::Infallible;
 use std::ops::Range;
@@ -17,7 +17,7 @@ pub struct Page {
 impl Page {
     /// The tree of `leaves`, in the order given. An honest caller sorts them by key.
     pub fn new(leaves: Vec<Leaf>) -> Self {
-        let hashes = Hashes::new(leaves.iter().map(leaf_hash).collect(), &splits_of(&leaves));
+        let hashes = Hashes::new(hash_each(Domain::SearchLeaf, &leaves), &splits_of(&leaves));
         Self { leaves, hashes }
     }
 
@@ -37,7 +37,7 @@ impl Page {
     pub fn prove(&self, selection: Selection, found: &mut Vec<Leaf>) -> Pruned {
         let mut out = Vec::new();
         self.prove_into(selection, found, &mut out);
-        Bytes(out)
+        out.into()
     }
 
     fn prove_into<'a>(
@@ -108,7 +108,7 @@ impl Directory {
         self.hashes.prune(all, selection, &splits, &mut out, &mut |at, selection, out| {
             load(at).map(|page| page.prove_into(selection, found, out))
         })?;
-        Ok(Bytes(out))
+        Ok(out.into())
     }
 }
 
@@ -129,21 +129,22 @@ fn middle(units: &Range<usize>) -> usize {
 }
 
 impl Hashes {
+    /// Row by row, so that the nodes of a row are hashed together.
     fn new<'a>(units: Vec<Digest>, splits: &impl Fn(usize) -> &'a [u8]) -> Self {
-        let count = units.len();
-        let mut hashes = Self { inner: vec![Digest::ZERO; count.saturating_sub(1)], units };
-        hashes.fill(0..count, splits);
-        hashes
-    }
-
-    fn fill<'a>(&mut self, units: Range<usize>, splits: &impl Fn(usize) -> &'a [u8]) -> Digest {
-        if units.len() > 1 {
-            let middle = middle(&units);
-            let left = self.fill(units.start..middle, splits);
-            let right = self.fill(middle..units.end, splits);
-            self.inner[middle - 1] = node_hash(splits(middle - 1), &left, &right);
+        let mut inner = vec![Digest::ZERO; units.len().saturating_sub(1)];
+        let (mut row, mut width) = (units.clone(), 1);
+        while row.len() > 1 {
+            let gap = |pair: usize| (2 * pair + 1) * width - 1;
+            let (pairs, odd) = row.as_chunks();
+            let node = |(pair, [left, right]): (usize, &[Digest; 2])| {
+                (Borrowed(splits(gap(pair))), *left, *right)
+            };
+            let mut above = hash_each(Domain::SearchNode, pairs.iter().enumerate().map(node));
+            above.iter().enumerate().for_each(|(pair, hash)| inner[gap(pair)] = *hash);
+            above.extend(odd);
+            (row, width) = (above, 2 * width);
         }
-        self.of(&units)
+        Self { units, inner }
     }
 
     fn of(&self, units: &Range<usize>) -> Digest {
@@ -178,8 +179,7 @@ impl Hashes {
         }
         let middle = middle(&units);
         let split = splits(middle - 1);
-        out.push(NODE);
-        let _infallible = write_bytes(split, out);
+        encode_into(&(NODE, Borrowed(split)), out);
         let (left, right) = selection.divide(split);
         self.prune(units.start..middle, left, splits, out, prove_unit)?;
         self.prune(middle..units.end, right, splits, out, prove_unit)

@@ -4,12 +4,14 @@ mod answers;
 mod audit;
 mod codec;
 mod handshake;
+mod hashes;
 mod judge;
 mod list_tree;
 mod model;
 mod promises;
 mod receipts;
 mod search_tree;
+mod signatures;
 mod tampering;
 mod vectors;
 

@@ -56,11 +56,32 @@ fn the_page_shows_each_written_key_or_a_later_operation() {
     rejects(with_page(|it| it[0].position.operation = 1), "another value");
 
     let (mut honest, mut lying) = (Model::new(), Model::new());
-    let write = honest.write(vec![put("k", "own")]);
-    honest.seal(vec![write.clone()]);
-    lying.seal_with(vec![write], |it| it[0].value = None);
+    let writes = vec![honest.write(vec![put("k", "own")]), honest.write(vec![add("other")])];
+    honest.seal(writes.clone());
+    lying.seal_with(writes, |it| it[0].value = None);
     let unsigned_page = Promise { page: honest.promise(0, 0).page, ..lying.promise(0, 0) };
     rejects(verify(&lying, 0, 0, &unsigned_page), "does not lead to its root");
+}
+
+#[test]
+fn the_only_writer_in_a_block_rebuilds_its_page() {
+    let with_page = |change: fn(&mut Vec<Leaf>)| {
+        let mut model = Model::new();
+        let write = model.write(vec![put("b", "earlier"), add("v"), put("a", "1"), put("b", "2")]);
+        model.seal_with(vec![write], change);
+        let promise = model.promise(0, 0);
+        assert!(promise.page.is_empty());
+        verify(&model, 0, 0, &promise)
+    };
+    with_page(|_| {}).unwrap();
+    let changes: [fn(&mut Vec<Leaf>); 5] = [
+        Vec::clear,
+        |it| it.reverse(),
+        |it| it[0].value = None,
+        |it| it[1].position.operation = 0,
+        |it| it.push(Leaf { key: b"c"[..].into(), ..it[0].clone() }),
+    ];
+    changes.into_iter().for_each(|change| rejects(with_page(change), "its block's only write"));
 }
 
 #[test]

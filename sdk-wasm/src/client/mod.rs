@@ -147,7 +147,7 @@ impl Client {
         }
         if self.now_ms() >= self.forget_at_ms && !self.relied.is_backlogged() {
             self.forget_at_ms = self.now_ms() + FORGET_MS;
-            self.verifier = Verifier::new(self.identity.scope.clone());
+            self.verifier.forget();
         }
         self.poll_enrolment();
         self.poll_links();

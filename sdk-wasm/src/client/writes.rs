@@ -8,7 +8,7 @@ use crate::sorted::{Sorted, SortedSet};
 use borsh::{BorshDeserialize, BorshSerialize};
 use wedge_protocol::block::Placed;
 use wedge_protocol::checkpoint::BlockProof;
-use wedge_protocol::codec::{Bytes, Span, encode};
+use wedge_protocol::codec::{Span, encode};
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::promise::{WriteExchange, WriteReply};
 use wedge_protocol::request::Refusal;
@@ -169,11 +169,12 @@ fn size_of(operations: &[Operation]) -> usize {
 impl Client {
     /// Answered by [`Event::Promised`] and then [`Event::Certified`], or by [`Event::Failed`].
     pub fn write(&mut self, call: CallId, edits: Vec<Edit>, reserve: Option<Reserve>) {
-        let salted = |Edit { kind, key, value }| {
-            let salt = if kind == Kind::Delete { [0; 16] } else { self.entropy.bytes() };
-            Operation { kind, key: Bytes(key), value: Value { salt, bytes: Bytes(value) } }
+        let salted = |(salt, Edit { kind, key, value })| {
+            let salt = if kind == Kind::Delete { [0; 16] } else { salt };
+            Operation { kind, key, value: Value { salt, bytes: value } }
         };
-        let operations: Vec<_> = edits.into_iter().map(salted).collect();
+        let salts = self.entropy.salts(edits.len());
+        let operations: Vec<_> = salts.into_iter().zip(edits).map(salted).collect();
         if let Some(error) = self.objection_to(&operations) {
             return self.emit(Event::Failed { call, error });
         }

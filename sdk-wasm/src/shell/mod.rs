@@ -53,7 +53,7 @@ struct State {
 impl Shared {
     /// No borrow is held while JavaScript runs, so a listener may call straight back in.
     fn step(self: &Rc<Self>, input: impl FnOnce(&mut Client)) {
-        let (started_ms, events) = (monotonic_ms(), Array::new());
+        let (started_ms, mut events) = (monotonic_ms(), Vec::new());
         let mut state = self.state.borrow_mut();
         let State { client, sockets } = &mut *state;
         client.set_time(now());
@@ -61,7 +61,7 @@ impl Shared {
         let took_ms = monotonic_ms() - started_ms;
         for output in client.poll() {
             match output {
-                Output::Event(event) => _ = events.push(&to_js(&event)),
+                Output::Event(event) => events.push(event),
                 Output::Send(peer, bytes) => {
                     sockets[peer as usize].iter().for_each(|socket| socket.send(&bytes))
                 }
@@ -78,7 +78,8 @@ impl Shared {
                 }
             }
         }
-        let wake_in_ms = client.wake_in_ms() as f64;
+        // Only now, so that the peers work on what was sent meanwhile.
+        let (events, wake_in_ms) = (to_js(&events), client.wake_in_ms() as f64);
         drop(state);
         let _never_throws =
             self.deliver.call3(&JsValue::NULL, &events, &took_ms.into(), &wake_in_ms.into());
@@ -121,7 +122,7 @@ extern "C" {
 }
 
 fn range(from: Vec<u8>, until: Option<Vec<u8>>) -> KeyRange {
-    KeyRange { from: Bytes(from), until: until.map(Bytes) }
+    KeyRange { from: Bytes::from(from), until: until.map(Bytes::from) }
 }
 
 #[wasm_bindgen]
@@ -180,7 +181,7 @@ impl Engine {
     }
 
     pub fn get(&self, call: f64, key: Vec<u8>, window_ms: f64) {
-        self.ask(call, Question::Get { key: Bytes(key) }, window_ms);
+        self.ask(call, Question::Get { key: Bytes::from(key) }, window_ms);
     }
 
     pub fn scan(

@@ -81,7 +81,8 @@ impl Rogue {
             }
             (Lie::Equivocate, ..) => return self.twin_reply(link, request),
             (Lie::TamperValue, Query::Get { .. }, Proof::Index(proof)) => {
-                proof.support.values.first_mut()?.bytes.0.push(b'0')
+                let bytes = &mut proof.support.values.first_mut()?.bytes;
+                *bytes = [bytes, &b"0"[..]].concat().into();
             }
             (Lie::OldValue, Query::Get { key }, Proof::Index(proof)) => {
                 let old = index_proof(self.answers.before_write.get(key)?, request.query.clone())?;
@@ -92,7 +93,8 @@ impl Rogue {
             (Lie::HideKey, Query::Get { key }, Proof::Index(proof))
                 if !proof.support.values.is_empty() =>
             {
-                *proof = index_proof(view, Query::Get { key: Bytes([&key[..], &[0]].concat()) })?;
+                *proof =
+                    index_proof(view, Query::Get { key: Bytes::from([&key[..], &[0]].concat()) })?;
                 proof.support = Support::default();
             }
             (Lie::SkipInScan, Query::Scan { range, .. }, Proof::Index(proof))
@@ -110,7 +112,8 @@ impl Rogue {
                 let at = proof.parts.iter().position(
                     |part| matches!(part, Part::Changes(_, support) if !support.origins.is_empty()),
                 )?;
-                let whole_page_as_a_stub = Bytes(encode(&(0u8, answer.headers[at].body.page)));
+                let whole_page_as_a_stub =
+                    Bytes::from(encode(&(0u8, answer.headers[at].body.page)));
                 proof.parts[at] = Part::Changes(whole_page_as_a_stub, Support::default());
             }
             _ => return None,

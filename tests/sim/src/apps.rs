@@ -178,7 +178,9 @@ impl World {
         if self.healed {
             return match self.history.has_written_since_healing(app) {
                 _ if self.apps[app].finished || !self.apps[app].is_idle() => Ok(()),
-                true => self.ask(app, Question::Get { key: Bytes(format!("last{app}").into()) }),
+                true => {
+                    self.ask(app, Question::Get { key: format!("last{app}").as_bytes().into() })
+                }
                 false => self.write(app, vec![(Kind::Put, format!("last{app}").into())], None),
             };
         }
@@ -201,10 +203,12 @@ impl World {
                     std::iter::repeat_with(&mut edit).take(70).chain([(Kind::Put, hot)]).collect();
                 self.write(app, edits, None)
             }
-            11..17 => self.ask(app, Question::Get { key: Bytes(hot) }),
+            11..17 => self.ask(app, Question::Get { key: Bytes::from(hot) }),
             17..19 => {
-                let range =
-                    KeyRange { from: Bytes(hot), until: Some(Bytes(key(self.rng.u32(..60)))) };
+                let range = KeyRange {
+                    from: Bytes::from(hot),
+                    until: Some(Bytes::from(key(self.rng.u32(..60)))),
+                };
                 self.ask(app, Question::Scan { range, limit: 16, pinned: None })
             }
             _ => {
@@ -234,7 +238,11 @@ impl World {
         let edits = operations
             .iter()
             .cloned()
-            .map(|Operation { kind, key, value }| Edit { kind, key, value })
+            .map(|Operation { kind, key, value }| Edit {
+                kind,
+                key: key.into(),
+                value: value.into(),
+            })
             .collect();
         self.history.begin_write(call, (app, self.apps[app].life), operations, self.healed);
         self.with_client(app, |client| client.write(call, edits, reserve))
@@ -250,7 +258,7 @@ impl World {
     }
 
     fn follow(&mut self, app: usize, after: Option<Cursor>) -> Result<()> {
-        let range = KeyRange { from: Bytes(key(0)), until: Some(Bytes(key(HOT_KEYS))) };
+        let range = KeyRange { from: Bytes::from(key(0)), until: Some(Bytes::from(key(HOT_KEYS))) };
         self.ask(app, Question::Follow { from: 0, after, range: Some(range) })
     }
 
@@ -269,7 +277,7 @@ impl World {
             }
             (Question::Scan { range, limit, .. }, Some(stop)) => {
                 let next = Question::Scan {
-                    range: KeyRange { from: Bytes(stop), ..range },
+                    range: KeyRange { from: Bytes::from(stop), ..range },
                     limit,
                     pinned: cursor,
                 };

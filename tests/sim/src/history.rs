@@ -233,10 +233,8 @@ impl World {
                     bail!("an answer to another question")
                 };
                 self.apps[app].finished |= key.starts_with(b"last") && value.is_some();
-                let pairs = value
-                    .map(|value| (key.0.clone(), Some(value.into_vec())))
-                    .into_iter()
-                    .collect();
+                let pairs =
+                    value.map(|value| (key.to_vec(), Some(value.into_vec()))).into_iter().collect();
                 let range =
                     KeyRange { until: Some([&key[..], &[0]].concat()[..].into()), from: key };
                 history.observe(
@@ -330,8 +328,8 @@ impl World {
                 (0..).zip(writes).filter(|it| !term.is_void(block, it.0)).map(|it| it.1.operations);
             let plain = |it: wedge_protocol::write::Operation| Operation {
                 kind: it.kind,
-                key: it.key.0,
-                value: it.value.bytes.0,
+                key: it.key.into_vec(),
+                value: it.value.bytes.into_vec(),
             };
             Ok(valid.map(|write| write.into_iter().map(plain).collect()).collect())
         };

@@ -171,7 +171,7 @@ impl World {
                 return self.rng.choice(&self.liar.promises).map(|it| (it.0.clone(), it.1.clone()));
             }
             1 => operations.clear(),
-            2 => operations[0].key = Bytes(vec![1]),
+            2 => operations[0].key = Bytes::from(vec![1]),
             3 => range = Span::only(1 << 40),
             _ => {}
         }

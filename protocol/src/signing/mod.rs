@@ -1,5 +1,7 @@
 //! Ed25519 signatures over typed statements.
 
+pub mod tables;
+
 use crate::codec::{from_hex, to_hex};
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::{Digest, Domain, hash};
@@ -217,6 +219,10 @@ impl SecretKey {
     }
 
     pub fn sign(&self, digest: &Digest) -> Signature {
-        Signature(self.0.sign(&digest.0).to_bytes())
+        if cfg!(target_arch = "wasm32") {
+            tables::sign(&self.0, digest)
+        } else {
+            Signature(self.0.sign(&digest.0).to_bytes())
+        }
     }
 }

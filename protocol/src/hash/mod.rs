@@ -1,5 +1,11 @@
 //! SHA-256, with a prefix byte for every kind of input.
 
+mod batch;
+#[cfg(target_arch = "wasm32")]
+mod lanes;
+
+pub use batch::hash_each;
+
 use crate::codec::{encode_into, to_hex};
 use borsh::{BorshDeserialize, BorshSerialize, io};
 use sha2::{Digest as _, Sha256};
@@ -60,14 +66,14 @@ pub(crate) fn hash_of_nothing() -> Digest {
     Hasher(Sha256::new()).finish()
 }
 
-pub(crate) struct Hasher(Sha256);
+struct Hasher(Sha256);
 
 impl Hasher {
-    pub fn new(domain: Domain) -> Self {
+    fn new(domain: Domain) -> Self {
         Self(Sha256::new_with_prefix([domain as u8]))
     }
 
-    pub fn finish(self) -> Digest {
+    fn finish(self) -> Digest {
         Digest(self.0.finalize().into())
     }
 }
@@ -104,6 +110,13 @@ impl Entropy {
         self.counter += 1;
         let digest = hash(Domain::Local, &(self.seed, self.counter));
         std::array::from_fn(|at| digest.0[at])
+    }
+
+    pub fn salts(&mut self, count: usize) -> Vec<[u8; 16]> {
+        let first = self.counter + 1;
+        self.counter += count.div_ceil(2) as u64;
+        let digests = hash_each(Domain::Local, (first..=self.counter).map(|it| (self.seed, it)));
+        digests.iter().flat_map(|digest| digest.0.as_chunks().0).copied().take(count).collect()
     }
 
     /// A wait before retry number `attempt`: doubling up to `max_ms`, with jitter.
