@@ -42,6 +42,12 @@ impl Verifier {
         Self { scope, memory: Memory::default() }
     }
 
+    /// For a party that will hear from the cloud again and again: it makes that key's table at once.
+    pub fn long_lived(scope: Scope) -> Self {
+        let cloud = Signer { key: scope.cloud(), checks: TABLE_AT - 1, table: None };
+        Self { scope, memory: Memory { signers: vec![cloud], ..Memory::default() } }
+    }
+
     pub fn scope(&self) -> &Scope {
         &self.scope
     }

@@ -9,12 +9,16 @@ use std::sync::Arc;
 use wedge_protocol::checkpoint::Level;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::level::{Plan, capacity};
+use wedge_protocol::term::MAX_LEVELS;
 use wedge_protocol::wire::{EdgeToCloud, MERGE_BYTES};
 use wedge_protocol::write::Outline;
 
 /// Certified blocks below the threshold are merged after this long.
 const IDLE_MS: u64 = 2000;
 const RETRY_MS: u64 = 1000;
+/// After a merge out of level 0, the next one waits this long, and twice as long for each level down to the third. A
+/// merge rewrites the whole of its target, so under heavy load fewer and larger ones do much less work.
+const PAUSE_MS: u64 = 150;
 
 #[derive(Default)]
 pub struct Merger {
@@ -24,6 +28,8 @@ pub struct Merger {
     epoch: u64,
     unmerged_since_ms: Option<u64>,
     retry_at_ms: u64,
+    /// When the pause of each level ends, from level 0.
+    paused_until_ms: [u64; MAX_LEVELS + 1],
 }
 
 impl Merger {
@@ -69,11 +75,14 @@ impl Edge {
             if levels[depth - 1].leaves > capacity(&view.term.rules, depth)
                 && let Some(plan) = Plan::new(levels, depth as u8, depth as u8 + 1, 0)
                 && self.merger.is_free(&plan)
+                && self.out.is_due(self.now, self.merger.paused_until_ms[depth])
             {
                 self.start_merge(&view, plan, Vec::new());
             }
         }
-        if let Some((plan, blocks)) = self.plan_level_0(&view) {
+        if self.out.is_due(self.now, self.merger.paused_until_ms[0])
+            && let Some((plan, blocks)) = self.plan_level_0(&view)
+        {
             self.merger.unmerged_since_ms = None;
             self.start_merge(&view, plan, blocks);
         }
@@ -122,6 +131,8 @@ impl Edge {
             ));
         }
         self.merger.merges.push((plan, None));
+        self.merger.paused_until_ms[usize::from(plan.from)] =
+            self.now.monotonic_ms + (PAUSE_MS << plan.from.min(3));
         let (builder, epoch) = (self.builder(view.term.clone()), self.merger.epoch);
         self.out.background(move || {
             let run = builder.build(plan.blocks);

@@ -101,7 +101,7 @@ impl Client {
         let mut client = Self {
             writes: writes::Writes::new(key.public(), entropy.bytes()),
             identity: Identity { scope: scope.clone(), key },
-            verifier: Verifier::new(scope),
+            verifier: Verifier::long_lived(scope),
             patience_ms: setup.patience_ms,
             owner: setup.owner,
             last_id: 0,
