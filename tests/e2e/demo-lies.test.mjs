@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { LIES } from "../../web-demo/stack/director.mjs";
 import { npmStart, openDemo } from "../rig/demo.mjs";
 
-const STALLING = ["never-certify", "deny-block", "stale-read", "withhold-merge"];
+const STALLING = ["never-certify", "deny-block", "stale-read", "feign-newer", "withhold-merge"];
 
 test("the page plays every lie, one after another, with no restart", async (t) => {
   const page = await openDemo(t, (await npmStart(t)).url);

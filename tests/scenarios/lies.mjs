@@ -97,6 +97,11 @@ export const scenarios = {
     await sleep(2600);
     await fails(db.get("k"), "STALE");
   }),
+  "feign-newer is refused, suspended, and recovers": suspended("feign-newer", async (db, write) => {
+    await write.certified();
+    const reads = [db.get("k"), db.read(write.block), take(db.scan()), take(db.watch({ fromBlock: 0 }))];
+    await Promise.all(reads.map((it) => fails(it, "UNSUPPORTED")));
+  }),
   "withhold-merge is suspended, and recovers": suspended("withhold-merge", async (db, write) => {
     await write.certified();
     await until("the summons", () => db.verdicts.length > 0);

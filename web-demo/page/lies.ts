@@ -143,6 +143,16 @@ export const LIES: Record<string, Lie> = {
       await read("The client asks for the key.", db.get(KEY, { signal }));
     },
   },
+  "feign-newer": {
+    title: "Blame the client",
+    about: "The edge claims that only a newer client could check its answer. The cloud summons it, and waits 5 s.",
+    outcome: "suspended",
+    async provoke(scene) {
+      const { read, other, signal } = scene;
+      await putCertified(scene);
+      await read("A second client asks for the key.", other.get(KEY, { signal }));
+    },
+  },
   "withhold-merge": {
     title: "Dodge the audit",
     about: "The edge has blocks certified, and never submits them for merging. The cloud allows it 15 s.",

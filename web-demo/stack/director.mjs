@@ -22,6 +22,7 @@ export const LIES = [
   "never-certify",
   "deny-block",
   "stale-read",
+  "feign-newer",
   "withhold-merge",
 ];
 const ROGUE = "rogue-";

@@ -9,6 +9,7 @@ use wedge_protocol::answer::{Answer, IndexProof, LogProof, Part, Proof, Reply, S
 use wedge_protocol::block::Tip;
 use wedge_protocol::codec::{Bytes, encode};
 use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::signing::CloudKeyId;
 use wedge_protocol::write::{Kind, Operation};
 use wedge_server_kit::machine::Link;
 
@@ -79,6 +80,7 @@ impl Rogue {
             (Lie::StaleRead, Query::Get { .. } | Query::Scan { .. }, _) => {
                 return Some(self.answers.frozen.as_ref()?.reply(request));
             }
+            (Lie::FeignNewer, ..) => answer.checkpoint.body.signer = CloudKeyId(1),
             (Lie::Equivocate, ..) => return self.twin_reply(link, request),
             (Lie::TamperValue, Query::Get { .. }, Proof::Index(proof)) => {
                 let bytes = &mut proof.support.values.first_mut()?.bytes;

@@ -51,6 +51,8 @@ pub enum Lie {
     SkipInScan,
     /// Leave changes out of a watch
     SkipInWatch,
+    /// Pass an answer off as one that only a newer client could check
+    FeignNewer,
 }
 
 pub struct Rogue {
