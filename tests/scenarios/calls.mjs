@@ -134,6 +134,23 @@ export const scenarios = {
     equal([unnamed.text(), empty.text(), empty.value], ["no key", "", []]);
   },
 
+  async "text of every width reads back at the lengths where its encoding changes"({ connect }) {
+    const db = await connect();
+    const texts = (lengths) =>
+      lengths.flatMap((length) => ["a", "\x7f", "\x80", "€", "😀"].map((last) => "a".repeat(length) + last));
+    const [keys, values] = [
+      texts([0, 22, 31, 123, 124, 125, 126, 127, 128]),
+      texts([0, 125, 126, 127, 16_381, 16_382, 16_383]),
+    ];
+    const pairs = keys.map((key, at) => [key, values[at % values.length]]);
+    const write = await db.batch(pairs.map(([key, value]) => ({ type: "put", key, value })));
+    equal(
+      (await db.read(write.block)).entries.map((it) => [text(it.key), text(it.value)]),
+      pairs,
+    );
+    for (const [key, value] of pairs) equal((await db.get(key)).text(), value);
+  },
+
   async "an oversized write fails at once, and the limits themselves fit"({ connect }) {
     const db = await connect();
     const mebibyte = new Uint8Array(1 << 20).fill(1);
