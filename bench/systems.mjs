@@ -90,13 +90,9 @@ export async function filled(scope, system, options) {
   return client;
 }
 
-const procOf = (server, file) => readFileSync(`/proc/${server.process.pid}/${file}`, "utf8");
-
-export const peakMegabytes = (server) => Number(procOf(server, "status").match(/VmHWM:\s+(\d+)/)[1]) / 1024;
-
 /** In user and in kernel mode, which Linux counts in hundredths of a second. */
 export function processorMs(server) {
-  const [user, kernel] = procOf(server, "stat").split(" ").slice(13, 15);
+  const [user, kernel] = readFileSync(`/proc/${server.process.pid}/stat`, "utf8").split(" ").slice(13, 15);
   return 10 * (Number(user) + Number(kernel));
 }
 

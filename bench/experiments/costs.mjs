@@ -1,16 +1,8 @@
 // What the cloud receives and spends, and what a larger store costs.
 import { setTimeout as sleep } from "node:timers/promises";
+import { peakMegabytes } from "../../tests/rig/memory.mjs";
 import { figure, median, spread } from "../figures.mjs";
-import {
-  RTT_MS,
-  cloudOnly,
-  diskBytes,
-  edgeBaseline,
-  filled,
-  peakMegabytes,
-  processorMs,
-  wedgeChain,
-} from "../systems.mjs";
+import { RTT_MS, cloudOnly, diskBytes, edgeBaseline, filled, processorMs, wedgeChain } from "../systems.mjs";
 import { KEYS } from "../workload.mjs";
 
 export async function cloud(run) {

@@ -1,13 +1,10 @@
 // Every server here runs under a 512 MB cap on its memory, and serves another client throughout.
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
-import { readFileSync } from "node:fs";
 import { test } from "node:test";
+import { peakMegabytes } from "../rig/memory.mjs";
 import { RawClient, bytes, dial, get, hello, refusalIn } from "../rig/raw.mjs";
 import { defer, startStack, until } from "../rig/stack.mjs";
-
-const peakMegabytes = ({ process: { pid } }) =>
-  readFileSync(`/proc/${pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)[1] / 1024;
 
 async function cappedStack(t, flags = [], edgeFlags = []) {
   const stack = await startStack(t, { cloudFlags: flags, edgeFlags: [...flags, ...edgeFlags] });

@@ -1,5 +1,9 @@
-// How much a page holds, after a garbage collection.
+// How much memory a server or a page holds. A page is measured after a garbage collection.
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
+
+export const peakMegabytes = ({ process: { pid } }) =>
+  readFileSync(`/proc/${pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)[1] / 1024;
 
 /** Call it before the page loads. The wasm's memory is not part of the JavaScript heap. */
 export const watchWasm = (page) =>
