@@ -55,7 +55,7 @@ impl Levels {
                 .map(drop)
         };
         let (level, _) = level::merge(blocks, sources, |page| {
-            chunk.extend(page);
+            chunk.extend(page.into_leaves());
             if chunk.len() == CHUNK_LEAVES { store(std::mem::take(&mut chunk)) } else { Ok(()) }
         })?;
         if !chunk.is_empty() {

@@ -87,7 +87,7 @@ pub fn source_of<'a, E>(mut sorted: Vec<Leaf>) -> Source<'a, E> {
 pub fn merge<E>(
     blocks: Span,
     sources: Vec<Source<E>>,
-    mut store: impl FnMut(Vec<Leaf>) -> Result<(), E>,
+    mut store: impl FnMut(Page) -> Result<(), E>,
 ) -> Result<(Level, Vec<(Bytes, Digest)>), E> {
     let mut cursors = Vec::new();
     for mut source in sources {
@@ -111,7 +111,7 @@ pub fn merge<E>(
         count += leaves.len() as u64;
         let page = Page::new(leaves);
         pages.push((split, page.root()));
-        store(page.into_leaves())?;
+        store(page)?;
     }
     let root = Directory::new(pages.clone()).root();
     Ok((Level { blocks, leaves: count, root }, pages))

@@ -136,7 +136,7 @@ impl Check<'_> {
                 Ok(run) => {
                     let mut progress = Progress::new("Checking a level", run.pages() as u64);
                     let pages = (0..run.pages())
-                        .try_for_each(|at| run.page(at).map(|_| progress.set(at as u64)));
+                        .try_for_each(|at| run.check_page(at).map(|()| progress.set(at as u64)));
                     let differs = checkpoint
                         .levels
                         .iter()

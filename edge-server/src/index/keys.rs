@@ -66,7 +66,7 @@ impl View {
             return Ok((block.page.prove(selection, &mut found), Some(block), found));
         }
         let tree = match &self.levels[at - self.level_0.len()] {
-            Some(run) => run.directory.prove(selection, &mut found, |page| run.page(page))?,
+            Some(run) => run.prove(selection, &mut found)?,
             None => Pruned::default(),
         };
         Ok((tree, None, found))

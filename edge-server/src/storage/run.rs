@@ -1,6 +1,8 @@
 //! A level on disk: one file that never changes.
 //!
-//! It holds the pages, then an [`Index`] with a checksum, then the length of that.
+//! It holds the pages, then an [`Index`] with a checksum, then the length of that. A page
+//! holds the split key and root of each of its sections, then each section's leaves behind their
+//! length in bytes, then a checksum.
 
 use super::{Disk, FORMAT, File, checked, with_checksum};
 use anyhow::{Context, Result, ensure};
@@ -8,12 +10,14 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use wedge_protocol::checkpoint::Level;
-use wedge_protocol::codec::{Bytes, Span, decode, encode, encode_into};
+use wedge_protocol::codec::{Bytes, Span, decode, encode, encode_into, take};
 use wedge_protocol::hash::Digest;
-use wedge_protocol::level::{self, Source};
-use wedge_protocol::search_tree::{Directory, Leaf, Page};
+use wedge_protocol::level::{self, PAGE_LEAVES, Source};
+use wedge_protocol::search_tree::{Directory, Leaf, Page, Pruned, Selection};
 
 const PREFIX: &str = "level-";
+/// A get decodes and hashes one section of a page, and takes the others by their stored roots.
+const SECTION_LEAVES: usize = 16;
 const BUFFER_BYTES: usize = 256 << 10;
 /// A large run is synced as it grows, or its one sync would hold up the log's.
 const SYNC_BYTES: u64 = 8 << 20;
@@ -28,11 +32,14 @@ pub struct Run {
     damaged: AtomicBool,
 }
 
+/// Of pages or of sections, each with the split key before it.
+type Roots = Vec<(Bytes, Digest)>;
+
 #[derive(BorshSerialize, BorshDeserialize)]
 struct Index {
     format: u16,
     level: Level,
-    pages: Vec<(Bytes, Digest)>,
+    pages: Roots,
     offsets: Vec<u64>,
 }
 
@@ -75,17 +82,63 @@ impl Run {
         self.offsets.len() - 1
     }
 
-    /// A page, checked against its root.
-    pub fn page(&self, at: usize) -> Result<Page> {
-        let page = Page::new(self.leaves(at)?);
-        self.sound((page.root() == self.directory.page_roots()[at]).then_some(page))
+    /// The level's tree pruned to `selection`. What is read for it is checked against the root.
+    pub fn prove(&self, selection: Selection, found: &mut Vec<Leaf>) -> Result<Pruned> {
+        let mut out = Vec::with_capacity(1024);
+        self.directory.prove_into(selection, &mut out, |at, selection, out| {
+            self.prove_page(at, selection, found, out)
+        })?;
+        Ok(out.into())
+    }
+
+    pub fn check_page(&self, at: usize) -> Result<()> {
+        self.prove_page(at, Selection::Range(&[], None), &mut Vec::new(), &mut Vec::new())
+    }
+
+    fn prove_page(
+        &self,
+        at: usize,
+        selection: Selection,
+        found: &mut Vec<Leaf>,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        self.with_page(at, |roots, sections| {
+            let page = Directory::new(roots);
+            (page.root() == self.directory.page_roots()[at]).then_some(())?;
+            let proved = page.prove_into(selection, out, |at, selection, out| {
+                let section = decode(sections[at]).ok().map(Page::new);
+                let section = section.filter(|it| it.root() == page.page_roots()[at]);
+                section.map(|it| it.prove_into(selection, found, out)).ok_or(())
+            });
+            proved.ok()
+        })
     }
 
     /// A page's leaves, checked against their checksum.
     pub fn leaves(&self, at: usize) -> Result<Vec<Leaf>> {
+        self.with_page(at, |_, sections| {
+            let mut leaves = Vec::with_capacity(PAGE_LEAVES);
+            for section in sections {
+                leaves.append(&mut decode(section).ok()?);
+            }
+            Some(leaves)
+        })
+    }
+
+    /// The run counts as damaged if `read` gives nothing.
+    fn with_page<T>(
+        &self,
+        at: usize,
+        read: impl FnOnce(Roots, &[&[u8]]) -> Option<T>,
+    ) -> Result<T> {
         let bytes =
             self.file.read_at(self.offsets[at], (self.offsets[at + 1] - self.offsets[at]) as usize);
-        self.sound(bytes.ok().as_deref().and_then(checked).and_then(|it| decode(it).ok()))
+        let page = bytes.as_deref().ok().and_then(checked).and_then(split_page);
+        let read = page.and_then(|(roots, sections)| read(roots, &sections));
+        if read.is_none() {
+            self.damaged.store(true, Relaxed);
+        }
+        read.with_context(|| format!("the file {} is damaged", self.name))
     }
 
     pub fn source<'a>(self: Arc<Self>) -> Source<'a, anyhow::Error> {
@@ -97,19 +150,34 @@ impl Run {
     pub fn is_damaged(&self) -> bool {
         self.damaged.load(Relaxed)
     }
+}
 
-    fn sound<T>(&self, read: Option<T>) -> Result<T> {
-        self.damaged.fetch_or(read.is_none(), Relaxed);
-        read.with_context(|| format!("the file {} is damaged", self.name))
+fn split_page(mut bytes: &[u8]) -> Option<(Roots, Vec<&[u8]>)> {
+    let roots: Roots = take(&mut bytes).ok()?;
+    let next = |_| {
+        let length: u32 = take(&mut bytes).ok()?;
+        bytes.split_off(..length as usize)
+    };
+    let sections = roots.iter().map(next).collect::<Option<_>>()?;
+    Some((roots, sections))
+}
+
+fn write_page(page: &Page, out: &mut Vec<u8>) {
+    let start = out.len();
+    encode_into(&page.subtrees(SECTION_LEAVES), out);
+    for section in page.leaves().chunks(SECTION_LEAVES) {
+        let length_at = out.len();
+        encode_into(&(0u32, section), out);
+        let length = (out.len() - length_at - 4) as u32;
+        encode_into(&length, &mut &mut out[length_at..]);
     }
+    out.extend(crc32fast::hash(&out[start..]).to_le_bytes());
 }
 
 fn write(file: &dyn File, blocks: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Index> {
     let (mut buffer, mut written, mut offsets) = (Vec::new(), 0, vec![0]);
-    let (level, pages) = level::merge(blocks, sources, |leaves| {
-        let start = buffer.len();
-        encode_into(&leaves, &mut buffer);
-        buffer.extend(crc32fast::hash(&buffer[start..]).to_le_bytes());
+    let (level, pages) = level::merge(blocks, sources, |page| {
+        write_page(&page, &mut buffer);
         let end = written + buffer.len() as u64;
         offsets.push(end);
         if buffer.len() >= BUFFER_BYTES {

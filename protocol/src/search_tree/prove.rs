@@ -33,6 +33,15 @@ impl Page {
         self.leaves
     }
 
+    /// The subtrees of `leaves` leaves each, which must be a power of two, as a [`Directory`] takes them.
+    pub fn subtrees(&self, leaves: usize) -> Vec<(Bytes, Digest)> {
+        let subtree = |start: usize| {
+            let split = start.checked_sub(1).map(splits_of(&self.leaves)).unwrap_or_default();
+            (split.into(), self.hashes.of(&(start..self.leaves.len().min(start + leaves))))
+        };
+        (0..self.leaves.len()).step_by(leaves).map(subtree).collect()
+    }
+
     /// The tree pruned to `selection`. The selected leaves are appended to `found`.
     pub fn prove(&self, selection: Selection, found: &mut Vec<Leaf>) -> Pruned {
         let mut out = Vec::new();
@@ -40,7 +49,8 @@ impl Page {
         out.into()
     }
 
-    fn prove_into<'a>(
+    /// Like [`prove`](Self::prove), for a page that is part of a larger tree.
+    pub fn prove_into<'a>(
         &'a self,
         selection: Selection<'a>,
         found: &mut Vec<Leaf>,
@@ -95,20 +105,15 @@ impl Directory {
         self.splits.partition_point(|split| **split <= *key)
     }
 
-    /// Like [`Page::prove`], loading only the pages that the selection touches.
-    pub fn prove<'a, E>(
+    /// Like [`Page::prove_into`]. `prove_page` is called for the pages that the selection touches.
+    pub fn prove_into<'a, E>(
         &'a self,
         selection: Selection<'a>,
-        found: &mut Vec<Leaf>,
-        mut load: impl FnMut(usize) -> Result<Page, E>,
-    ) -> Result<Pruned, E> {
-        let mut out = Vec::new();
+        out: &mut Vec<u8>,
+        mut prove_page: impl FnMut(usize, Selection, &mut Vec<u8>) -> Result<(), E>,
+    ) -> Result<(), E> {
         let all = 0..self.hashes.units.len();
-        let splits = |at: usize| &*self.splits[at];
-        self.hashes.prune(all, selection, &splits, &mut out, &mut |at, selection, out| {
-            load(at).map(|page| page.prove_into(selection, found, out))
-        })?;
-        Ok(out.into())
+        self.hashes.prune(all, selection, &|at| &self.splits[at], out, &mut prove_page)
     }
 }
 

@@ -232,7 +232,7 @@ impl Model {
             plan.blocks,
             pages.chain(levels).map(level::source_of).collect(),
             |page| {
-                merged.extend(page);
+                merged.extend(page.into_leaves());
                 Ok(())
             },
         );

@@ -67,14 +67,14 @@ fn proves_exactly_the_selected_leaves() {
 }
 
 #[test]
-fn a_level_in_pages_has_the_root_and_proofs_of_one_tree() {
+fn a_level_in_pages_and_subtrees_has_the_root_and_proofs_of_one_tree() {
     let mut rng = fastrand::Rng::with_seed(2);
-    for count in [0, 1, 127, 128, 129, 256, 700] {
+    for count in [0, 1, 16, 17, 127, 128, 129, 256, 700] {
         let leaves = sorted_leaves(&mut rng, 3000, 9)[..count].to_vec();
         let mut stored = Vec::new();
         let Ok((level, pages)) =
             merge::<Infallible>(Span::only(0), vec![source_of(leaves.clone())], |page| {
-                stored.push(Page::new(page));
+                stored.push(page);
                 Ok(())
             });
         assert_eq!((level.root, level.leaves), (naive_root(&leaves), count as u64));
@@ -82,9 +82,23 @@ fn a_level_in_pages_has_the_root_and_proofs_of_one_tree() {
         for _ in 0..50 {
             let (from, until) = (random_key(&mut rng, 9), random_key(&mut rng, 9));
             let selection = Selection::Range(&from, Some(&until));
-            let Ok(paged) = directory
-                .prove(selection, &mut Vec::new(), |at| Ok::<_, Infallible>(stored[at].clone()));
-            assert_eq!(paged, whole.prove(selection, &mut Vec::new()));
+            let (size, mut paged) = (1 << rng.u32(..8), Vec::new());
+            let Ok(()) = directory.prove_into(selection, &mut paged, |at, selection, out| {
+                let subtrees: Vec<_> = stored[at].leaves().chunks(size).collect();
+                Directory::new(stored[at].subtrees(size)).prove_into(
+                    selection,
+                    out,
+                    |at, selection, out| {
+                        Page::new(subtrees[at].to_vec()).prove_into(
+                            selection,
+                            &mut Vec::new(),
+                            out,
+                        );
+                        Ok::<_, Infallible>(())
+                    },
+                )
+            });
+            assert_eq!(paged, *whole.prove(selection, &mut Vec::new()));
         }
     }
 }

@@ -74,7 +74,7 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
             [page, index].into_iter().for_each(mend);
             file.write_at(0, &bytes).unwrap();
             let run = Run::read("level-0", file).ok()?;
-            (0..run.pages()).for_each(|at| _ = run.page(at));
+            (0..run.pages()).for_each(|at| _ = run.check_page(at));
         }
         2 => {
             mend(&mut bytes);
