@@ -33,8 +33,9 @@ struct Bytes {
 }
 
 impl MemoryDisk {
+    /// Power that has failed already stays off.
     pub fn fail_after(&self, changes: u32) {
-        self.0.lock().fuse = Some(changes);
+        self.0.lock().fuse.get_or_insert(changes);
     }
 
     pub fn cancel_failure(&self) {

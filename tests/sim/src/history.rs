@@ -3,10 +3,8 @@
 use crate::World;
 use crate::apps::{App, WINDOW_MS};
 use crate::network::Node;
-use crate::servers::PARTITION;
 use anyhow::{Context, Result, bail, ensure};
-use std::collections::{BTreeMap, BTreeSet};
-use wedge_edge::storage::log::Log;
+use std::collections::BTreeMap;
 use wedge_protocol::answer::Answer;
 use wedge_protocol::block::Placed;
 use wedge_protocol::codec::{decode, take};
@@ -15,7 +13,6 @@ use wedge_protocol::signing::Signed;
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::wire::{ClientToCloud, EdgeToCloud};
 use wedge_protocol::write::Kind;
-use wedge_rogue::Lie;
 use wedge_sdk::call::{CallId, Cursor, Question};
 use wedge_sdk::error::Code;
 use wedge_sdk::event::{Event, Item, Ticket};
@@ -37,38 +34,39 @@ pub struct Asked {
     pub at_ms: u64,
 }
 
-struct Written {
+pub struct Written {
     /// The app, and which of its tabs.
-    by: (usize, u32),
-    operations: Vec<Operation>,
+    pub by: (usize, u32),
+    pub operations: Vec<Operation>,
     after_healing: bool,
-    promised: Option<(TermNumber, u64)>,
+    pub promised: Option<(TermNumber, u64)>,
     /// Its block, and when its writer heard that it was certified.
-    certified: Option<(u64, u64)>,
-    failed: Option<Code>,
+    pub certified: Option<(u64, u64)>,
+    pub failed: Option<Code>,
 }
 
 type Pairs = Vec<(Vec<u8>, Option<Vec<u8>>)>;
 
 /// What an app was told of a range of keys: their values after `blocks.end` blocks, or, for a
 /// watch, their changes in one block.
-struct Observation {
-    range: KeyRange,
-    size: u64,
-    changes_only: bool,
-    pairs: Pairs,
+pub struct Observation {
+    pub term: TermNumber,
+    pub range: KeyRange,
+    pub size: u64,
+    pub changes_only: bool,
+    pub pairs: Pairs,
 }
 
 #[derive(Default)]
 pub struct History {
     last_call: CallId,
-    writes: BTreeMap<CallId, Written>,
+    pub writes: BTreeMap<CallId, Written>,
     reads: BTreeMap<CallId, Asked>,
     uncertified: BTreeMap<(usize, Ticket), Vec<Observation>>,
-    certified: Vec<Observation>,
+    pub certified: Vec<Observation>,
     /// The newest log that each tab has read, in each term, and when that read ended.
     seen: BTreeMap<(usize, u32, TermNumber), (u64, u64)>,
-    bad_proofs: u32,
+    pub bad_proofs: u32,
     pub has_losses: bool,
     pub restored_from_best: Option<usize>,
 }
@@ -162,7 +160,7 @@ impl History {
     }
 }
 
-fn call_of(value: &[u8]) -> Option<CallId> {
+pub fn call_of(value: &[u8]) -> Option<CallId> {
     std::str::from_utf8(value).ok()?.split(' ').nth(1)?.parse().ok()
 }
 
@@ -240,7 +238,7 @@ impl World {
                 history.observe(
                     app,
                     ticket,
-                    Observation { range, size, changes_only: false, pairs },
+                    Observation { term: term.body.number, range, size, changes_only: false, pairs },
                 )?;
                 self.count("gets");
             }
@@ -264,6 +262,7 @@ impl World {
                     app,
                     ticket,
                     Observation {
+                        term: at.term,
                         range,
                         size: at.tip.size,
                         changes_only: false,
@@ -275,19 +274,27 @@ impl World {
             }
             Event::Blocks { call, blocks, cursor } => {
                 let asked = history.reads.remove(&call).context("no such read")?;
+                let term = decode::<Cursor>(&cursor)?.term;
                 for block in blocks {
                     let (pairs, size) = (pairs_of(block.entries), block.block + 1);
                     match &asked.question {
                         Question::Follow { range: Some(range), .. } => history.observe(
                             app,
                             block.ticket,
-                            Observation { range: range.clone(), size, changes_only: true, pairs },
+                            Observation {
+                                term,
+                                range: range.clone(),
+                                size,
+                                changes_only: true,
+                                pairs,
+                            },
                         )?,
                         // Ticket 0 is never settled, so this checks validity alone.
                         _ => history.observe(
                             app,
                             Some(0),
                             Observation {
+                                term,
                                 range: KeyRange::default(),
                                 size,
                                 changes_only: true,
@@ -307,149 +314,5 @@ impl World {
     pub fn is_finished(&self) -> bool {
         let no_dispute = |app: &App| app.storage.keys().all(|key| !key.contains('/'));
         self.apps.iter().all(|app| app.finished && app.is_idle() && no_dispute(app))
-    }
-
-    /// The valid operations of each certified block, from the disk of the edge that serves.
-    fn final_log(&self) -> Result<Vec<Vec<Vec<Operation>>>> {
-        let database = &self.cloud.database;
-        let term = database.terms(PARTITION)?.pop().context("no term")?.body;
-        let disk = &self
-            .edges
-            .iter()
-            .find(|edge| edge.key.public() == term.edge.key)
-            .context("no edge")?
-            .disk;
-        let log = Log::open(self.cloud.scope.clone(), disk, std::sync::Arc::new(disk.clone()))?;
-        let tip = database.record(PARTITION)?.0.tip();
-        ensure!(log.holds(tip)?, "phase II: the edge does not hold the certified log");
-        let read = |block| {
-            let writes = if term.is_lost(block) { Vec::new() } else { log.read(block)?.1 };
-            let valid =
-                (0..).zip(writes).filter(|it| !term.is_void(block, it.0)).map(|it| it.1.operations);
-            let plain = |it: wedge_protocol::write::Operation| Operation {
-                kind: it.kind,
-                key: it.key.into_vec(),
-                value: it.value.bytes.into_vec(),
-            };
-            Ok(valid.map(|write| write.into_iter().map(plain).collect()).collect())
-        };
-        (0..tip.size).map(read).collect()
-    }
-
-    pub fn check_history(&mut self) -> Result<()> {
-        let database = self.cloud.database.clone();
-        let convictions = database.verdicts(PARTITION, "convicted", 100)?;
-        for verdict in convictions.iter().map(|verdict| &verdict.body) {
-            let edge = self
-                .edges
-                .iter()
-                .find(|edge| edge.key.public() == verdict.edge)
-                .context("no edge")?;
-            ensure!(edge.lie.is_some(), "an honest edge was convicted: {}", verdict.reason);
-            self.count("convictions");
-        }
-        ensure!(
-            self.history.bad_proofs == 0 || !convictions.is_empty(),
-            "a proof failed, and nobody was convicted"
-        );
-        let suspensions = database.verdicts(PARTITION, "suspended", 100)?.len();
-        self.tally.insert("suspensions", suspensions as u64);
-        self.tally.insert("terms", database.terms(PARTITION)?.len() as u64);
-        self.tally.insert(
-            "runs that reached level 3",
-            (database.record(PARTITION)?.0.levels.len() >= 3).into(),
-        );
-        // Declared losses are outside the guarantees.
-        if self.history.has_losses {
-            return Ok(());
-        }
-        let log = self.final_log()?;
-        let replays = self.edges.iter().any(|edge| edge.lie == Some(Lie::ReplayWrite));
-        self.history.check_writes(&log, !convictions.is_empty() || suspensions > 0, replays)?;
-        // A replayed put can be read until the next merge convicts the edge.
-        if replays { Ok(()) } else { self.history.check_observations(&log) }
-    }
-}
-
-impl History {
-    fn check_writes(
-        &self,
-        log: &[Vec<Vec<Operation>>],
-        punished: bool,
-        replays: bool,
-    ) -> Result<()> {
-        let (mut places, mut last) = (BTreeMap::new(), BTreeMap::new());
-        for (block, operations) in
-            (0u64..).zip(log).flat_map(|(block, writes)| writes.iter().map(move |it| (block, it)))
-        {
-            let call = operations.iter().find_map(|it| call_of(&it.value));
-            let Some((call, write)) = call.and_then(|call| Some((call, self.writes.get(&call)?)))
-            else {
-                // A forged write is void once it is audited, which the last blocks may not be yet.
-                ensure!(
-                    operations[0].value == b"forged",
-                    "validity: block {block} holds {operations:?}"
-                );
-                continue;
-            };
-            ensure!(write.operations == *operations, "validity: write {call} was changed");
-            if *places.entry(call).or_insert(block) != block {
-                ensure!(replays, "session: write {call} was applied twice");
-                continue;
-            }
-            // One that failed may still commit, in its own session.
-            let before = write.failed.is_none().then(|| last.insert(write.by, call)).flatten();
-            let failures_between =
-                |before| self.writes.range(call..=before).any(|it| it.1.failed.is_some());
-            ensure!(
-                before.is_none_or(|before| before <= call || failures_between(before)),
-                "session: write {call} is out of order"
-            );
-        }
-        for (call, write) in &self.writes {
-            let place = places.get(call).copied();
-            ensure!(
-                write.certified.is_none_or(|it| Some(it.0) == place),
-                "phase II: write {call} is not where it was certified"
-            );
-            ensure!(
-                write.promised.is_none() || place.is_some() || punished,
-                "phase I: write {call} is gone, and nobody is punished"
-            );
-            let refused =
-                matches!(write.failed, Some(Code::Backlog | Code::Storage | Code::EdgeSuspended));
-            ensure!(!refused || place.is_none(), "write {call} was refused, and applied");
-        }
-        Ok(())
-    }
-
-    /// Phase II: every certified answer is the one that the final log gives.
-    fn check_observations(&self, log: &[Vec<Vec<Operation>>]) -> Result<()> {
-        let sizes: BTreeSet<_> = self.certified.iter().map(|it| it.size).collect();
-        ensure!(
-            sizes.last().is_none_or(|size| *size <= log.len() as u64),
-            "phase II: a read is from past the log"
-        );
-        for seen in &self.certified {
-            let blocks = &log
-                [if seen.changes_only { seen.size as usize - 1 } else { 0 }..seen.size as usize];
-            let edits = blocks
-                .iter()
-                .flatten()
-                .flatten()
-                .filter(|it| it.kind != Kind::Add && seen.range.selection().contains(&it.key));
-            let state: BTreeMap<_, _> = edits
-                .map(|it| (it.key.clone(), (it.kind == Kind::Put).then(|| it.value.clone())))
-                .collect();
-            let expected: Pairs =
-                state.into_iter().filter(|it| seen.changes_only || it.1.is_some()).collect();
-            ensure!(
-                expected == seen.pairs,
-                "phase II: a read of {:?} after {} blocks differs from the log",
-                seen.range,
-                seen.size
-            );
-        }
-        Ok(())
     }
 }

@@ -11,6 +11,7 @@ mod history;
 mod liar;
 mod network;
 mod operator;
+mod outcome;
 mod servers;
 
 use anyhow::{Result, ensure};
