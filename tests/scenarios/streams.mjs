@@ -38,6 +38,18 @@ export const scenarios = {
     );
   },
 
+  async "a paused scan outlasts many short scans of newer states"({ connect }) {
+    const [db, other] = [await connect(), await connect()];
+    await db.batch(range(1100).map((at) => ({ type: "put", key: key(at), value: "" })));
+    const scan = db.scan();
+    await scan.next();
+    for (const at of range(50)) {
+      await other.put(key(at), "newer");
+      await take(other.scan({ limit: 1 }));
+    }
+    equal((await take(scan)).length, 1099);
+  },
+
   async "a scan stays on one state while the keys change"({ connect }) {
     const db = await connect();
     const putAll = (value) => db.batch(range(2500).map((at) => ({ type: "put", key: key(at), value })));

@@ -5,6 +5,7 @@ mod cloud;
 mod follower;
 mod levels;
 mod merger;
+mod pins;
 mod reader;
 mod reconcile;
 mod report;

@@ -1,15 +1,15 @@
 //! Answers reads, resent writes and summonses, in jobs that take turns between clients.
 
+use super::pins::Pins;
 use super::sealer::written;
 use super::{Done, Edge};
 use crate::index::View;
 use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::Arc;
 use wedge_protocol::answer::{Abridged, Exchange, Hint, Reply};
 use wedge_protocol::codec::encode;
 use wedge_protocol::promise::WriteReply;
-use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::request::{Refusal, Request};
 use wedge_protocol::signing::Identity;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::{EdgeToClient, EdgeToCloud, Id};
@@ -21,9 +21,6 @@ const MAX_JOBS: usize = 4;
 const JOB_TASKS: usize = 16;
 /// After this much, a client gets no more until it has been sent.
 const JOB_BYTES: usize = 64 << 10;
-/// A pinned view keeps its level 0 in memory, and its runs on disk.
-const MAX_PINS: usize = 32;
-const PIN_MS: u64 = 60_000;
 
 #[derive(Default)]
 pub struct Reader {
@@ -31,8 +28,7 @@ pub struct Reader {
     jobs: usize,
     /// Reads of blocks that do not exist yet.
     waiting: BTreeMap<(Link, Id), Read>,
-    /// The views that scans go on from, each with when it was last used. The oldest is first.
-    pins: VecDeque<(Arc<View>, u64)>,
+    pins: Pins,
     summonses: BTreeSet<Id>,
 }
 
@@ -53,21 +49,7 @@ impl Reader {
     }
 
     pub fn unpin_all(&mut self) {
-        self.pins.clear();
-    }
-
-    /// The view to answer `request` from.
-    fn view_for(&mut self, current: &Arc<View>, request: &Request, now_ms: u64) -> Arc<View> {
-        let Query::Scan { pinned, .. } = request.query else { return current.clone() };
-        let tip = if pinned { request.floor } else { current.tip() };
-        let held =
-            self.pins.iter().position(|pin| pin.0.tip() == tip).and_then(|at| self.pins.remove(at));
-        let view = held.filter(|_| tip != current.tip()).map_or(current.clone(), |pin| pin.0);
-        self.pins.push_back((view.clone(), now_ms));
-        if self.pins.len() > MAX_PINS {
-            self.pins.pop_front();
-        }
-        view
+        self.pins = Pins::default();
     }
 }
 
@@ -176,14 +158,16 @@ impl Edge {
 
     pub(super) fn poll_reader(&mut self) {
         let now_ms = self.now.monotonic_ms;
-        self.reader.pins.retain(|pin| now_ms < pin.1 + PIN_MS);
+        self.reader.pins.expire(now_ms);
         while self.reader.jobs < MAX_JOBS
             && let Some(current) = &self.view
             && let Some(link) = self.reader.turns.pop_front()
         {
             let Some(client) = self.clients.by_link.get_mut(&link) else { continue };
             let with_view = |task| match &task {
-                Task::Read(read) => (self.reader.view_for(current, &read.request, now_ms), task),
+                Task::Read(read) => {
+                    (self.reader.pins.view_for(current, &read.request, now_ms), task)
+                }
                 Task::Resent(..) => (current.clone(), task),
             };
             let count = client.tasks.len().min(JOB_TASKS);
@@ -222,7 +206,7 @@ impl Edge {
         if self.reader.summonses.len() >= MAX_JOBS * 4 || !self.reader.summonses.insert(id) {
             return;
         }
-        let view = self.reader.view_for(current, &request, self.now.monotonic_ms);
+        let view = self.reader.pins.view_for(current, &request, self.now.monotonic_ms);
         let identity = self.identity.clone();
         self.out.run(move || {
             let reply = view.reply(&request);
