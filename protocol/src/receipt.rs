@@ -5,7 +5,7 @@ use crate::block::{Placed, Tip};
 use crate::checkpoint::BlockProof;
 use crate::codec::{Bytes, decode, encode};
 use crate::fault::{Checked, Fault, ensure};
-use crate::hash::Digest;
+use crate::hash::{Digest, Domain, hash_parts};
 use crate::judge::judge;
 use crate::list_tree;
 use crate::request::{Query, Request};
@@ -63,16 +63,21 @@ pub enum Statement {
 }
 
 impl Receipt {
+    /// It ends in a checksum, since a claim has bytes that prove nothing, and a damaged key can
+    /// be as absent as the right one.
     pub fn to_bytes(&self) -> Vec<u8> {
-        [MAGIC, VERSION, &encode(self)].concat()
+        let body = encode(self);
+        [MAGIC, VERSION, &body, &hash_parts(Domain::Receipt, &[&body]).0].concat()
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Checked<Self> {
         let rest = bytes.strip_prefix(MAGIC).ok_or(Fault::Invalid("this is not a receipt"))?;
-        decode(
-            rest.strip_prefix(VERSION)
-                .ok_or(Fault::Unsupported("the receipt's format is newer"))?,
-        )
+        let rest = rest
+            .strip_prefix(VERSION)
+            .ok_or(Fault::Unsupported("the receipt's format is newer"))?;
+        let (body, checksum) = rest.split_last_chunk().unwrap_or((rest, &[0; 32]));
+        ensure(hash_parts(Domain::Receipt, &[body]).0 == *checksum, "the receipt is damaged")?;
+        decode(body)
     }
 
     pub fn verify(&self, cloud: PublicKey) -> Checked<Statement> {

@@ -8,7 +8,7 @@ use wedge_protocol::answer::{Answer, Proof};
 use wedge_protocol::block::Placed;
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::decode;
-use wedge_protocol::fault::Checked;
+use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::list_tree::Tree;
 use wedge_protocol::receipt::{Claim, Receipt, Statement};
 use wedge_protocol::request::Request;
@@ -74,7 +74,13 @@ pub fn cloud_key(text: &str) -> Result<PublicKey, Error> {
 
 pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
     let receipt = Receipt::from_bytes(bytes).map_err(Error::of_proof)?;
-    let statement = receipt.verify(cloud).map_err(Error::of_proof)?;
+    let statement = receipt.verify(cloud).map_err(|fault| match fault {
+        Fault::Invalid(reason) => Error::new(
+            Code::BadProof,
+            &["the receipt is false, or cloudKey is not its cloud's: ", reason].concat(),
+        ),
+        unsupported => Error::of_proof(unsupported),
+    })?;
     let partition = receipt.partition;
     Ok(match statement {
         Statement::Write { block, entries, time_ms } => Proven::Write {

@@ -219,7 +219,8 @@ export const scenarios = {
     ok(!text(receipts[0]).includes("not in the receipt"), "a receipt holds only its own operations");
     for (const receipt of receipts) {
       await fails(sdk.verifyReceipt(receipt, db.publicKey), "BAD_PROOF");
-      await fails(sdk.verifyReceipt(receipt.with(-40, receipt.at(-40) ^ 1), connection.cloudKey), "BAD_PROOF");
+      for (let at = 10; at < receipt.length; at += 31)
+        await fails(sdk.verifyReceipt(receipt.with(at, receipt[at] ^ 1), connection.cloudKey), "BAD_PROOF");
       await fails(sdk.verifyReceipt(receipt.slice(0, -1), connection.cloudKey), "BAD_PROOF");
       await fails(sdk.verifyReceipt(receipt.with(8, 2), connection.cloudKey), "UNSUPPORTED");
     }

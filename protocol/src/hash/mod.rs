@@ -47,6 +47,7 @@ pub enum Domain {
     Token = 8,
     /// Hashes that never leave a process.
     Local = 9,
+    Receipt = 10,
 }
 
 pub fn hash<T: BorshSerialize + ?Sized>(domain: Domain, input: &T) -> Digest {

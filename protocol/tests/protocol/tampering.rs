@@ -83,6 +83,10 @@ fn receipts() {
         read_claim(&model, "f"),
         conviction_claim(&model, "f", Outcome::Convicted),
     ] {
-        tamper(&receipt(claim).to_bytes(), &[1], |bytes| Receipt::from_bytes(bytes)?.verify(cloud));
+        let receipt = receipt(claim);
+        // A forger mends the checksum.
+        tamper(&encode(&receipt), &[1], |bytes| decode::<Receipt>(bytes)?.verify(cloud));
+        let file = receipt.to_bytes();
+        tamper(&file, &[1], |bytes| Receipt::from_bytes(bytes).map(|_| bytes.to_vec()));
     }
 }
