@@ -36,8 +36,8 @@ impl Error {
             Code::InvalidInput => "Check the arguments.",
             Code::TooLarge => "Split it into smaller parts.",
             Code::Unauthorized => "Get a valid token with the right role.",
-            Code::Unavailable => "Check the network, and try again.",
-            Code::Backlog => "Wait for earlier writes, and try again.",
+            Code::Unavailable => "Try again later.",
+            Code::Backlog => "Let earlier calls end, and try again.",
             Code::Stale => "Try again later, or allow more with maxStalenessMs.",
             Code::BadProof => "Do not trust this result.",
             Code::EdgeConvicted => {

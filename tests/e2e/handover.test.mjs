@@ -105,7 +105,7 @@ test("blocks that nobody holds can be declared lost, and never pass as absence",
   const db = await stack.connect();
   await (await db.put("kept", "0")).certified();
   await backUp(stack);
-  await db.put("merged", "1");
+  await (await db.put("merged", "1")).certified();
   await until("the merge", async () => (await stack.status()).merged_blocks === 2);
   await stack.edge.stop("SIGKILL");
   await stack.startEdge("restored", { restoreFrom: stack.path("backup") });
@@ -121,8 +121,7 @@ test("blocks that nobody holds can be declared lost, and never pass as absence",
   for (const reading of [() => db.get("merged"), () => db.read(1), () => db.scan().next()])
     await assert.rejects(reading, { code: "LOST" });
   assert.deepEqual([(await db.get("kept")).text(), (await db.get("never")).text()], ["0", undefined]);
-  // Its last write is gone from the log, so the client's session has a gap.
-  await assert.rejects(db.put("merged", "again"), { code: "LOST" });
+  // The client's last write is gone from the log, which must not cost it the next.
   await (await db.put("merged", "again")).certified();
   assert.equal((await db.get("merged")).text(), "again");
 });

@@ -78,6 +78,10 @@ impl Client {
         if self.term.as_ref().is_some_and(|current| current.number >= term.number) {
             return Ok(());
         }
+        // A lost block may hold this session's last write, and the next would then leave a gap.
+        if !term.lost.is_empty() && self.writes.is_empty() {
+            self.start_session();
+        }
         self.floor = Tip { size: term.first_block, digest: term.previous };
         if self.term.replace(Rc::new(term)).is_some() {
             self.closed(Peer::Edge);

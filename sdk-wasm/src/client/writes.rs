@@ -397,10 +397,14 @@ impl Client {
         orders.into_iter().for_each(|order| self.drop_write(order, error));
     }
 
+    pub(super) fn start_session(&mut self) {
+        (self.writes.session.id, self.writes.next_sequence) = (self.entropy.bytes(), 0);
+    }
+
     fn drop_write(&mut self, order: Order, error: &Error) {
         let Some(pending) = self.remove_write(order) else { return };
         if pending.unsigned.write.session == self.writes.session {
-            (self.writes.session.id, self.writes.next_sequence) = (self.entropy.bytes(), 0);
+            self.start_session();
         }
         if let Some(placed) =
             pending.promise.filter(|_| pending.unkept_at_ms.is_some_and(|it| it < u64::MAX))
