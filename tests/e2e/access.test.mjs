@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { chmodSync, statSync } from "node:fs";
 import { test } from "node:test";
 import { RawClient, refusalIn } from "../rig/raw.mjs";
-import { startStack, until } from "../rig/stack.mjs";
+import { command, startStack, until } from "../rig/stack.mjs";
 
 const UNAUTHORIZED = { name: "WedgeError", code: "UNAUTHORIZED" };
 
@@ -101,6 +101,15 @@ test("an app's backend issues and revokes tokens over HTTP, with an issuer's tok
     [issuer, issued, stack.connection].every(({ token }) => !logs.includes(token.slice(-64))),
     "no secret is logged",
   );
+});
+
+test("each server's commands refuse the other's folder", async (t) => {
+  const stack = await startStack(t);
+  assert.equal((await stack.operate("key")).key, stack.connection.cloudKey);
+  for (const name of ["key", "status", "serve"])
+    await assert.rejects(command("wedge-cloud", [name, "--data", stack.path("edge")]), /check --data/);
+  for (const name of ["status", "check", "serve"])
+    await assert.rejects(command("wedge-edge", [name, "--data", stack.path("cloud")]), /check --data/);
 });
 
 test("keys are private, and plaintext stays on loopback", async (t) => {

@@ -48,6 +48,19 @@ test("a value edited in the log is named by check, reaches no client, and convic
   assert.equal((await db.get("first")).text(), "the first value");
 });
 
+test("a backup names any damaged block, the last one too, and fails", async (t) => {
+  const { stack, flip } = await stoppedEdge(t);
+  for (const [block, name] of ["first", "second", "third"].entries()) {
+    const at = readFileSync(stack.path("edge/log")).indexOf(`the ${name} value`);
+    flip("log", () => at);
+    const error = await command("wedge-edge", ["backup", stack.path(name), "--data", stack.path("edge")]).catch(
+      (it) => it,
+    );
+    assert.deepEqual([error.code, JSON.parse(error.stdout).damaged], [1, [block]]);
+    flip("log", () => at);
+  }
+});
+
 test("check reports a flipped byte anywhere in the log, a level or the small files", async (t) => {
   const { stack, check, flip } = await stoppedEdge(t);
   const names = readdirSync(stack.path("edge")).filter((name) => /^(log|level-\d+|assignment|checkpoint)$/.test(name));

@@ -67,7 +67,7 @@ impl Home {
         let found = self.database.is_some() || self.folder().path(SQLITE_FILE).exists();
         ensure!(
             found,
-            "{} has no database: if this cloud uses PostgreSQL, pass --database",
+            "{} has no cloud's database: check --data, or pass --database for PostgreSQL",
             self.data.display()
         );
         let database = self.connect()?;

@@ -79,7 +79,7 @@ impl Cli {
         process::main(&logs, || {
             match command {
                 Command::Init => format.print_field(&home::describe(&home.init()?), "key"),
-                Command::Key => format.print_field(&home::describe(&home.folder().key()?), "key"),
+                Command::Key => format.print_field(&home::describe(&home.open()?.0), "key"),
                 Command::Serve(options) => options.serve(&home)?,
                 Command::Status => format.print(&partitions::status(&database()?)?),
                 Command::Partition(command) => command.run(&home, format)?,

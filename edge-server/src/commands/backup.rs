@@ -1,26 +1,38 @@
 //! Backups: a copy of the log and the settings, without the key.
 
 use super::settings::Settings;
+use crate::machine::CHECKPOINT_FILE;
 use crate::storage::log::LOG_FILE;
 use crate::storage::record::{self, MAGIC, Record, Scan};
-use crate::storage::{Disk, File};
+use crate::storage::{self, Disk, File};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use std::path::Path;
 use wedge_protocol::block::Tip;
+use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::signing::Signed;
 use wedge_server_kit::folder::Folder;
-use wedge_server_kit::output::Progress;
+use wedge_server_kit::output::{Format, Progress};
 
 /// Written last, so that an unfinished backup is never taken for a short one.
 const MANIFEST_FILE: &str = "backup.json";
 
-pub fn backup(folder: &Folder, to: &Path) -> Result<Value> {
+pub fn backup(folder: &Folder, to: &Path, format: Format) -> Result<()> {
     let settings = Settings::load(folder)?;
     let copy = Folder::create(to)?;
-    let copied = copy_log(folder, &copy, &settings, "Backing up")?;
+    // Read before the log, which only grows. Without it, a log that ends early looks whole.
+    let saved: Option<Signed<Checkpoint>> =
+        storage::load(folder, CHECKPOINT_FILE).unwrap_or_default();
+    let certified = saved.map_or(0, |checkpoint| checkpoint.body.log.count);
+    let copied = copy_log(folder, &copy, &settings, certified, "Backing up")?;
     settings.save(&copy)?;
     copy.write(MANIFEST_FILE, copied.to_string().as_bytes())?;
-    Ok(copied)
+    format.print(&copied);
+    ensure!(
+        copied["damaged"] == json!([]),
+        "the backup is written, but lacks damaged or missing blocks: keep the older backups"
+    );
+    Ok(())
 }
 
 pub fn restore(backup: &Folder, to: &Path) -> Result<Value> {
@@ -31,14 +43,8 @@ pub fn restore(backup: &Folder, to: &Path) -> Result<Value> {
         serde_json::from_slice(&manifest).context("the backup's manifest is damaged")?;
     let settings = Settings::load(backup)?;
     let folder = Folder::create(to)?;
-    let mut copied = copy_log(backup, &folder, &settings, "Restoring")?;
-    if copied["blocks"] != expected["blocks"] {
-        tracing::warn!(
-            "the backup is damaged: {} of its {} blocks remain",
-            copied["blocks"],
-            expected["blocks"]
-        );
-    }
+    let blocks = expected["blocks"].as_u64().context("the backup's manifest is damaged")?;
+    let mut copied = copy_log(backup, &folder, &settings, blocks, "Restoring")?;
     copied["key"] = folder.create_key()?.public().to_string().into();
     settings.save(&folder)?;
     Ok(copied)
@@ -51,8 +57,15 @@ pub fn open_log(folder: &Folder) -> Result<std::fs::File> {
     Ok(file)
 }
 
-/// Copies the blocks that are there at the start. A damaged one keeps only its header.
-fn copy_log(from: &Folder, to: &Folder, settings: &Settings, what: &'static str) -> Result<Value> {
+/// Copies the blocks that are there at the start. A damaged one keeps only its header. If the log
+/// ends before `expected` blocks, the first that it lacks counts as damaged.
+fn copy_log(
+    from: &Folder,
+    to: &Folder,
+    settings: &Settings,
+    expected: u64,
+    what: &'static str,
+) -> Result<Value> {
     let (source, target, scope) = (open_log(from)?, to.open(LOG_FILE)?, settings.scope()?);
     let size = source.size()?;
     let mut progress = Progress::new(what, size);
@@ -75,5 +88,11 @@ fn copy_log(from: &Folder, to: &Folder, settings: &Settings, what: &'static str)
     }
     target.write_at(written, &buffer)?;
     target.sync()?;
+    if tip.size < expected {
+        tracing::warn!("blocks {} to {} are damaged or missing", tip.size, expected - 1);
+        damaged.push(tip.size);
+    } else if scan.is_at_broken_record()? {
+        tracing::warn!("block {} is unfinished or damaged, and is left out", tip.size);
+    }
     Ok(json!({ "blocks": tip.size, "damaged": damaged }))
 }

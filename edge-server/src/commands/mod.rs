@@ -75,7 +75,7 @@ impl Cli {
                 Command::Init(settings) => format.print_field(&settings.init(&self.data)?, "key"),
                 Command::Serve(options) => options.serve(&folder, crate::machine::Edge::open)?,
                 Command::Status => format.print(&status(&folder)?),
-                Command::Backup { to } => format.print(&backup::backup(&folder, &to)?),
+                Command::Backup { to } => backup::backup(&folder, &to, format)?,
                 Command::Restore { from } => {
                     format.print_field(&backup::restore(&Folder::at(from), &self.data)?, "key")
                 }

@@ -85,7 +85,7 @@ impl Uplink {
                         self.state = State::Up(link);
                     }
                     Err(reason) => {
-                        tracing::warn!(?reason, "a handshake failed");
+                        tracing::warn!(?reason, expected_key = %peer.server.1, partition = scope.partition(), "a handshake failed: check the URL, key and partition");
                         return News::Lost;
                     }
                 }

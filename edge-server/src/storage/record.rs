@@ -162,6 +162,14 @@ impl<'a> Scan<'a> {
         Ok(Some((record, writes)))
     }
 
+    /// Whether the next record has a head, and contents that cannot be read.
+    pub fn is_at_broken_record(&self) -> Result<bool> {
+        Ok(match Record::read(self.file, self.offset, self.block)? {
+            Some((record, _)) => record.has_contents() && record.writes(self.file)?.is_none(),
+            None => false,
+        })
+    }
+
     /// A later commit starts only once this one is on disk.
     fn was_synced(&self, record: &Record) -> Result<bool> {
         let mut last = record.clone();
