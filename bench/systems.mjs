@@ -1,7 +1,5 @@
 // WedgeChain and the paper's two baselines. All three are built from the same storage, signatures
 // and client, so that they differ only in where the data goes and what a write waits for.
-import { readFileSync, readdirSync, statSync } from "node:fs";
-import { join } from "node:path";
 import { defer, scratch, until } from "../tests/rig/stack.mjs";
 import { Relay } from "../web-demo/stack/relay.mjs";
 import { Stack } from "../web-demo/stack/stack.mjs";
@@ -89,15 +87,3 @@ export async function filled(scope, system, options) {
   system.place(RTT_MS);
   return client;
 }
-
-/** In user and in kernel mode, which Linux counts in hundredths of a second. */
-export function processorMs(server) {
-  const [user, kernel] = readFileSync(`/proc/${server.process.pid}/stat`, "utf8").split(" ").slice(13, 15);
-  return 10 * (Number(user) + Number(kernel));
-}
-
-export const diskBytes = (folder) =>
-  readdirSync(folder, { recursive: true }).reduce(
-    (sum, name) => sum + 512 * (statSync(join(folder, name), { throwIfNoEntry: false })?.blocks ?? 0),
-    0,
-  );

@@ -2,7 +2,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { peakMegabytes } from "../../tests/rig/memory.mjs";
 import { figure, median, spread } from "../figures.mjs";
-import { RTT_MS, cloudOnly, diskBytes, edgeBaseline, filled, processorMs, wedgeChain } from "../systems.mjs";
+import { RTT_MS, cloudOnly, edgeBaseline, filled, wedgeChain } from "../systems.mjs";
+import { bytesFromDisk, diskBytes, processorMs, readIntoCache } from "../usage.mjs";
 import { KEYS } from "../workload.mjs";
 
 export async function cloud(run) {
@@ -52,14 +53,26 @@ export async function size(run) {
     const client = await filled(run.scope, system, { keys });
     await system.settle();
     const perByte = ["edge", "cloud"].map((name) => figure(diskBytes(system.stack.path(name)) / (111 * keys)));
-    stores.push({ keys, system, client, perByte, put: [], get: [] });
+    stores.push({ keys, system, client, perByte, put: [], get: [], cachedGet: [], readBytes: 0 });
   }
-  for (let turn = 0; turn < (run.quick ? 1 : 3); turn++) {
+  const turns = run.quick ? 1 : 3;
+  const gets = async ({ keys, client }) =>
+    (await client("run", { keys, batch: 0, gets: 100, seconds: run.seconds(2) })).get;
+  for (let turn = 0; turn < turns; turn++) {
     for (const store of stores) {
       const { keys, system, client } = store;
-      store.get = store.get.concat((await client("run", { keys, batch: 0, gets: 100, seconds: run.seconds(2) })).get);
+      const before = bytesFromDisk(system.stack.edge);
+      store.get = store.get.concat(await gets(store));
+      store.readBytes += bytesFromDisk(system.stack.edge) - before;
       store.put = store.put.concat((await client("run", { keys, seconds: run.seconds(3) })).put);
       await system.settle();
+    }
+  }
+  // Shows how much of a get is the disk's. The target is judged without this.
+  for (let turn = 0; turn < turns; turn++) {
+    for (const store of stores) {
+      await readIntoCache(store.system.stack.path("edge"));
+      store.cachedGet = store.cachedGet.concat(await gets(store));
     }
   }
   const memory = ({ system }) => [system.stack.edge, system.stack.cloud].map(peakMegabytes);
@@ -67,6 +80,8 @@ export async function size(run) {
     figure(it.keys),
     spread(it.put),
     spread(it.get),
+    figure(it.readBytes / it.get.length / 1000),
+    spread(it.cachedGet),
     memory(it).map(figure).join(" / "),
     it.perByte.join(" / "),
   ]);
@@ -79,9 +94,6 @@ export async function size(run) {
         rows.push([
           `${system.name}, ${figure(keys)}`,
           spread((await client("run", { keys, seconds: 3, ...system.defaults })).put),
-          "",
-          "",
-          "",
         ]);
       });
     }
@@ -91,13 +103,17 @@ export async function size(run) {
     "Keys",
     `A batch at ${RTT_MS} ms, ms`,
     "A get, ms",
+    "KB from disk for a get",
+    "A get from the page cache, ms",
     "Peak memory of edge / cloud, MB",
     "Disk per byte stored, edge / cloud",
   ];
-  run.table("size", columns, [
-    ...rows,
-    ...paper.map(([name, ms]) => [`Paper: ${name}, 100,000 to 100 million`, ms, "", "", ""]),
-  ]);
+  rows.push(...paper.map(([name, ms]) => [`Paper: ${name}, 100,000 to 100 million`, ms]));
+  run.table(
+    "size",
+    columns,
+    rows.map((row) => columns.map((_, at) => row[at] ?? "")),
+  );
 
   const [put, get] = ["put", "get"].map((call) => median(stores.at(-1)[call]) / median(stores[0][call]));
   const megabytes = Math.max(...memory(stores.at(-1)));
