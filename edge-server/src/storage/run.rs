@@ -66,9 +66,13 @@ impl Run {
         let damaged = || format!("the file {name} is damaged");
         let end = file.size()?.checked_sub(8).with_context(damaged)?;
         let bytes: u64 = decode(&file.read_at(end, 8)?)?;
-        let index = file.read_at(end.checked_sub(bytes).with_context(damaged)?, bytes as usize)?;
+        let start = end.checked_sub(bytes).with_context(damaged)?;
+        let index = file.read_at(start, bytes as usize)?;
         let index: Index = checked(&index).and_then(|it| decode(it).ok()).with_context(damaged)?;
-        let whole = index.format == FORMAT && index.offsets.len() == index.pages.len() + 1;
+        let whole = index.format == FORMAT
+            && index.offsets.len() == index.pages.len() + 1
+            && index.offsets.is_sorted()
+            && index.offsets.last() == Some(&start);
         let run = Self::new(name.into(), file, index);
         ensure!(whole && run.directory.root() == run.level.root, damaged());
         Ok(run)

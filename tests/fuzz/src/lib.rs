@@ -51,3 +51,15 @@ fn every_target_takes_its_seeds_with_bytes_changed() {
         }
     }
 }
+
+/// Lengths and offsets are what a reader of stored data trusts most easily.
+#[test]
+fn stored_data_is_read_with_each_byte_at_its_extremes() {
+    for seed in storage::seeds() {
+        for (at, extreme) in (1..seed.len()).flat_map(|at| [(at, 0), (at, 0xff)]) {
+            let mut changed = seed.clone();
+            changed[at] = extreme;
+            storage::run(&changed);
+        }
+    }
+}
