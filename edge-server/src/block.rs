@@ -51,7 +51,20 @@ impl Block {
 
 /// About what a write takes in memory while its block is in level 0.
 pub fn memory_bytes(write: &Outline) -> usize {
-    400 + write.operations.iter().map(|operation| 280 + 2 * operation.key.len()).sum::<usize>()
+    const WRITE_BYTES: usize = 400;
+    const OPERATION_BYTES: usize = 280;
+    // A key is held twice: in the outline, and in the page.
+    let operations = write.operations.iter().map(|it| OPERATION_BYTES + 2 * it.key.len());
+    WRITE_BYTES + operations.sum::<usize>()
+}
+
+/// About what a block's contents take on the wire.
+pub(crate) fn contents_bytes(outlines: &[Outline]) -> usize {
+    const WRITE_BYTES: usize = 300;
+    const OPERATION_BYTES: usize = 40;
+    let operations = outlines.iter().flat_map(|write| &write.operations);
+    WRITE_BYTES * outlines.len()
+        + operations.map(|it| OPERATION_BYTES + it.key.len()).sum::<usize>()
 }
 
 /// The writes of a block that is not sealed yet.

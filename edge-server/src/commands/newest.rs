@@ -55,10 +55,10 @@ impl Machine for Fetcher {
         if matches!(event, Event::Closed(link) if !self.uplink.owns(link)) {
             return Ok(());
         }
-        let server = (ServerRole::Cloud, self.identity.scope.cloud());
         let peer = Peer {
             identity: &self.identity,
-            server,
+            role: ServerRole::Cloud,
+            key: self.identity.scope.cloud(),
             credential: Credential::Observer,
             newest: None,
         };

@@ -1,221 +1,249 @@
-//! The standby: it reads each block from the serving edge, audits it, and stores it.
+//! The standby: it reads each block from the serving edge, and has it audited and stored.
 
+use super::auditor::{Audited, Auditor};
+use super::clock::Clock;
 use super::uplink::{News, Peer, Uplink};
-use super::{Done, Edge};
-use crate::storage::log::{Log, Place};
+use crate::storage::log::Log;
 use anyhow::Result;
 use parking_lot::Mutex;
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use wedge_protocol::answer::{Abridged, BlockRead, Content, Part, Proof, Unaudited};
-use wedge_protocol::block::{Placed, Tip};
+use wedge_protocol::answer::Abridged;
+use wedge_protocol::block::Tip;
+use wedge_protocol::certificate::Certificate;
 use wedge_protocol::codec::decode;
 use wedge_protocol::handshake::{Credential, ServerRole};
+use wedge_protocol::hash::Entropy;
 use wedge_protocol::request::{Query, Request};
-use wedge_protocol::signing::{Scope, Signature, Verified};
+use wedge_protocol::signing::{Identity, Signature, Signed, Verified};
 use wedge_protocol::term::Term;
-use wedge_protocol::verdict::{Dispute, Evidence};
+use wedge_protocol::verdict::Dispute;
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{ClientToEdge, Duty, EdgeToClient, EdgeToCloud, edge_url};
-use wedge_protocol::write::Session;
-use wedge_server_kit::machine::Event;
+use wedge_protocol::wire::{ClientToEdge, EdgeToClient, edge_url};
+use wedge_server_kit::machine::{Event, Link, Now, Outbox};
 
 /// A stored block that stays uncertified this long is shown to the cloud, in case the edge has
 /// sent the cloud another.
 const OVERDUE_MS: u64 = 2000;
+const BLOCKS_PER_READ: u16 = 256;
+/// Links to the leader have odd numbers.
+const PARITY: u64 = 1;
 
+/// Copies the log of the leader, which is the edge that serves.
+///
+/// [`dial`](Self::dial) on each poll. While no job is appending, and the log agrees with the
+/// certified one, also [`ask`](Self::ask) and look for an [`overdue`](Self::overdue) block. Give
+/// [`handle`](Self::handle) the events of the link that it [`owns`](Self::owns), and hand the
+/// outcome of each job to [`finish`](Self::finish).
+///
+/// It asks for the blocks after the log's last, one read at a time, and stores only what it asked.
 pub struct Follower {
-    pub uplink: Uplink,
+    identity: Arc<Identity>,
+    log: Arc<Log>,
+    uplink: Uplink,
+    /// For its jobs.
     verifier: Arc<Mutex<Verifier>>,
     welcomed: bool,
     asked: Option<Request>,
-    /// The first uncertified block in the log, and when to show it to the cloud.
-    overdue: Option<(u64, u64)>,
+    /// A job is out.
+    storing: bool,
+    uncertified: Option<Uncertified>,
+}
+
+/// The first uncertified block in the log.
+#[derive(Clone, Copy)]
+struct Uncertified {
+    block: u64,
+    overdue_at_ms: u64,
+}
+
+pub enum FromLeader {
+    Nothing,
+    Blocks(Box<StoreJob>),
+    /// The link is lost, or of no use. Call [`Follower::drop_link`].
+    Lost,
+}
+
+/// Audits an answer's blocks, and appends them to the log.
+pub struct StoreJob {
+    log: Arc<Log>,
+    term: Arc<Verified<Term>>,
+    verifier: Arc<Mutex<Verifier>>,
+    request: Request,
+    answer: Abridged,
+    signature: Signature,
 }
 
 impl Follower {
-    pub fn new(scope: &Scope) -> Self {
-        let verifier = Arc::new(Mutex::new(Verifier::new(scope.clone())));
-        Self { uplink: Uplink::new(1), verifier, welcomed: false, asked: None, overdue: None }
-    }
-}
-
-/// Why blocks were not stored.
-enum Objection {
-    Dispute(Box<Dispute>),
-    /// Nothing is proved: the link is dropped, and dialled again.
-    Retry,
-}
-
-impl From<Evidence> for Objection {
-    fn from(evidence: Evidence) -> Self {
-        Self::Dispute(Box::new(Dispute::Lie(Box::new(evidence))))
-    }
-}
-
-impl Edge {
-    pub(super) fn drop_leader(&mut self) {
-        self.follower.uplink.drop_link(self.now, &mut self.entropy, &mut self.out);
-        (self.follower.welcomed, self.follower.asked) = (false, None);
+    pub fn new(identity: Arc<Identity>, log: Arc<Log>) -> Self {
+        Self {
+            verifier: Arc::new(Mutex::new(Verifier::new(identity.scope.clone()))),
+            identity,
+            log,
+            uplink: Uplink::new(PARITY),
+            welcomed: false,
+            asked: None,
+            storing: false,
+            uncertified: None,
+        }
     }
 
-    pub(super) fn poll_follower(&mut self) {
-        let (Duty::Follow(_), Some(term)) = (&self.duty, self.term.clone()) else { return };
-        let url = [edge_url(&term.edge.address)];
-        self.follower.uplink.poll(self.now, &url, &mut self.entropy, &mut self.out);
-        if self.appending || !self.reconciler.is_agreed() {
+    pub fn owns(&self, link: Link) -> bool {
+        self.uplink.owns(link)
+    }
+
+    pub fn is_storing(&self) -> bool {
+        self.storing
+    }
+
+    pub fn dial<D>(&mut self, term: &Term, now: Now, entropy: &mut Entropy, out: &mut Outbox<D>) {
+        self.uplink.poll(now, &[edge_url(&term.edge.address)], entropy, out);
+    }
+
+    pub fn ask<D>(&mut self, term: &Term, out: &mut Outbox<D>) {
+        if !self.welcomed || self.asked.is_some() {
             return;
         }
-        let (size, certified) = (self.log.tip().size, self.certified());
-        if self.follower.welcomed && self.follower.asked.is_none() {
-            let query = Query::Blocks { from: size, limit: 256 };
-            let request = Request { term: term.number, floor: Tip::default(), query };
-            self.follower.asked = Some(request.clone());
-            let read = ClientToEdge::Read { id: 0, request, hint: None, wait: true };
-            self.follower.uplink.send(&read, &mut self.out);
-        }
-        let fresh = (certified, self.now.monotonic_ms + OVERDUE_MS);
-        let overdue = self.follower.overdue.filter(|it| it.0 == certified).unwrap_or(fresh);
-        self.follower.overdue = (size > certified).then_some(overdue);
-        if size > certified && self.out.is_due(self.now, overdue.1) {
-            self.follower.overdue = Some(fresh);
-            if let Ok(header) = self.log.header(certified) {
-                self.tell_cloud(&EdgeToCloud::Dispute(Box::new(Dispute::Overdue(header))));
-            }
-        }
+        let query = Query::Blocks { from: self.log.tip().size, limit: BLOCKS_PER_READ };
+        let request = Request { term: term.number, floor: Tip::default(), query };
+        self.asked = Some(request.clone());
+        self.uplink.send(&ClientToEdge::Read { id: 0, request, hint: None, wait: true }, out);
     }
 
-    pub(super) fn leader_event(&mut self, event: Event<Done>) {
-        let (Duty::Follow(certificate), Some(term)) = (&self.duty, self.term.clone()) else {
-            return;
-        };
+    /// What to show the cloud, if the block after the `certified` ones has waited too long.
+    pub fn overdue(&mut self, certified: u64, clock: &mut Clock) -> Option<Dispute> {
+        if self.log.tip().size <= certified {
+            self.uncertified = None;
+            return None;
+        }
+        let fresh = Uncertified { block: certified, overdue_at_ms: clock.now_ms() + OVERDUE_MS };
+        let waiting = self.uncertified.filter(|it| it.block == certified).unwrap_or(fresh);
+        if !clock.is_due(waiting.overdue_at_ms) {
+            self.uncertified = Some(waiting);
+            return None;
+        }
+        self.uncertified = Some(fresh);
+        self.log.header(certified).ok().map(Dispute::Overdue)
+    }
+
+    /// Blocks that come while some job is `appending` to the log are not taken.
+    pub fn handle<D>(
+        &mut self,
+        event: Event<D>,
+        term: &Arc<Verified<Term>>,
+        certificate: &Signed<Certificate>,
+        appending: bool,
+        out: &mut Outbox<D>,
+    ) -> FromLeader {
         let peer = Peer {
+            role: ServerRole::Edge,
+            key: term.edge.key,
             identity: &self.identity,
-            server: (ServerRole::Edge, term.edge.key),
             credential: Credential::Certificate(certificate.clone()),
             newest: None,
         };
-        match self.follower.uplink.handle(event, peer, &mut self.out) {
-            News::Nothing => {}
-            News::Lost => self.drop_leader(),
-            News::Message(bytes) => match decode(&bytes) {
-                Ok(EdgeToClient::Welcome(_)) => self.follower.welcomed = true,
-                Ok(EdgeToClient::Reply { reply: Ok(answer), signature, .. }) if !self.appending => {
-                    self.store_blocks(term, *answer, signature);
-                }
-                _ => self.drop_leader(),
-            },
+        let bytes = match self.uplink.handle(event, peer, out) {
+            News::Nothing => return FromLeader::Nothing,
+            News::Lost => return FromLeader::Lost,
+            News::Message(bytes) => bytes,
+        };
+        match decode(&bytes) {
+            Ok(EdgeToClient::Welcome(_)) => {
+                self.welcomed = true;
+                FromLeader::Nothing
+            }
+            Ok(EdgeToClient::Reply { reply: Ok(answer), signature, .. }) if !appending => {
+                let Some(request) = self.asked.take() else { return FromLeader::Lost };
+                self.storing = true;
+                FromLeader::Blocks(Box::new(StoreJob {
+                    log: self.log.clone(),
+                    term: term.clone(),
+                    verifier: self.verifier.clone(),
+                    request,
+                    answer: *answer,
+                    signature,
+                }))
+            }
+            _ => FromLeader::Lost,
         }
     }
 
-    fn store_blocks(&mut self, term: Arc<Verified<Term>>, answer: Abridged, signature: Signature) {
-        let Some(request) = self.follower.asked.take() else { return self.drop_leader() };
-        let (log, verifier) = (self.log.clone(), self.follower.verifier.clone());
-        self.appending = true;
-        self.out.run(move || {
-            let stored = Auditor {
-                log: &log,
-                term: &term,
-                verifier: &mut verifier.lock(),
-                last: BTreeMap::new(),
-            }
-            .store(request, answer, signature);
-            Done::then(move |edge| {
-                edge.appending = false;
-                match stored? {
-                    Ok(()) => edge.follower.uplink.welcomed(),
-                    Err(objection) => {
-                        if let Objection::Dispute(dispute) = objection {
-                            edge.tell_cloud(&EdgeToCloud::Dispute(dispute));
-                        }
-                        edge.reconciler.doubt();
-                        edge.drop_leader();
-                    }
-                }
-                Ok(())
-            })
-        });
+    /// Only stored blocks end the backoff, or a leader with a bad one would be dialled in a spin.
+    pub fn finish(&mut self, audited: &Audited) {
+        self.storing = false;
+        if let Audited::Stored = audited {
+            self.uplink.welcomed();
+        }
+    }
+
+    pub fn drop_link<D>(&mut self, now: Now, entropy: &mut Entropy, out: &mut Outbox<D>) {
+        self.uplink.drop_link(now, entropy, out);
+        self.welcomed = false;
+        self.asked = None;
     }
 }
 
-struct Auditor<'a> {
-    log: &'a Log,
-    term: &'a Verified<Term>,
-    verifier: &'a mut Verifier,
-    /// Each session's last write among the blocks that are not in the log yet.
-    last: BTreeMap<Session, Placed>,
+impl StoreJob {
+    pub fn run(self) -> Result<Audited> {
+        let mut verifier = self.verifier.lock();
+        let auditor = Auditor::new(&self.log, &self.term, &mut verifier);
+        auditor.store(self.request, self.answer, self.signature)
+    }
 }
 
-impl Auditor<'_> {
-    fn store(
-        mut self,
-        request: Request,
-        answer: Abridged,
-        signature: Signature,
-    ) -> Result<Result<(), Objection>> {
-        let Ok(answer) = answer.expand(None) else { return Ok(Err(Objection::Retry)) };
-        let Ok(proved) = answer.verify(self.verifier, self.term, &request) else {
-            return Ok(Err(Evidence::BadAnswer { request, reply: Ok(answer), signature }.into()));
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::fixture::{Partition, caller, clock_at, greeting, read, sent};
+    use crate::machine::replies::SignedReply;
+    use wedge_protocol::certificate::Role;
+    use wedge_protocol::codec::encode;
+
+    #[test]
+    fn asks_once_welcomed_and_stores_only_what_it_asked_for() {
+        let mut leader = Partition::new();
+        leader.commit("a");
+        let standby = Partition::new();
+        let term = &standby.term;
+        let certificate = standby.certificate(Role::Read);
+        let link = Link::dialled(PARITY);
+        let follower = &mut Follower::new(standby.edge.clone(), standby.log.clone());
+        let out = &mut Outbox::<()>::default();
+        let receive = |follower: &mut Follower, bytes| {
+            let out = &mut Outbox::<()>::default();
+            follower.handle(Event::Message(link, bytes), term, &certificate, false, out)
         };
-        let (Content::Log(blocks), Proof::Log(proof), Some(first)) =
-            (proved.content, &answer.proof, answer.headers.first())
-        else {
-            return Ok(Err(Objection::Retry));
+        follower.dial(term, Now::default(), &mut Entropy::new([0; 32]), out);
+        follower.handle(Event::Opened(link), term, &certificate, false, out);
+        receive(follower, greeting(&leader.edge, ServerRole::Edge, out));
+        follower.ask(term, out);
+        assert!(sent(out).is_empty());
+        receive(follower, encode(&EdgeToClient::Welcome(term.signed().clone())));
+        follower.ask(term, out);
+        follower.ask(term, out);
+        assert_eq!(sent(out).len(), 1);
+
+        let read = read(caller(0, 0), Query::Blocks { from: 0, limit: BLOCKS_PER_READ });
+        let reply = SignedReply::to_read(&leader.edge, &read, leader.view().reply(&read.request));
+        let FromLeader::Blocks(job) = receive(follower, reply.message.clone()) else {
+            panic!("no job");
         };
-        if first.body.parent() != self.log.tip() {
-            return Ok(Err(Objection::Dispute(Box::new(Dispute::Overdue(first.clone())))));
-        }
-        for (block, header) in blocks.iter().zip(&answer.headers) {
-            let BlockRead::Whole(block) = block else { continue };
-            if header.body.term != self.term.number {
-                // It is certified, and past auditing by us. Its sessions may go on in this term.
-                self.last
-                    .extend(block.placed(self.term).map(|it| (it.envelope.write.body.session, it)));
-            } else if let Some(objection) = self.audit(block)? {
-                return Ok(Err(objection));
-            }
-        }
-        let writes = proof.parts.iter().map(|part| match part {
-            Part::Whole(writes) => Some(&writes[..]),
-            _ => None,
-        });
-        let blocks: Vec<_> = answer.headers.iter().zip(writes).collect();
-        Ok(self.log.append(&blocks)?.map_err(|full| {
-            tracing::error!(error = %full.0, "cannot write to the log");
-            Objection::Retry
-        }))
+        assert!(follower.is_storing());
+        follower.finish(&job.run().unwrap());
+        assert_eq!(standby.log.tip(), leader.log.tip());
+        assert!(matches!(receive(follower, reply.message), FromLeader::Lost));
     }
 
-    fn audit(&mut self, block: &Unaudited) -> Result<Option<Objection>> {
-        if let Err(evidence) = block.audit(self.verifier, self.term) {
-            return Ok(Some((*evidence).into()));
-        }
-        for later in block.placed(self.term) {
-            let write = &later.envelope.write.body;
-            let unlogged = self.last.remove(&write.session);
-            let logged = if unlogged.is_some() {
-                None
-            } else {
-                self.log.find(self.term, &write.session, None)?
-            };
-            let last = unlogged
-                .as_ref()
-                .map(|it| it.envelope.write.body.sequence)
-                .or(logged.map(|it| it.sequence));
-            let next = last.map_or(0, |last| last.saturating_add(1));
-            if write.sequence > next {
-                // A gap proves no lie, but once certified it would shut the missing write out.
-                return Ok(Some(Objection::Retry));
-            } else if write.sequence < next {
-                let read = |it: Place| {
-                    self.log.read(it.block).map(|read| read.0.placed(it.index as usize))
-                };
-                let earlier = logged.map(read).transpose()?.or(unlogged);
-                return Ok(earlier
-                    .map(|earlier| Evidence::Replay { earlier, later, inherited: None }.into()));
-            }
-            self.last.insert(write.session, later);
-        }
-        Ok(None)
+    #[test]
+    fn each_uncertified_block_gets_its_own_time() {
+        let mut standby = Partition::new();
+        standby.commit("a");
+        let header = standby.commit("b").header.clone();
+        let mut follower = Follower::new(standby.edge.clone(), standby.log.clone());
+        let mut overdue = |certified, now_ms| follower.overdue(certified, &mut clock_at(now_ms));
+        assert_eq!(overdue(0, 0), None);
+        assert_eq!(overdue(1, OVERDUE_MS), None);
+        assert_eq!(overdue(1, 2 * OVERDUE_MS), Some(Dispute::Overdue(header)));
+        assert_eq!(overdue(1, 2 * OVERDUE_MS + 1), None);
+        assert_eq!(overdue(2, 9 * OVERDUE_MS), None);
     }
 }

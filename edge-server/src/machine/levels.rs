@@ -1,301 +1,353 @@
-//! Keeps the runs that the newest checkpoint names, and moves the view to that checkpoint.
+//! Gets the runs that the newest checkpoint names, so that the view can move to that checkpoint.
 
-use super::{CHECKPOINT_FILE, Done, Edge};
+use super::clock::Clock;
+use super::download::Download;
+use super::runs::Runs;
 use crate::index::{Builder, View};
+use crate::storage::log::Log;
 use crate::storage::run::Run;
-use crate::storage::{self, Disk, File};
-use anyhow::{Result, ensure};
+use crate::storage::{self, Disk};
+use anyhow::{Context, Result, bail, ensure};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use wedge_protocol::checkpoint::{Checkpoint, Level};
-use wedge_protocol::codec::{Span, decode, encode};
+use wedge_protocol::codec::Span;
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::{Signed, Verified};
 use wedge_protocol::term::{MAX_BACKLOG_BLOCKS, Term};
-use wedge_protocol::wire::{Duty, EdgeToCloud};
+use wedge_protocol::wire::EdgeToCloud;
+
+/// A recent checkpoint, so that the edge can start while the cloud is away.
+pub const CHECKPOINT_FILE: &str = "checkpoint";
 
 const RETRY_MS: u64 = 1000;
 /// A standby builds levels only to take over quickly, so it skips most checkpoints.
 const STANDBY_PAUSE_MS: u64 = 1000;
 const SAVE_MS: u64 = 1000;
-const DOWNLOAD_FILE: &str = "download";
+const MAX_LOADED_BLOCKS: u64 = 2 * MAX_BACKLOG_BLOCKS as u64;
 
+/// Catches up with the newest checkpoint.
+///
+/// [`poll`](Self::poll) it, and take the [`Step`] that it names. Hand the outcome of each job to
+/// [`built`](Self::built) or [`loaded`](Self::loaded), and each chunk of a level to
+/// [`take_chunk`](Self::take_chunk).
+///
+/// It has one job or download at a time, and gives only runs that match a certified level.
 pub struct Levels {
-    pub runs: Vec<Arc<Run>>,
-    next_file: Arc<AtomicU64>,
+    disk: Arc<dyn Disk>,
+    log: Arc<Log>,
     /// A job is building runs, or loading level 0.
     working: bool,
     retry_at_ms: u64,
     download: Option<Download>,
-    /// The levels of the saved checkpoint, and when it was saved.
-    saved: (Vec<Level>, u64),
+    /// Those of the saved checkpoint.
+    saved_levels: Vec<Level>,
+    saved_at_ms: u64,
 }
 
-/// A level that is being fetched from the cloud, in a file without a name.
-struct Download {
-    level: Level,
-    file: Arc<dyn File>,
-    /// Where each chunk starts, and where the last one ends.
-    offsets: Vec<u64>,
+/// What the edge keeps its levels for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Serving,
+    /// Its log must be known not to contradict the certified one.
+    Standby,
+}
+
+pub enum Step {
+    /// The log lacks blocks that are certified, so nothing may be signed from it.
+    RefuseToSign,
+    /// Every run is there. Move the view to the checkpoint, or [`Levels::load`] one.
+    Adopt,
+    Build(Box<BuildJob>),
+    /// Go on with [`Levels::start_download`].
+    Download(Level),
+}
+
+/// What follows a chunk.
+pub enum Fetched {
+    Unexpected,
+    /// Ask for the next one with this.
+    Partly(Box<EdgeToCloud>),
+    Wholly(Box<BuildJob>),
+}
+
+pub struct BuildJob {
+    builder: Builder,
+    source: Source,
+    wanted: Vec<Level>,
+}
+
+enum Source {
+    /// These levels are built from the log and the runs at hand.
+    Log(Vec<Level>),
+    Cloud(Download),
+}
+
+pub struct Built {
+    pub runs: Vec<Arc<Run>>,
+    /// The levels to keep, though a newer checkpoint may have come since.
+    pub wanted: Vec<Level>,
+}
+
+/// Reads a view's level 0 from the log.
+pub struct LoadJob {
+    view: View,
 }
 
 impl Levels {
-    pub fn open(disk: &dyn Disk) -> Result<Self> {
-        let (mut runs, mut next_file) = (Vec::new(), 0);
-        for name in disk.list()? {
-            let Some(number) = Run::number_of(&name) else { continue };
-            next_file = next_file.max(number + 1);
-            match Run::read(&name, disk.open(&name)?) {
-                Ok(run) => runs.push(Arc::new(run)),
-                Err(_unfinished) => disk.remove(&name)?,
-            }
-        }
-        let next_file = Arc::new(next_file.into());
-        Ok(Self {
-            runs,
-            next_file,
+    pub fn new(disk: Arc<dyn Disk>, log: Arc<Log>) -> Self {
+        Self {
+            disk,
+            log,
             working: false,
             retry_at_ms: 0,
             download: None,
-            saved: Default::default(),
-        })
+            saved_levels: Vec::new(),
+            saved_at_ms: 0,
+        }
     }
 
+    pub fn poll(
+        &mut self,
+        purpose: Purpose,
+        term: &Arc<Verified<Term>>,
+        newest: &Checkpoint,
+        view: Option<&Arc<View>>,
+        runs: &Runs,
+        clock: &mut Clock,
+    ) -> Option<Step> {
+        let current = view.is_some_and(|view| view.checkpoint.body.serial == newest.serial);
+        if (current && !runs.any_damaged()) || newest.term != term.digest() {
+            return None;
+        }
+        match purpose {
+            Purpose::Serving if !self.log.holds(newest.tip()).unwrap_or(false) => {
+                return Some(Step::RefuseToSign);
+            }
+            Purpose::Standby if self.log.tip().size < newest.merged() => return None,
+            Purpose::Serving | Purpose::Standby => {}
+        }
+        let missing = runs.missing(&newest.levels);
+        if missing.is_empty() {
+            return Some(Step::Adopt);
+        } else if !self.may_start_job(clock) {
+            return None;
+        }
+        let builder = runs.builder(term, view);
+        if let Some(level) = missing.iter().find(|level| builder.needs_lost(level.blocks)) {
+            self.retry_at_ms = clock.now_ms() + RETRY_MS;
+            return Some(Step::Download(*level));
+        }
+        self.working = true;
+        let wanted = newest.levels.clone();
+        Some(Step::Build(Box::new(BuildJob { builder, source: Source::Log(missing), wanted })))
+    }
+
+    /// Saves an adopted checkpoint if its levels are new, and otherwise now and then.
+    pub fn save(&mut self, checkpoint: &Signed<Checkpoint>, now_ms: u64) {
+        let levels = &checkpoint.body.levels;
+        if self.saved_levels != *levels || now_ms >= self.saved_at_ms + SAVE_MS {
+            let _best_effort = storage::save(&*self.disk, CHECKPOINT_FILE, checkpoint, false);
+            self.saved_levels = levels.clone();
+            self.saved_at_ms = now_ms;
+        }
+    }
+
+    /// Saves a checkpoint that the log is behind, so that the edge still knows after a restart.
+    pub fn save_durably(&self, checkpoint: &Signed<Checkpoint>) {
+        let _best_effort = storage::save(&*self.disk, CHECKPOINT_FILE, checkpoint, true);
+    }
+
+    pub fn saved(&self) -> Result<Option<Signed<Checkpoint>>> {
+        storage::load(&*self.disk, CHECKPOINT_FILE)
+    }
+
+    /// `view` lacks only its level 0.
+    pub fn load(&mut self, view: View, clock: &mut Clock) -> Option<LoadJob> {
+        if !self.may_start_job(clock) {
+            return None;
+        }
+        self.working = true;
+        Some(LoadJob { view })
+    }
+
+    pub fn loaded(&mut self, outcome: Result<Box<View>>, now_ms: u64) -> Result<Box<View>> {
+        self.finish(outcome, now_ms).context("cannot serve")
+    }
+
+    pub fn built(&mut self, outcome: Result<Built>, serves: bool, now_ms: u64) -> Result<Built> {
+        let built = self.finish(outcome, now_ms).context("cannot build a level")?;
+        if !serves {
+            self.retry_at_ms = now_ms + STANDBY_PAUSE_MS;
+        }
+        Ok(built)
+    }
+
+    /// The first request to send. If there is none, a later poll names the download again.
+    pub fn start_download(&mut self, level: Level) -> Option<EdgeToCloud> {
+        let download = Download::start(level, &*self.disk).ok()?;
+        Some(self.download.insert(download).request())
+    }
+
+    pub fn take_chunk(
+        &mut self,
+        blocks: Span,
+        chunk: u32,
+        leaves: &[Leaf],
+        term: &Arc<Verified<Term>>,
+        view: Option<&Arc<View>>,
+        runs: &Runs,
+    ) -> Result<Fetched> {
+        let Some(mut download) = self.download.take_if(|it| it.expects(blocks, chunk)) else {
+            return Ok(Fetched::Unexpected);
+        };
+        if !leaves.is_empty() {
+            download.store(leaves)?;
+            return Ok(Fetched::Partly(Box::new(self.download.insert(download).request())));
+        }
+        self.working = true;
+        Ok(Fetched::Wholly(Box::new(BuildJob {
+            builder: runs.builder(term, view),
+            source: Source::Cloud(download),
+            wanted: runs.levels(),
+        })))
+    }
+
+    /// For when the link to the cloud is lost.
     pub fn forget_download(&mut self) {
         self.download = None;
     }
 
-    fn run(&self, level: &Level) -> Option<&Arc<Run>> {
-        self.runs.iter().find(|run| run.level == *level && !run.is_damaged())
+    fn may_start_job(&self, clock: &mut Clock) -> bool {
+        !self.working && self.download.is_none() && clock.is_due(self.retry_at_ms)
+    }
+
+    fn finish<T>(&mut self, outcome: Result<T>, now_ms: u64) -> Result<T> {
+        self.working = false;
+        if outcome.is_err() {
+            self.retry_at_ms = now_ms + RETRY_MS;
+        }
+        outcome
     }
 }
 
-impl Edge {
-    pub(super) fn builder(&self, term: Arc<Verified<Term>>) -> Builder {
-        Builder {
-            disk: self.disk.clone(),
-            log: self.log.clone(),
-            term,
-            runs: self.levels.runs.clone(),
-            unmerged: self.view.as_ref().map(|view| view.level_0.clone()).unwrap_or_default(),
-            next_file: self.levels.next_file.clone(),
-        }
-    }
-
-    pub(super) fn poll_levels(&mut self) {
-        let (Some(term), Some(newest)) = (&self.term, &self.newest) else { return };
-        let damaged = self.levels.runs.iter().any(|run| run.is_damaged());
-        let current =
-            self.view.as_ref().is_some_and(|it| it.checkpoint.body.serial == newest.body.serial);
-        if (current && !damaged) || newest.body.term != term.digest() {
-            return;
-        }
-        let (term, newest) = (term.clone(), newest.clone());
-        if self.serves() {
-            if !self.log.holds(newest.body.tip()).unwrap_or(false) {
-                return self.refuse_to_sign(&newest);
+impl BuildJob {
+    pub fn run(self) -> Result<Built> {
+        let mut runs = Vec::new();
+        match &self.source {
+            Source::Log(levels) => {
+                for level in levels {
+                    runs.push(self.check(self.builder.build(level.blocks)?, level)?);
+                }
             }
-        } else if !matches!(self.duty, Duty::Follow(_))
-            || !self.reconciler.is_agreed()
-            || self.log.tip().size < newest.body.merged()
-        {
-            return;
-        }
-        let held = |level: &&Level| level.blocks.is_empty() || self.levels.run(level).is_some();
-        let missing: Vec<_> = newest.body.levels.iter().filter(|it| !held(it)).copied().collect();
-        if missing.is_empty() {
-            self.adopt(term, newest);
-        } else if self.may_start_job() {
-            self.rebuild(term, missing, newest.body.levels);
-        }
-    }
-
-    fn may_start_job(&mut self) -> bool {
-        let idle = !self.levels.working && self.levels.download.is_none();
-        idle && self.out.is_due(self.now, self.levels.retry_at_ms)
-    }
-
-    /// The checkpoint is saved, so that the edge still knows this after a restart.
-    fn refuse_to_sign(&mut self, newest: &Signed<Checkpoint>) {
-        if self.trouble.is_none() || self.view.is_some() {
-            self.stop_serving();
-            let _best_effort = storage::save(&*self.disk, CHECKPOINT_FILE, newest, true);
-            let size = newest.body.log.count;
-            self.complain(format!(
-                "refusing to sign: this edge does not hold the {size} blocks that the cloud has certified. \
-                 Hand the partition over to an edge that does"
-            ));
-        }
-    }
-
-    fn adopt(&mut self, term: Arc<Verified<Term>>, checkpoint: Signed<Checkpoint>) {
-        let levels = &checkpoint.body.levels;
-        let changed = self.levels.saved.0 != *levels;
-        if changed || self.now.monotonic_ms >= self.levels.saved.1 + SAVE_MS {
-            let _best_effort = storage::save(&*self.disk, CHECKPOINT_FILE, &checkpoint, false);
-            self.levels.saved = (levels.clone(), self.now.monotonic_ms);
-        }
-        self.merger.settle(levels);
-        self.sweep(levels);
-        let runs = levels.iter().map(|level| self.levels.run(level).cloned()).collect();
-        let merged = checkpoint.body.merged();
-        if self.view.as_ref().is_some_and(|view| merged < view.checkpoint.body.merged()) {
-            // The cloud was restored from a backup, and resumed.
-            self.stop_serving();
-        }
-        if let Some(view) = &mut self.view {
-            let view = Arc::make_mut(view);
-            view.level_0.retain(|block| block.tip.size > merged);
-            (view.checkpoint, view.levels) = (checkpoint, runs);
-        } else if self.serves() && !self.appending && self.may_start_job() {
-            let log = self.log.clone();
-            self.load(View { term, checkpoint, level_0: Vec::new(), levels: runs, log });
-        }
-    }
-
-    /// Removes the runs that neither `levels` nor a merge under way needs.
-    fn sweep(&mut self, levels: &[Level]) {
-        let newest = self.newest.as_ref().map_or(&[][..], |newest| &newest.body.levels);
-        let needed = |run: &Run| {
-            let named = levels.contains(&run.level) || newest.contains(&run.level);
-            !run.is_damaged() && (named || self.merger.awaits(&run.level))
-        };
-        let unneeded: Vec<_> = self.levels.runs.extract_if(.., |run| !needed(run)).collect();
-        if !unneeded.is_empty() {
-            let disk = self.disk.clone();
-            // Freeing a large file can take as long as many commits.
-            self.out.background(move || {
-                unneeded.into_iter().for_each(|run| drop(disk.remove(&run.name)));
-                Done::then(|_| Ok(()))
-            });
-        }
-    }
-
-    fn load(&mut self, mut view: View) {
-        self.levels.working = true;
-        self.out.run(move || {
-            let blocks = view.checkpoint.body.merged()..view.log.tip().size;
-            let read = |block| {
-                ensure!(
-                    blocks.end - blocks.start <= 2 * MAX_BACKLOG_BLOCKS as u64,
-                    "the saved checkpoint is too old"
-                );
-                Ok(Arc::new(view.log.read(block)?.0))
-            };
-            let loaded = view
-                .log
-                .check_whole(&view.term.lost)
-                .and_then(|()| blocks.clone().map(read).collect());
-            Done::then(move |edge| {
-                let current = edge.serves()
-                    && edge.term.as_ref().is_some_and(|it| Arc::ptr_eq(it, &view.term));
-                if let Some(level_0) = edge.finish_job(loaded, "cannot serve") {
-                    view.level_0 = level_0;
-                    edge.view = (current && view.tip() == edge.log.tip()).then(|| Arc::new(view));
-                }
-                Ok(())
-            })
-        });
-    }
-
-    fn rebuild(&mut self, term: Arc<Verified<Term>>, missing: Vec<Level>, wanted: Vec<Level>) {
-        let builder = self.builder(term);
-        if let Some(level) = missing.iter().find(|level| builder.needs_lost(level.blocks)) {
-            return self.start_download(*level);
-        }
-        self.build_runs(wanted, move || {
-            missing.iter().map(|it| matching(builder.build(it.blocks)?, it, &builder)).collect()
-        });
-    }
-
-    fn build_runs(
-        &mut self,
-        wanted: Vec<Level>,
-        build: impl FnOnce() -> Result<Vec<Arc<Run>>> + Send + 'static,
-    ) {
-        self.levels.working = true;
-        self.out.background(move || {
-            let built = build();
-            Done::then(move |edge| {
-                if let Some(runs) = edge.finish_job(built, "cannot build a level") {
-                    edge.levels.runs.extend(runs);
-                    edge.sweep(&wanted);
-                    if !edge.serves() {
-                        edge.levels.retry_at_ms = edge.now.monotonic_ms + STANDBY_PAUSE_MS;
-                    }
-                }
-                Ok(())
-            })
-        });
-    }
-
-    fn finish_job<T>(&mut self, outcome: Result<T>, failure: &str) -> Option<T> {
-        self.levels.working = false;
-        match &outcome {
-            Ok(_) => self.trouble = None,
-            Err(error) => {
-                self.levels.retry_at_ms = self.now.monotonic_ms + RETRY_MS;
-                self.complain(format!("{failure}: {error:#}"));
+            Source::Cloud(download) => {
+                runs.push(self.check(download.build(&self.builder)?, download.level())?);
             }
         }
-        outcome.ok()
+        Ok(Built { runs, wanted: self.wanted })
     }
 
-    fn start_download(&mut self, level: Level) {
-        self.levels.retry_at_ms = self.now.monotonic_ms + RETRY_MS;
-        if self.cloud.is_synced()
-            && let Ok(file) = self.disk.open(DOWNLOAD_FILE)
-            && self.disk.remove(DOWNLOAD_FILE).is_ok()
-        {
-            self.levels.download = Some(Download { level, file, offsets: vec![0] });
-            self.tell_cloud(&EdgeToCloud::FetchLevel(level.blocks, 0));
+    fn check(&self, run: Run, level: &Level) -> Result<Arc<Run>> {
+        if run.level != *level {
+            self.builder.disk.remove(&run.name)?;
+            let Span { start, end } = level.blocks;
+            bail!("blocks {start}..{end} do not give the certified level");
         }
-    }
-
-    pub(super) fn take_chunk(&mut self, span: Span, chunk: u32, leaves: Vec<Leaf>) -> Result<()> {
-        let expected =
-            |it: &mut Download| it.level.blocks == span && it.offsets.len() == chunk as usize + 1;
-        let (Some(mut download), Some(term)) =
-            (self.levels.download.take_if(expected), self.term.clone())
-        else {
-            return Ok(());
-        };
-        if !leaves.is_empty() {
-            let (bytes, end) = (encode(&leaves), download.offsets[chunk as usize]);
-            download.file.write_at(end, &bytes)?;
-            download.offsets.push(end + bytes.len() as u64);
-            self.levels.download = Some(download);
-            self.tell_cloud(&EdgeToCloud::FetchLevel(span, chunk + 1));
-            return Ok(());
-        }
-        let builder = self.builder(term);
-        let wanted = self.levels.runs.iter().map(|run| run.level).collect();
-        self.build_runs(wanted, move || {
-            let mut chunks = download.offsets.windows(2);
-            let source = || match chunks.next() {
-                Some(ends) => {
-                    Ok(decode(&download.file.read_at(ends[0], (ends[1] - ends[0]) as usize)?)?)
-                }
-                None => Ok(Vec::new()),
-            };
-            Ok(vec![matching(
-                builder.create(span, vec![Box::new(source)])?,
-                &download.level,
-                &builder,
-            )?])
-        });
-        Ok(())
+        Ok(Arc::new(run))
     }
 }
 
-fn matching(run: Run, level: &Level, builder: &Builder) -> Result<Arc<Run>> {
-    if run.level != *level {
-        builder.disk.remove(&run.name)?;
-        anyhow::bail!(
-            "blocks {}..{} do not give the certified level",
-            level.blocks.start,
-            level.blocks.end
-        );
+impl LoadJob {
+    pub fn run(self) -> Result<Box<View>> {
+        let mut view = self.view;
+        let first = view.checkpoint.body.merged();
+        let end = view.log.tip().size;
+        view.log.check_whole(&view.term.lost)?;
+        ensure!(end.saturating_sub(first) <= MAX_LOADED_BLOCKS, "the saved checkpoint is too old");
+        for number in first..end {
+            let (block, _) = view.log.read(number)?;
+            view.level_0.push(Arc::new(block));
+        }
+        Ok(Box::new(view))
     }
-    Ok(Arc::new(run))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::fixture::{Partition, clock_at};
+    use wedge_protocol::term::Loss;
+
+    /// One merged block, whose run is gone.
+    fn without_its_run() -> (Partition, Levels, Arc<Run>) {
+        let mut partition = Partition::new();
+        partition.commit("a");
+        let run = partition.merge();
+        partition.disk.remove(&run.name).unwrap();
+        let levels = Levels::new(partition.disk.clone(), partition.log.clone());
+        (partition, levels, run)
+    }
+
+    fn poll(levels: &mut Levels, partition: &Partition, now_ms: u64) -> Option<Step> {
+        let Partition { term, checkpoint, .. } = partition;
+        let clock = &mut clock_at(now_ms);
+        levels.poll(Purpose::Serving, term, &checkpoint.body, None, &partition.runs(), clock)
+    }
+
+    #[test]
+    fn a_missing_run_is_rebuilt_by_one_job_and_then_adopted() {
+        let (partition, mut levels, run) = without_its_run();
+        let Some(Step::Build(job)) = poll(&mut levels, &partition, 0) else { panic!("no job") };
+        assert!(poll(&mut levels, &partition, 0).is_none());
+        assert_eq!(levels.built(job.run(), true, 0).unwrap().runs[0].level, run.level);
+        assert!(matches!(poll(&mut levels, &partition, 0), Some(Step::Adopt)));
+    }
+
+    #[test]
+    fn a_run_that_is_not_the_certified_one_is_dropped_and_tried_again_later() {
+        let (mut partition, mut levels, _) = without_its_run();
+        partition.checkpoint.body.levels[0].leaves += 1;
+        let Some(Step::Build(job)) = poll(&mut levels, &partition, 0) else { panic!("no job") };
+        let error = levels.built(job.run(), true, 0).err().unwrap();
+        let expected = "cannot build a level: blocks 0..1 do not give the certified level";
+        assert_eq!(format!("{error:#}"), expected);
+        assert_eq!(partition.runs().levels(), []);
+        assert!(poll(&mut levels, &partition, RETRY_MS - 1).is_none());
+        assert!(matches!(poll(&mut levels, &partition, RETRY_MS), Some(Step::Build(_))));
+    }
+
+    #[test]
+    fn a_log_that_is_behind_the_cloud_signs_nothing() {
+        let (partition, mut levels, _) = without_its_run();
+        partition.log.truncate(0).unwrap();
+        assert!(matches!(poll(&mut levels, &partition, 0), Some(Step::RefuseToSign)));
+    }
+
+    #[test]
+    fn a_level_with_lost_blocks_comes_from_the_cloud() {
+        let (mut partition, mut levels, run) = without_its_run();
+        let blocks = run.level.blocks;
+        partition.next_term(vec![Loss { blocks, indexed: true }]);
+        let Some(Step::Download(level)) = poll(&mut levels, &partition, 0) else {
+            panic!("no download");
+        };
+        assert!(levels.start_download(level).is_some());
+        let mut take = |chunk, leaves: &[Leaf]| {
+            let runs = &partition.runs();
+            levels.take_chunk(blocks, chunk, leaves, &partition.term, None, runs).unwrap()
+        };
+        assert!(matches!(take(1, &[]), Fetched::Unexpected));
+        assert!(matches!(take(0, &run.leaves(0).unwrap()), Fetched::Partly(_)));
+        let Fetched::Wholly(job) = take(1, &[]) else { panic!("no job") };
+        assert_eq!(job.run().unwrap().runs[0].level, level);
+    }
+
+    #[test]
+    fn loading_reads_the_unmerged_blocks() {
+        let (mut partition, mut levels, _) = without_its_run();
+        let block = partition.commit("b");
+        let bare = View { level_0: Vec::new(), ..View::clone(&partition.view()) };
+        let view = levels.load(bare, &mut clock_at(0)).unwrap().run().unwrap();
+        assert_eq!(view.level_0.len(), 1);
+        assert_eq!(view.tip(), block.tip);
+    }
 }

@@ -1,8 +1,8 @@
 //! Decides what to merge, computes it, and reports the outcome to the cloud.
 
-use super::{Done, Edge};
-use crate::block::Block;
-use crate::index::View;
+use super::clock::Clock;
+use crate::block::{Block, contents_bytes};
+use crate::index::{Builder, View};
 use crate::storage::run::Run;
 use anyhow::Result;
 use std::sync::Arc;
@@ -11,19 +11,27 @@ use wedge_protocol::hash::Digest;
 use wedge_protocol::level::{Plan, capacity};
 use wedge_protocol::term::MAX_LEVELS;
 use wedge_protocol::wire::{EdgeToCloud, MERGE_BYTES};
-use wedge_protocol::write::Outline;
 
 /// Certified blocks below the threshold are merged after this long.
 const IDLE_MS: u64 = 2000;
 const RETRY_MS: u64 = 1000;
-/// After a merge out of level 0, the next one waits this long, and twice as long for each level down to the third. A
-/// merge rewrites the whole of its target, so under heavy load fewer and larger ones do much less work.
+/// After a merge out of level 0, the next one waits this long, and twice as long for each level
+/// down to [`SLOWEST_LEVEL`]. A merge rewrites the whole of its target, so under heavy load fewer
+/// and larger ones do much less work.
 const PAUSE_MS: u64 = 150;
+const SLOWEST_LEVEL: u8 = 3;
 
+/// The merges that are under way.
+///
+/// [`poll`](Self::poll) it while the cloud is synced, and the view has the newest levels. For each
+/// merge, send its contents, run its job, and hand the outcome to [`finish`](Self::finish).
+/// [`settle`](Self::settle) on each checkpoint, and [`forget`](Self::forget) with the link.
+///
+/// No two merges touch one level, and only certified blocks are merged.
 #[derive(Default)]
 pub struct Merger {
-    /// With the edge's outcome, once that has been sent. The cloud forgets them with the link.
-    merges: Vec<(Plan, Option<Level>)>,
+    /// The cloud forgets them with the link.
+    merges: Vec<Merge>,
     /// Tells a job that its merge has been forgotten since.
     epoch: u64,
     unmerged_since_ms: Option<u64>,
@@ -32,136 +40,235 @@ pub struct Merger {
     paused_until_ms: [u64; MAX_LEVELS + 1],
 }
 
+struct Merge {
+    plan: Plan,
+    /// The edge's own, once that has been sent.
+    outcome: Option<Level>,
+}
+
+/// A merge to begin.
+pub struct Started {
+    /// What the cloud needs to compute it too.
+    pub contents: Vec<EdgeToCloud>,
+    pub job: MergeJob,
+}
+
+pub struct MergeJob {
+    plan: Plan,
+    epoch: u64,
+}
+
+pub struct Merged {
+    job: MergeJob,
+    run: Result<Arc<Run>>,
+}
+
+pub struct Computed {
+    pub run: Arc<Run>,
+    /// For the cloud, unless the merge was forgotten while it ran.
+    pub report: Option<EdgeToCloud>,
+}
+
 impl Merger {
+    pub fn poll(&mut self, view: &View, clock: &mut Clock) -> Vec<Started> {
+        let mut started = Vec::new();
+        if !clock.is_due(self.retry_at_ms) {
+            return started;
+        }
+        let levels = &view.checkpoint.body.levels;
+        for depth in (1..=levels.len()).rev() {
+            if levels[depth - 1].leaves > capacity(&view.term.rules, depth)
+                && let Some(plan) = self.free_plan(levels, depth as u8, depth as u8 + 1, 0)
+                && clock.is_due(self.paused_until_ms[depth])
+            {
+                started.push(self.start(plan, &[], clock.now_ms()));
+            }
+        }
+        if clock.is_due(self.paused_until_ms[0]) {
+            started.extend(self.poll_level_0(view, clock));
+        }
+        started
+    }
+
+    /// `None` if the job failed. The merge is then planned again later.
+    pub fn finish(&mut self, merged: Merged, now_ms: u64) -> Option<Computed> {
+        let MergeJob { plan, epoch } = merged.job;
+        let at = self.merges.iter().position(|merge| merge.plan == plan && epoch == self.epoch);
+        match merged.run {
+            Ok(run) => {
+                let Some(at) = at else { return Some(Computed { run, report: None }) };
+                self.merges[at].outcome = Some(run.level);
+                let report = Some(EdgeToCloud::Merge(plan, run.level));
+                Some(Computed { run, report })
+            }
+            Err(error) => {
+                tracing::error!("cannot merge: {error:#}");
+                if let Some(at) = at {
+                    self.merges.remove(at);
+                }
+                self.retry_at_ms = now_ms + RETRY_MS;
+                None
+            }
+        }
+    }
+
+    /// Whether `level` is the outcome of a merge that the cloud has yet to publish.
+    pub fn awaits(&self, level: &Level) -> bool {
+        self.merges.iter().any(|merge| merge.outcome.as_ref() == Some(level))
+    }
+
+    /// Drops the merges that `levels` show to be published.
+    pub fn settle(&mut self, levels: &[Level]) {
+        self.merges.retain(|Merge { plan, outcome }| {
+            outcome.is_none() || levels.get(usize::from(plan.into) - 1) != outcome.as_ref()
+        });
+    }
+
     pub fn forget(&mut self) {
         self.merges.clear();
         self.epoch += 1;
     }
 
-    pub fn awaits(&self, level: &Level) -> bool {
-        self.merges.iter().any(|merge| merge.1.as_ref() == Some(level))
-    }
-
-    /// Drops the merges that `levels` show to be published.
-    pub fn settle(&mut self, levels: &[Level]) {
-        self.merges.retain(|(plan, outcome)| {
-            outcome.is_none() || levels.get(usize::from(plan.into) - 1) != outcome.as_ref()
-        });
-    }
-
-    fn is_free(&self, plan: &Plan) -> bool {
-        self.merges.iter().all(|merge| !merge.0.conflicts_with(plan))
-    }
-}
-
-/// About what a block's contents take on the wire.
-pub fn contents_bytes(outlines: &[Outline]) -> usize {
-    outlines
-        .iter()
-        .map(|write| 300 + write.operations.iter().map(|it| 40 + it.key.len()).sum::<usize>())
-        .sum()
-}
-
-impl Edge {
-    pub(super) fn poll_merger(&mut self) {
-        let Some(view) = self.view.clone().filter(|_| self.cloud.is_synced()) else { return };
-        let current =
-            self.newest.as_ref().is_some_and(|it| it.body.levels == view.checkpoint.body.levels);
-        if !current || !self.out.is_due(self.now, self.merger.retry_at_ms) {
-            return;
-        }
-        let levels = &view.checkpoint.body.levels;
-        for depth in (1..=levels.len()).rev() {
-            if levels[depth - 1].leaves > capacity(&view.term.rules, depth)
-                && let Some(plan) = Plan::new(levels, depth as u8, depth as u8 + 1, 0)
-                && self.merger.is_free(&plan)
-                && self.out.is_due(self.now, self.merger.paused_until_ms[depth])
-            {
-                self.start_merge(&view, plan, Vec::new());
-            }
-        }
-        if self.out.is_due(self.now, self.merger.paused_until_ms[0])
-            && let Some((plan, blocks)) = self.plan_level_0(&view)
-        {
-            self.merger.unmerged_since_ms = None;
-            self.start_merge(&view, plan, blocks);
-        }
-    }
-
-    fn plan_level_0(&mut self, view: &View) -> Option<(Plan, Vec<Arc<Block>>)> {
-        let (checkpoint, rules) = (&view.checkpoint.body, &view.term.rules);
+    fn poll_level_0(&mut self, view: &View, clock: &mut Clock) -> Option<Started> {
+        let checkpoint = &view.checkpoint.body;
+        let levels = &checkpoint.levels;
+        let rules = &view.term.rules;
+        self.free_plan(levels, 0, 1, checkpoint.log.count)?;
         let certified = checkpoint.log.count - checkpoint.merged();
-        let into = |depth, end| {
-            Plan::new(&checkpoint.levels, 0, depth, end).filter(|it| self.merger.is_free(it))
-        };
-        into(1, checkpoint.log.count)?;
-        let since_ms = self.merger.unmerged_since_ms.unwrap_or(self.now.monotonic_ms);
-        if certified < rules.level_pages[0].into() && !self.out.is_due(self.now, since_ms + IDLE_MS)
-        {
-            self.merger.unmerged_since_ms = Some(since_ms);
+        let since_ms = self.unmerged_since_ms.unwrap_or(clock.now_ms());
+        if certified < rules.level_pages[0].into() && !clock.is_due(since_ms + IDLE_MS) {
+            self.unmerged_since_ms = Some(since_ms);
             return None;
         }
-        let mut bytes = 0;
-        let within_size = |block: &&Arc<Block>| {
-            let before = bytes;
-            bytes += if block.header.body.page == Digest::ZERO {
-                0
-            } else {
-                contents_bytes(&block.outlines)
-            };
-            before < MERGE_BYTES
-        };
-        let blocks: Vec<_> =
-            view.level_0.iter().take(certified as usize).take_while(within_size).cloned().collect();
+        let blocks = within_one_merge(&view.level_0, certified as usize);
         let end = blocks.last()?.tip.size;
         // What would overflow level 1 at once goes straight into level 2, and saves a round trip.
         let incoming: usize = blocks.iter().map(|block| block.page.leaves().len()).sum();
-        let overflows = checkpoint
-            .levels
-            .first()
-            .is_some_and(|it| it.leaves + incoming as u64 > capacity(rules, 1));
-        Some((into(2, end).filter(|_| overflows).or(into(1, end))?, blocks))
+        let overflows =
+            levels.first().is_some_and(|it| it.leaves + incoming as u64 > capacity(rules, 1));
+        let plan = match self.free_plan(levels, 0, 2, end) {
+            Some(plan) if overflows => plan,
+            _ => self.free_plan(levels, 0, 1, end)?,
+        };
+        self.unmerged_since_ms = None;
+        Some(self.start(plan, blocks, clock.now_ms()))
     }
 
-    fn start_merge(&mut self, view: &View, plan: Plan, blocks: Vec<Arc<Block>>) {
-        for block in blocks.iter().filter(|block| block.header.body.page != Digest::ZERO) {
-            self.tell_cloud(&EdgeToCloud::Contents(
-                block.header.body.block,
-                block.outlines.clone(),
-            ));
-        }
-        self.merger.merges.push((plan, None));
-        self.merger.paused_until_ms[usize::from(plan.from)] =
-            self.now.monotonic_ms + (PAUSE_MS << plan.from.min(3));
-        let (builder, epoch) = (self.builder(view.term.clone()), self.merger.epoch);
-        self.out.background(move || {
-            let run = builder.build(plan.blocks);
-            Done::then(move |edge| {
-                edge.merged(epoch, plan, run);
-                Ok(())
-            })
-        });
+    /// As [`Plan::new`], unless a merge under way is in its way.
+    fn free_plan(&self, levels: &[Level], from: u8, into: u8, end: u64) -> Option<Plan> {
+        let plan = Plan::new(levels, from, into, end)?;
+        self.merges.iter().all(|merge| !merge.plan.conflicts_with(&plan)).then_some(plan)
     }
 
-    fn merged(&mut self, epoch: u64, plan: Plan, run: Result<Run>) {
-        let merges = &mut self.merger.merges;
-        let at =
-            merges.iter().position(|merge| merge.0 == plan).filter(|_| epoch == self.merger.epoch);
-        match run {
-            Ok(run) => {
-                let level = run.level;
-                self.levels.runs.push(Arc::new(run));
-                if let Some(at) = at {
-                    merges[at].1 = Some(level);
-                    self.counts.merges += 1;
-                    self.tell_cloud(&EdgeToCloud::Merge(plan, level));
-                }
-            }
-            Err(error) => {
-                tracing::error!("cannot merge: {error:#}");
-                at.map(|at| merges.remove(at));
-                self.merger.retry_at_ms = self.now.monotonic_ms + RETRY_MS;
-            }
+    fn start(&mut self, plan: Plan, blocks: &[Arc<Block>], now_ms: u64) -> Started {
+        self.merges.push(Merge { plan, outcome: None });
+        let pause_ms = PAUSE_MS << plan.from.min(SLOWEST_LEVEL);
+        self.paused_until_ms[usize::from(plan.from)] = now_ms + pause_ms;
+        let contents = blocks
+            .iter()
+            .filter(|block| has_keys(block))
+            .map(|block| EdgeToCloud::Contents(block.header.body.block, block.outlines.clone()))
+            .collect();
+        Started { contents, job: MergeJob { plan, epoch: self.epoch } }
+    }
+}
+
+/// The first of `blocks`, up to `count`, until their contents reach [`MERGE_BYTES`].
+fn within_one_merge(blocks: &[Arc<Block>], count: usize) -> &[Arc<Block>] {
+    let mut bytes = 0;
+    for (at, block) in blocks.iter().enumerate() {
+        if at == count || bytes >= MERGE_BYTES {
+            return &blocks[..at];
+        } else if has_keys(block) {
+            bytes += contents_bytes(&block.outlines);
         }
+    }
+    blocks
+}
+
+/// A block that only adds entries changes no level, so the cloud needs none of its contents.
+fn has_keys(block: &Block) -> bool {
+    block.header.body.page != Digest::ZERO
+}
+
+impl MergeJob {
+    pub fn run(self, builder: &Builder) -> Merged {
+        let run = builder.build(self.plan.blocks).map(Arc::new);
+        Merged { job: self, run }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::fixture::{Partition, clock_at};
+    use wedge_protocol::codec::Span;
+    use wedge_protocol::term::Rules;
+
+    /// Two certified blocks and one more, under rules that merge at `threshold` blocks.
+    fn partition(threshold: u32) -> Partition {
+        let rules = Rules { level_pages: [threshold, 1, 1, 1], ..Rules::default() };
+        let mut partition = Partition::with_rules(rules);
+        partition.commit("a");
+        partition.commit("b");
+        partition.certify();
+        partition.commit("c");
+        partition
+    }
+
+    fn poll(merger: &mut Merger, partition: &Partition, now_ms: u64) -> Option<Started> {
+        merger.poll(&partition.view(), &mut clock_at(now_ms)).pop()
+    }
+
+    fn run(started: Started, partition: &Partition) -> Merged {
+        started.job.run(&partition.runs().builder(&partition.term, None))
+    }
+
+    #[test]
+    fn merges_the_certified_blocks_once_and_keeps_the_run_until_it_is_published() {
+        let partition = partition(2);
+        let merger = &mut Merger::default();
+        let started = poll(merger, &partition, 0).unwrap();
+        assert_eq!(started.job.plan.blocks, Span { start: 0, end: 2 });
+        assert_eq!(started.contents.len(), 2);
+        assert!(poll(merger, &partition, 10_000).is_none());
+
+        let Computed { run, report } = merger.finish(run(started, &partition), 0).unwrap();
+        assert!(matches!(report, Some(EdgeToCloud::Merge(_, level)) if level == run.level));
+        merger.settle(&[]);
+        assert!(merger.awaits(&run.level));
+        merger.settle(&[run.level]);
+        assert!(!merger.awaits(&run.level));
+    }
+
+    #[test]
+    fn a_few_blocks_are_merged_only_after_a_while() {
+        let partition = partition(10);
+        let merger = &mut Merger::default();
+        assert!(poll(merger, &partition, 100).is_none());
+        assert!(poll(merger, &partition, 99 + IDLE_MS).is_none());
+        assert!(poll(merger, &partition, 100 + IDLE_MS).is_some());
+    }
+
+    #[test]
+    fn a_merge_from_an_earlier_link_is_not_reported() {
+        let partition = partition(2);
+        let merger = &mut Merger::default();
+        let forgotten = poll(merger, &partition, 0).unwrap();
+        merger.forget();
+        let again = poll(merger, &partition, PAUSE_MS).unwrap();
+        assert!(merger.finish(run(forgotten, &partition), 0).unwrap().report.is_none());
+        assert!(merger.finish(run(again, &partition), 0).unwrap().report.is_some());
+    }
+
+    #[test]
+    fn a_failed_merge_is_tried_again_later() {
+        let partition = partition(2);
+        let merger = &mut Merger::default();
+        let started = poll(merger, &partition, 0).unwrap();
+        partition.disk.fill();
+        assert!(merger.finish(run(started, &partition), 0).is_none());
+        assert!(poll(merger, &partition, RETRY_MS - 1).is_none());
+        assert!(poll(merger, &partition, RETRY_MS).is_some());
     }
 }

@@ -1,39 +1,63 @@
-//! The edge's logic, as a [`Machine`]. Each file holds one part of its state, and what changes it.
+//! The edge's logic, as a [`Machine`].
+//!
+//! [`Edge`] only routes between parts, each of which owns its state. `serving.rs` follows a put
+//! and a read through them. This file has the rest: events and polls, the cloud's orders, and the
+//! standby.
+//!
+//! A part that owns links writes to them through the [`Outbox`]. All else comes back as data: a
+//! message to send, or a job to run, whose outcome returns as a [`Done`].
 
-mod clients;
-mod cloud;
+mod assignment;
+mod auditor;
+mod batches;
+mod certifier;
+mod clock;
+mod cloud_link;
+mod door;
+mod download;
+#[cfg(test)]
+mod fixture;
 mod follower;
 mod levels;
 mod merger;
+mod newest;
 mod pins;
+mod proofs;
 mod reader;
-mod reconcile;
+mod reconciler;
+mod replies;
 mod report;
+mod runs;
 mod sealer;
+mod served;
+mod serving;
+mod sessions;
+mod summonses;
+mod time_relay;
 pub(crate) mod uplink;
+
+pub use assignment::ASSIGNMENT_FILE;
+pub use levels::CHECKPOINT_FILE;
 
 use crate::block::Notary;
 use crate::index::View;
 use crate::storage::log::Log;
-use crate::storage::{self, Catalog, Disk};
-use anyhow::Result;
+use crate::storage::{Catalog, Disk};
+use anyhow::{Result, bail};
+use auditor::{Audited, Objection};
+use follower::FromLeader;
+use reconciler::Need;
 use std::sync::Arc;
-use wedge_protocol::checkpoint::Checkpoint;
-use wedge_protocol::handshake::ServerRole;
+use uplink::News;
+use wedge_protocol::codec::decode;
 use wedge_protocol::hash::Entropy;
-use wedge_protocol::signing::{Identity, Signed, Verified};
+use wedge_protocol::signing::Identity;
 use wedge_protocol::term::Term;
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::Duty;
-use wedge_server_kit::lobby::Lobby;
+use wedge_protocol::wire::{CloudToEdge, Duty, EdgeToCloud};
 use wedge_server_kit::machine::{Event, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
 use wedge_server_kit::rate::Rate;
-
-/// Written before the edge acts on it.
-pub const ASSIGNMENT_FILE: &str = "assignment";
-/// A recent checkpoint, so that the edge can start while the cloud is away.
-pub const CHECKPOINT_FILE: &str = "checkpoint";
 
 pub struct Setup {
     pub identity: Identity,
@@ -55,161 +79,360 @@ pub struct Limits {
     pub min_free_bytes: u64,
 }
 
+/// One edge of one partition. [`open`](Self::open) it, and drive it as any [`Machine`].
+///
+/// One job at a time appends to the log, and nothing cuts the log or loads a view meanwhile.
 pub struct Edge {
     identity: Arc<Identity>,
-    disk: Arc<dyn Disk>,
     log: Arc<Log>,
-    limits: Limits,
     verifier: Verifier,
     entropy: Entropy,
-    now: Now,
+    clock: clock::Clock,
     out: Outbox<Done>,
-
-    duty: Duty,
-    term: Option<Arc<Verified<Term>>>,
-    newest: Option<Signed<Checkpoint>>,
-    /// What is served. It trails `newest` while a level is being rebuilt.
-    view: Option<Arc<View>>,
-    /// A job is appending to the log.
-    appending: bool,
     stopping: bool,
-    /// What an operator has to mend, if anything.
-    trouble: Option<String>,
 
-    lobby: Lobby,
-    clients: clients::Clients,
+    // Towards clients.
+    door: door::Door,
     sealer: sealer::Sealer,
     reader: reader::Reader,
-    cloud: cloud::Cloud,
-    levels: levels::Levels,
+    pins: pins::Pins,
+    proofs: proofs::Proofs,
+    time_relay: time_relay::TimeRelay,
+
+    // Towards the cloud.
+    cloud: cloud_link::CloudLink,
+    assigned: assignment::Assigned,
+    newest: newest::Newest,
+    certifier: certifier::Certifier,
+    summonses: summonses::Summonses,
+
+    // The index.
+    served: served::Served,
     merger: merger::Merger,
+    levels: levels::Levels,
+    runs: runs::Runs,
+
+    // As a standby or a successor.
     follower: follower::Follower,
-    reconciler: reconcile::Reconciler,
+    reconciler: reconciler::Reconciler,
+
+    // Towards the operator.
+    trouble: report::Trouble,
     counts: report::Counts,
 }
 
-/// The outcome of a job: the step that takes it back into the machine.
-pub struct Done(Box<Step>);
-type Step = dyn FnOnce(&mut Edge) -> Result<()> + Send;
-
-impl Done {
-    fn then(step: impl FnOnce(&mut Edge) -> Result<()> + Send + 'static) -> Self {
-        Self(Box::new(step))
-    }
-}
-
-impl Edge {
-    pub fn open(setup: Setup) -> Result<Self> {
-        let Setup { identity, cloud_urls, disk, catalog, notary, limits, seed } = setup;
-        let mut entropy = Entropy::new(seed);
-        let scope = identity.scope.clone();
-        let mut edge = Self {
-            log: Arc::new(Log::open(scope.clone(), &*disk, catalog)?),
-            lobby: Lobby::new(ServerRole::Edge, entropy.bytes()),
-            clients: Default::default(),
-            sealer: sealer::Sealer::new(notary),
-            reader: Default::default(),
-            cloud: cloud::Cloud::new(&scope, &cloud_urls),
-            levels: levels::Levels::open(&*disk)?,
-            merger: Default::default(),
-            follower: follower::Follower::new(&scope),
-            reconciler: Default::default(),
-            counts: Default::default(),
-            identity: Arc::new(identity),
-            verifier: Verifier::new(scope),
-            now: Now::default(),
-            out: Outbox::default(),
-            duty: Duty::Wait,
-            term: None,
-            newest: None,
-            view: None,
-            appending: false,
-            stopping: false,
-            trouble: None,
-            disk,
-            limits,
-            entropy,
-        };
-        edge.recall();
-        Ok(edge)
-    }
-
-    /// What the edge serves now.
-    pub fn view(&self) -> Option<&Arc<View>> {
-        self.view.as_ref()
-    }
-
-    /// Takes up the saved assignment and checkpoint. Without them, the edge waits for the cloud.
-    fn recall(&mut self) {
-        let mut recall = || {
-            if let Some(assignment) = storage::load(&*self.disk, ASSIGNMENT_FILE)? {
-                self.take_assignment(&assignment, false)?;
-            }
-            if let Some(checkpoint) = storage::load(&*self.disk, CHECKPOINT_FILE)? {
-                self.take_checkpoint(&checkpoint)?;
-            }
-            anyhow::Ok(())
-        };
-        if let Err(error) = recall() {
-            tracing::warn!("waiting for the cloud, because {error:#}");
-        }
-    }
-
-    fn serves(&self) -> bool {
-        matches!(self.duty, Duty::Serve | Duty::Drain)
-    }
-
-    fn complain(&mut self, trouble: String) {
-        if self.trouble.as_ref() != Some(&trouble) {
-            tracing::error!("{trouble}");
-            self.trouble = Some(trouble);
-        }
-    }
+/// The outcome of a job.
+pub enum Done {
+    /// A block of this edge's own. An error ends the machine.
+    Sealed(Result<sealer::Sealed>),
+    /// Some of a client's reads.
+    Performed(reader::Performed),
+    /// A summons.
+    Answered(summonses::Answered),
+    Merged(merger::Merged),
+    /// Runs that a checkpoint names.
+    Built(Result<levels::Built>),
+    /// The view to start serving from.
+    Loaded(Result<Box<View>>),
+    /// Runs that nothing needs.
+    Swept,
+    /// Blocks from the leader. An error ends the machine.
+    Audited(Result<Audited>),
 }
 
 impl Machine for Edge {
     type Done = Done;
 
     fn handle(&mut self, now: Now, event: Event<Done>) -> Result<()> {
-        self.now = now;
+        self.clock.set(now);
         match event {
-            Event::Done(done) => return done.0(self),
+            Event::Done(done) => self.job_done(done)?,
             Event::Opened(link) | Event::Message(link, _) | Event::Closed(link)
                 if link.is_dialled() =>
             {
-                if self.cloud.uplink.owns(link) {
-                    return self.cloud_event(event);
-                } else if self.follower.uplink.owns(link) {
+                if self.cloud.owns(link) {
+                    self.cloud_event(event);
+                } else if self.follower.owns(link) {
                     self.leader_event(event);
                 }
             }
-            Event::Opened(link) => self.lobby.opened(link),
+            Event::Opened(link) => self.door.opened(link),
             Event::Message(link, bytes) => self.client_message(link, &bytes),
-            Event::Flushed(link) => self.flushed(link),
+            Event::Flushed(link) => self.reader.flushed(link),
             Event::Closed(link) => self.forget_client(link),
         }
         Ok(())
     }
 
     fn poll(&mut self, now: Now) -> Result<Outbox<Done>> {
-        self.now = now;
+        self.clock.set(now);
         self.poll_reconciler()?;
         self.poll_levels();
         self.poll_sealer();
         self.poll_reader();
         self.poll_cloud();
+        self.poll_certifier();
         self.poll_merger();
         self.poll_follower();
-        self.poll_clients();
+        self.poll_door();
+        if let Some(wake_ms) = self.clock.take_wake_ms() {
+            self.out.wake_ms = self.out.wake_ms.min(wake_ms);
+        }
         Ok(std::mem::take(&mut self.out))
     }
 
     fn report(&self) -> Report {
-        self.describe()
+        let gauges = report::Gauges {
+            term: self.assigned.term_number(),
+            cloud_connected: self.cloud.is_synced(),
+            clients: self.door.clients(),
+            log_blocks: self.log.tip().size,
+            log_bytes: self.log.size_bytes(),
+            certified_blocks: self.newest.certified(),
+            backlog_blocks: self.view().map_or(0, |view| view.level_0.len()),
+            levels: self.newest.checkpoint().map_or(0, |newest| newest.body.levels.len()),
+        };
+        let caught_up = gauges.log_blocks >= gauges.certified_blocks;
+        let ready = match self.assigned.duty() {
+            Duty::Follow(_) => self.reconciler.is_agreed() && caught_up,
+            _ => self.view().is_some() && self.cloud.was_tried() && !self.stopping,
+        };
+        let state = match self.trouble.text() {
+            Some(trouble) => trouble,
+            None if self.assigned.serves() && !ready => "starting or stopping",
+            None => self.assigned.duty_name(),
+        };
+        let samples = self.counts.samples(&gauges, self.clock.now_ms());
+        Report { ready, state: state.into(), samples }
     }
 
     fn wind_down(&mut self) -> bool {
         self.stopping = true;
-        !self.appending && (!self.cloud.is_synced() || self.is_drained() || !self.serves())
+        let can_drain = self.cloud.is_synced() && self.assigned.serves();
+        if can_drain { self.is_drained() } else { !self.is_appending() }
+    }
+}
+
+impl Edge {
+    pub fn open(setup: Setup) -> Result<Self> {
+        let Setup { identity, cloud_urls, disk, catalog, notary, limits, seed } = setup;
+        let identity = Arc::new(identity);
+        let log = Arc::new(Log::open(identity.scope.clone(), &*disk, catalog)?);
+        let mut entropy = Entropy::new(seed);
+        let mut edge = Self {
+            door: door::Door::new(limits.rate, entropy.bytes()),
+            sealer: sealer::Sealer::new(
+                identity.clone(),
+                notary,
+                disk.clone(),
+                limits.min_free_bytes,
+            ),
+            reader: reader::Reader::new(identity.clone()),
+            pins: Default::default(),
+            proofs: Default::default(),
+            time_relay: Default::default(),
+            cloud: cloud_link::CloudLink::new(&identity.scope, &cloud_urls),
+            assigned: assignment::Assigned::new(identity.key.public(), disk.clone()),
+            newest: Default::default(),
+            certifier: Default::default(),
+            summonses: summonses::Summonses::new(identity.clone()),
+            served: Default::default(),
+            merger: Default::default(),
+            levels: levels::Levels::new(disk.clone(), log.clone()),
+            runs: runs::Runs::open(disk, log.clone())?,
+            follower: follower::Follower::new(identity.clone(), log.clone()),
+            reconciler: reconciler::Reconciler::new(log.clone()),
+            trouble: Default::default(),
+            counts: Default::default(),
+            verifier: Verifier::new(identity.scope.clone()),
+            clock: Default::default(),
+            out: Outbox::default(),
+            stopping: false,
+            identity,
+            log,
+            entropy,
+        };
+        if let Err(error) = edge.recall() {
+            tracing::warn!("waiting for the cloud, because {error:#}");
+        }
+        Ok(edge)
+    }
+
+    /// What the edge serves now.
+    pub fn view(&self) -> Option<&Arc<View>> {
+        self.served.view()
+    }
+
+    /// Takes up the saved assignment and checkpoint. Without them, the edge waits for the cloud.
+    fn recall(&mut self) -> Result<()> {
+        if let Some(change) = self.assigned.recall(&mut self.verifier)? {
+            self.reassign(change);
+        }
+        if let Some(checkpoint) = self.levels.saved()? {
+            self.take_checkpoint(checkpoint)?;
+        }
+        Ok(())
+    }
+
+    fn job_done(&mut self, done: Done) -> Result<()> {
+        match done {
+            Done::Sealed(sealed) => self.sealed(sealed?),
+            Done::Performed(performed) => self.performed(performed),
+            Done::Answered(answered) => {
+                let reply = self.summonses.finish(answered);
+                self.tell_cloud(&reply);
+            }
+            Done::Merged(merged) => self.merged(merged),
+            Done::Built(built) => self.built(built),
+            Done::Loaded(view) => self.loaded(view),
+            Done::Swept => {}
+            Done::Audited(audited) => self.audited(audited?),
+        }
+        Ok(())
+    }
+
+    fn is_appending(&self) -> bool {
+        self.sealer.is_sealing() || self.follower.is_storing()
+    }
+
+    // The cloud, and its orders.
+
+    fn poll_cloud(&mut self) {
+        if self.assigned.serves() && self.cloud.is_silent(&mut self.clock) {
+            self.drop_cloud();
+        }
+        self.cloud.dial(self.clock.now(), &mut self.entropy, &mut self.out);
+    }
+
+    fn tell_cloud(&mut self, message: &EdgeToCloud) {
+        self.cloud.send(message, &mut self.out);
+    }
+
+    fn cloud_event(&mut self, event: Event<Done>) {
+        let newest = self.newest.checkpoint();
+        match self.cloud.handle(event, &self.identity, newest, self.clock.now_ms(), &mut self.out) {
+            News::Nothing => {}
+            News::Lost => self.drop_cloud(),
+            News::Message(bytes) => {
+                if let Err(error) = self.cloud_message(&bytes) {
+                    self.trouble.complain(format!("cannot work with the cloud: {error:#}"));
+                    self.drop_cloud();
+                }
+            }
+        }
+    }
+
+    fn cloud_message(&mut self, bytes: &[u8]) -> Result<()> {
+        match decode(bytes)? {
+            CloudToEdge::Denied(denial) => bail!("it says {:?}", denial.reason),
+            CloudToEdge::Assignment(assignment) => {
+                self.cloud.welcomed();
+                let change = self.assigned.take(*assignment, &mut self.verifier)?;
+                self.reassign(change);
+                if matches!(self.assigned.duty(), Duty::Wait | Duty::Succeed { .. }) {
+                    self.sync_cloud();
+                }
+            }
+            CloudToEdge::Checkpoint(checkpoint) => {
+                self.take_checkpoint(checkpoint)?;
+                self.sync_cloud();
+            }
+            CloudToEdge::Time(time) => self.relay_time(time),
+            CloudToEdge::Summons(id, request) => self.take_summons(id, request),
+            CloudToEdge::Headers(headers, proof) => {
+                self.reconciler.take_headers(headers, &proof, &mut self.verifier)?;
+            }
+            CloudToEdge::Level(blocks, chunk, leaves) => self.take_chunk(blocks, chunk, &leaves)?,
+        }
+        Ok(())
+    }
+
+    fn sync_cloud(&mut self) {
+        if self.cloud.sync() {
+            self.trouble.clear();
+        }
+    }
+
+    /// Ends all that belongs to one link to the cloud.
+    fn drop_cloud(&mut self) {
+        self.cloud.drop_link(self.clock.now(), &mut self.entropy, &mut self.out);
+        self.certifier.rewind();
+        self.merger.forget();
+        self.levels.forget_download();
+        self.reconciler.reset();
+    }
+
+    fn reassign(&mut self, change: assignment::Change) {
+        if change.starts_over {
+            self.stop_serving();
+            self.drop_leader();
+            self.reconciler.reset();
+            self.certifier.rewind();
+            self.trouble.clear();
+        }
+        if change.new_duty {
+            self.reconciler.retry_succession();
+        }
+        if change.new_role {
+            self.certifier.forget_drained();
+            tracing::info!(term = self.assigned.term_number().0, "{}", self.assigned.duty_name());
+        }
+        self.door.revoke(change.revoked);
+    }
+
+    // The standby, and the successor.
+
+    fn poll_reconciler(&mut self) -> Result<()> {
+        if self.is_appending() || !self.cloud.is_synced() {
+            return Ok(());
+        }
+        let term = self.assigned.term().map(|term| -> &Term { term });
+        let newest = self.newest.checkpoint().map(|newest| &newest.body);
+        for need in self.reconciler.poll(self.assigned.duty(), term, newest)? {
+            match need {
+                Need::TellCloud(message) => self.tell_cloud(&message),
+                Need::DropLeader => self.drop_leader(),
+                Need::Complain(trouble) => self.trouble.complain(trouble),
+            }
+        }
+        Ok(())
+    }
+
+    fn poll_follower(&mut self) {
+        let Duty::Follow(_) = self.assigned.duty() else { return };
+        let Some(term) = self.assigned.term() else { return };
+        self.follower.dial(term, self.clock.now(), &mut self.entropy, &mut self.out);
+        if self.is_appending() || !self.reconciler.is_agreed() {
+            return;
+        }
+        self.follower.ask(term, &mut self.out);
+        if let Some(dispute) = self.follower.overdue(self.newest.certified(), &mut self.clock) {
+            self.tell_cloud(&EdgeToCloud::Dispute(Box::new(dispute)));
+        }
+    }
+
+    fn leader_event(&mut self, event: Event<Done>) {
+        let Duty::Follow(certificate) = self.assigned.duty() else { return };
+        let Some(term) = self.assigned.term() else { return };
+        let appending = self.is_appending();
+        match self.follower.handle(event, term, certificate, appending, &mut self.out) {
+            FromLeader::Nothing => {}
+            FromLeader::Blocks(job) => self.out.run(move || Done::Audited(job.run())),
+            FromLeader::Lost => self.drop_leader(),
+        }
+    }
+
+    fn audited(&mut self, audited: Audited) {
+        self.follower.finish(&audited);
+        let Audited::Rejected(objection) = audited else { return };
+        if let Objection::Dispute(dispute) = objection {
+            self.tell_cloud(&EdgeToCloud::Dispute(dispute));
+        }
+        self.reconciler.doubt();
+        self.drop_leader();
+    }
+
+    fn drop_leader(&mut self) {
+        self.follower.drop_link(self.clock.now(), &mut self.entropy, &mut self.out);
     }
 }

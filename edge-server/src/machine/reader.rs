@@ -1,20 +1,18 @@
-//! Answers reads, resent writes and summonses, in jobs that take turns between clients.
+//! Answers reads and resent writes, in jobs that take turns between clients.
 
 use super::pins::Pins;
-use super::sealer::written;
-use super::{Done, Edge};
+use super::replies::{Caller, Read, Resent, SignedReply};
 use crate::index::View;
 use anyhow::Result;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use wedge_protocol::answer::{Abridged, Exchange, Hint, Reply};
-use wedge_protocol::codec::encode;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use wedge_protocol::promise::WriteReply;
-use wedge_protocol::request::{Refusal, Request};
+use wedge_protocol::request::Refusal;
 use wedge_protocol::signing::Identity;
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{EdgeToClient, EdgeToCloud, Id};
+use wedge_protocol::wire::Id;
 use wedge_protocol::write::Outline;
-use wedge_server_kit::machine::{Action, Link};
+use wedge_server_kit::machine::Link;
 
 const MAX_JOBS: usize = 4;
 /// One job takes this many of a client's tasks, or fewer once their replies reach `JOB_BYTES`.
@@ -22,53 +20,193 @@ const JOB_TASKS: usize = 16;
 /// After this much, a client gets no more until it has been sent.
 const JOB_BYTES: usize = 64 << 10;
 
-#[derive(Default)]
+/// The work that clients have asked for.
+///
+/// [`open`](Self::open) a queue for each client, and give it reads and resent writes. Run each job
+/// that [`next_job`](Self::next_job) gives, and hand its outcome to [`finish`](Self::finish). Send
+/// the replies, flush the link, and say when it has [`flushed`](Self::flushed).
+///
+/// A client has one job at a time, and no other until its replies have left the process. So one
+/// that reads slowly holds little memory, and delays nobody.
 pub struct Reader {
+    identity: Arc<Identity>,
+    queues: BTreeMap<Link, Queue>,
     turns: VecDeque<Link>,
     jobs: usize,
     /// Reads of blocks that do not exist yet.
-    waiting: BTreeMap<(Link, Id), Read>,
-    pins: Pins,
-    summonses: BTreeSet<Id>,
+    waiting: BTreeMap<Caller, Read>,
 }
 
-pub struct Read {
-    pub id: Id,
-    pub request: Request,
-    pub hint: Option<Hint>,
+#[derive(Default)]
+struct Queue {
+    tasks: VecDeque<Task>,
+    /// Its tasks are queued or running, or their replies are still leaving the process.
+    occupied: bool,
 }
 
-pub enum Task {
+enum Task {
     Read(Read),
-    Resent(Id, Box<Outline>),
+    Resent(Resent),
+}
+
+/// Some of one client's tasks.
+pub struct ReadJob {
+    identity: Arc<Identity>,
+    link: Link,
+    tasks: VecDeque<TaskWithView>,
+}
+
+struct TaskWithView {
+    task: Task,
+    view: Arc<View>,
+}
+
+pub struct Performed {
+    link: Link,
+    replies: Vec<SignedReply>,
+    /// What the job did not get to.
+    left: Vec<Task>,
+}
+
+/// Replies to send, before flushing their link.
+pub struct Delivery {
+    pub link: Link,
+    pub replies: Vec<SignedReply>,
 }
 
 impl Reader {
-    pub fn forget(&mut self, link: Link) {
-        self.waiting.extract_if((link, 0)..=(link, Id::MAX), |_, _| true).for_each(drop);
+    pub fn new(identity: Arc<Identity>) -> Self {
+        Self {
+            identity,
+            queues: BTreeMap::new(),
+            turns: VecDeque::new(),
+            jobs: 0,
+            waiting: BTreeMap::new(),
+        }
     }
 
-    pub fn unpin_all(&mut self) {
-        self.pins = Pins::default();
+    pub fn open(&mut self, link: Link) {
+        self.queues.insert(link, Queue::default());
+    }
+
+    pub fn forget(&mut self, link: Link) {
+        self.queues.remove(&link);
+        let callers = Caller { link, id: 0 }..=Caller { link, id: Id::MAX };
+        self.waiting.extract_if(callers, |_, _| true).for_each(drop);
+    }
+
+    /// With `wait`, a query of blocks beyond the `size` that is served waits for the first of them.
+    pub fn take_read(&mut self, read: Read, wait: bool, size: u64) {
+        if wait && !is_answerable(&read, size) {
+            self.waiting.insert(read.caller, read);
+        } else {
+            self.queue(read.caller.link, Task::Read(read));
+        }
+    }
+
+    pub fn take_resent(&mut self, resent: Resent) {
+        self.queue(resent.caller.link, Task::Resent(resent));
+    }
+
+    /// Drops a read that waits, and says whether there was one.
+    pub fn cancel(&mut self, caller: Caller) -> bool {
+        self.waiting.remove(&caller).is_some()
+    }
+
+    /// The log that is served has grown to `size` blocks.
+    pub fn wake(&mut self, size: u64) {
+        let woken: Vec<_> =
+            self.waiting.extract_if(.., |_, read| is_answerable(read, size)).collect();
+        for (caller, read) in woken {
+            self.queue(caller.link, Task::Read(read));
+        }
+    }
+
+    pub fn next_job(
+        &mut self,
+        current: &Arc<View>,
+        pins: &mut Pins,
+        now_ms: u64,
+    ) -> Option<ReadJob> {
+        while self.jobs < MAX_JOBS
+            && let Some(link) = self.turns.pop_front()
+        {
+            let Some(queue) = self.queues.get_mut(&link) else { continue };
+            let with_view = |task| {
+                let view = match &task {
+                    Task::Read(read) => pins.view_for(current, &read.request, now_ms),
+                    Task::Resent(_) => current.clone(),
+                };
+                TaskWithView { task, view }
+            };
+            let count = queue.tasks.len().min(JOB_TASKS);
+            let tasks = queue.tasks.drain(..count).map(with_view).collect();
+            self.jobs += 1;
+            return Some(ReadJob { identity: self.identity.clone(), link, tasks });
+        }
+        None
+    }
+
+    /// `None` if the client has gone.
+    pub fn finish(&mut self, performed: Performed) -> Option<Delivery> {
+        let Performed { link, replies, left } = performed;
+        self.jobs -= 1;
+        let queue = self.queues.get_mut(&link)?;
+        for task in left.into_iter().rev() {
+            queue.tasks.push_front(task);
+        }
+        Some(Delivery { link, replies })
+    }
+
+    pub fn flushed(&mut self, link: Link) {
+        let Some(queue) = self.queues.get_mut(&link) else { return };
+        queue.occupied = !queue.tasks.is_empty();
+        if queue.occupied {
+            self.turns.push_back(link);
+        }
+    }
+
+    fn queue(&mut self, link: Link, task: Task) {
+        let Some(queue) = self.queues.get_mut(&link) else { return };
+        queue.tasks.push_back(task);
+        if !queue.occupied {
+            queue.occupied = true;
+            self.turns.push_back(link);
+        }
     }
 }
 
-fn replied(identity: &Identity, read: &Read, reply: Reply) -> Vec<u8> {
-    let signature = identity.signature(&Exchange { request: &read.request, reply: &reply });
-    let reply = reply.map(|answer| Box::new(Abridged::new(&identity.scope, answer, read.hint)));
-    encode(&EdgeToClient::Reply { id: read.id, reply, signature })
+fn is_answerable(read: &Read, size: u64) -> bool {
+    read.request.query.first_block().is_none_or(|first| first < size)
+}
+
+impl ReadJob {
+    pub fn run(mut self) -> Performed {
+        let mut replies = Vec::new();
+        let mut bytes = 0;
+        while bytes < JOB_BYTES
+            && let Some(TaskWithView { task, view }) = self.tasks.pop_front()
+        {
+            let reply = task.perform(&self.identity, &view);
+            bytes += reply.message.len();
+            replies.push(reply);
+        }
+        let left = self.tasks.into_iter().map(|it| it.task).collect();
+        Performed { link: self.link, replies, left }
+    }
 }
 
 impl Task {
-    fn perform(&self, identity: &Identity, view: &View) -> Vec<u8> {
+    fn perform(&self, identity: &Identity, view: &View) -> SignedReply {
         match self {
-            Self::Read(read) => replied(identity, read, view.reply(&read.request)),
-            Self::Resent(id, outline) => {
+            Self::Read(read) => SignedReply::to_read(identity, read, view.reply(&read.request)),
+            Self::Resent(Resent { caller, outline }) => {
                 let reply = first_promise(identity, view, outline).unwrap_or_else(|error| {
                     tracing::error!("cannot answer a resent write: {error:#}");
                     Err(Refusal::Storage)
                 });
-                written(identity, view.term.number, *id, &outline.envelope.write.body, reply)
+                let write = &outline.envelope.write.body;
+                SignedReply::to_write(identity, view.term.number, *caller, write, reply)
             }
         }
     }
@@ -79,7 +217,7 @@ fn first_promise(identity: &Identity, view: &View, resent: &Outline) -> Result<W
     let Some(place) = view.log.find(&view.term, &write.session, Some(write.sequence))? else {
         return Ok(Err(Refusal::OutOfSequence));
     };
-    let block = view.log.read(place.block)?.0;
+    let (block, _) = view.log.read(place.block)?;
     let index = place.index as usize;
     if !block.outlines.get(index).is_some_and(|first| first.envelope.write.body.is_same(write)) {
         return Ok(Err(Refusal::OutOfSequence));
@@ -88,134 +226,72 @@ fn first_promise(identity: &Identity, view: &View, resent: &Outline) -> Result<W
     if block.header.body.term != view.term.number {
         promise.inherited = Some(view.log.prove(&view.checkpoint, &[place.block])?);
         // An earlier edge's block may be one that nobody has audited.
-        promise.verify(
-            &mut Verifier::new(identity.scope.clone()),
-            &view.term,
-            write,
-            &resent.operations,
-        )?;
+        let mut verifier = Verifier::new(identity.scope.clone());
+        promise.verify(&mut verifier, &view.term, write, &resent.operations)?;
     }
     Ok(Ok(Box::new(promise)))
 }
 
-impl Edge {
-    pub(super) fn refuse_read(&mut self, link: Link, id: Id, request: &Request, refusal: Refusal) {
-        self.counts.refused += 1;
-        let read = Read { id, request: request.clone(), hint: None };
-        self.out.push(Action::Send(link, replied(&self.identity, &read, Err(refusal))));
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::fixture::{Partition, caller, get, promised_block, read};
+    use wedge_protocol::request::Query;
+
+    fn reader(partition: &Partition) -> Reader {
+        let mut reader = Reader::new(partition.edge.clone());
+        reader.open(Link(1));
+        reader.open(Link(2));
+        reader
     }
 
-    pub(super) fn take_read(&mut self, link: Link, read: Read, wait: bool) {
-        if !read.request.query.is_valid() {
-            return self.refuse_read(link, read.id, &read.request, Refusal::Invalid);
+    fn perform(reader: &mut Reader, partition: &Partition) -> Option<Delivery> {
+        let job = reader.next_job(&partition.view(), &mut Pins::default(), 0)?;
+        reader.finish(job.run())
+    }
+
+    #[test]
+    fn a_client_gets_no_more_until_its_replies_have_left() {
+        let partition = Partition::new();
+        let reader = &mut reader(&partition);
+        for id in 0..=JOB_TASKS as Id {
+            reader.take_read(read(caller(1, id), get("a")), false, 0);
         }
-        self.counts.reads += 1;
-        self.cancel_read(link, read.id);
-        self.clients.by_link.entry(link).and_modify(|client| client.in_flight += 1);
-        if wait && !self.is_answerable(&read) {
-            self.reader.waiting.insert((link, read.id), read);
-        } else {
-            self.queue_task(link, Task::Read(read));
+        reader.take_read(read(caller(2, 0), get("a")), false, 0);
+        assert_eq!(perform(reader, &partition).unwrap().replies.len(), JOB_TASKS);
+        assert_eq!(perform(reader, &partition).unwrap().link, Link(2));
+        assert!(perform(reader, &partition).is_none());
+        reader.flushed(Link(1));
+        assert_eq!(perform(reader, &partition).unwrap().replies.len(), 1);
+    }
+
+    #[test]
+    fn a_read_waits_for_its_block_unless_it_is_withdrawn() {
+        let mut partition = Partition::new();
+        let reader = &mut reader(&partition);
+        for caller in [caller(1, 0), caller(1, 1), caller(2, 0)] {
+            reader.take_read(read(caller, Query::Blocks { from: 0, limit: 1 }), true, 0);
         }
+        assert!(perform(reader, &partition).is_none());
+        assert!(reader.cancel(caller(1, 1)));
+        reader.forget(Link(2));
+        partition.commit("a");
+        reader.wake(1);
+        assert_eq!(perform(reader, &partition).unwrap().replies.len(), 1);
+        assert!(perform(reader, &partition).is_none());
     }
 
-    fn is_answerable(&self, read: &Read) -> bool {
-        let size = self.view.as_ref().map_or(0, |view| view.tip().size);
-        read.request.query.first_block().is_none_or(|first| first < size)
-    }
-
-    pub(super) fn cancel_read(&mut self, link: Link, id: Id) {
-        if self.reader.waiting.remove(&(link, id)).is_some() {
-            self.clients.by_link.entry(link).and_modify(|client| client.in_flight -= 1);
+    #[test]
+    fn only_the_same_write_gets_the_first_promise() {
+        let mut partition = Partition::new();
+        partition.commit("a");
+        let reader = &mut reader(&partition);
+        for key in ["a", "another"] {
+            let outline = Box::new(partition.put(0, key).outline());
+            reader.take_resent(Resent { caller: caller(1, 0), outline });
         }
-    }
-
-    pub(super) fn wake_readers(&mut self) {
-        for (key, read) in std::mem::take(&mut self.reader.waiting) {
-            if self.is_answerable(&read) {
-                self.queue_task(key.0, Task::Read(read));
-            } else {
-                self.reader.waiting.insert(key, read);
-            }
-        }
-    }
-
-    pub(super) fn queue_task(&mut self, link: Link, task: Task) {
-        let Some(client) = self.clients.by_link.get_mut(&link) else { return };
-        client.tasks.push_back(task);
-        if !std::mem::replace(&mut client.occupied, true) {
-            self.reader.turns.push_back(link);
-        }
-    }
-
-    pub(super) fn flushed(&mut self, link: Link) {
-        let Some(client) = self.clients.by_link.get_mut(&link) else { return };
-        client.occupied = !client.tasks.is_empty();
-        if client.occupied {
-            self.reader.turns.push_back(link);
-        }
-    }
-
-    pub(super) fn poll_reader(&mut self) {
-        let now_ms = self.now.monotonic_ms;
-        self.reader.pins.expire(now_ms);
-        while self.reader.jobs < MAX_JOBS
-            && let Some(current) = &self.view
-            && let Some(link) = self.reader.turns.pop_front()
-        {
-            let Some(client) = self.clients.by_link.get_mut(&link) else { continue };
-            let with_view = |task| match &task {
-                Task::Read(read) => {
-                    (self.reader.pins.view_for(current, &read.request, now_ms), task)
-                }
-                Task::Resent(..) => (current.clone(), task),
-            };
-            let count = client.tasks.len().min(JOB_TASKS);
-            let mut tasks: VecDeque<_> = client.tasks.drain(..count).map(with_view).collect();
-            let identity = self.identity.clone();
-            self.reader.jobs += 1;
-            self.out.run(move || {
-                let (mut replies, mut bytes) = (Vec::new(), 0);
-                while bytes < JOB_BYTES
-                    && let Some((view, task)) = tasks.pop_front()
-                {
-                    let reply = task.perform(&identity, &view);
-                    bytes += reply.len();
-                    replies.push(reply);
-                }
-                let left = tasks.into_iter().map(|it| it.1).collect();
-                Done::then(move |edge| {
-                    edge.performed(link, replies, left);
-                    Ok(())
-                })
-            });
-        }
-    }
-
-    fn performed(&mut self, link: Link, replies: Vec<Vec<u8>>, left: Vec<Task>) {
-        self.reader.jobs -= 1;
-        let Some(client) = self.clients.by_link.get_mut(&link) else { return };
-        left.into_iter().rev().for_each(|task| client.tasks.push_front(task));
-        replies.into_iter().for_each(|reply| self.reply(link, reply));
-        self.out.push(Action::Flush(link));
-    }
-
-    /// The cloud repeats a summons until it is answered, so one that cannot be is ignored.
-    pub(super) fn answer_summons(&mut self, id: Id, request: Request) {
-        let Some(current) = &self.view else { return };
-        if self.reader.summonses.len() >= MAX_JOBS * 4 || !self.reader.summonses.insert(id) {
-            return;
-        }
-        let view = self.reader.pins.view_for(current, &request, self.now.monotonic_ms);
-        let identity = self.identity.clone();
-        self.out.run(move || {
-            let reply = view.reply(&request);
-            let signature = identity.signature(&Exchange { request: &request, reply: &reply });
-            Done::then(move |edge| {
-                edge.reader.summonses.remove(&id);
-                edge.tell_cloud(&EdgeToCloud::Reply(id, Box::new(reply), signature));
-                Ok(())
-            })
-        });
+        let replies = perform(reader, &partition).unwrap().replies;
+        assert_eq!(promised_block(&replies[0]), Ok(0));
+        assert_eq!(promised_block(&replies[1]), Err(Refusal::OutOfSequence));
     }
 }

@@ -1,348 +1,416 @@
 //! Admits writes into blocks, and seals each block as soon as the one before is on disk.
 
-use super::reader::Task;
-use super::{Done, Edge};
-use crate::block::{Block, Draft, Notary, memory_bytes};
+use super::batches::{Batched, Batches};
+use super::clock::Clock;
+use super::replies::{Caller, Resent, SignedReply};
+use super::sessions::{Progress, Sessions};
+use crate::block::{Block, Notary, memory_bytes};
 use crate::index::View;
-use crate::storage::log::{NoRoom, Place};
+use crate::storage::Disk;
+use crate::storage::log::Appended;
 use anyhow::Result;
-use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use wedge_protocol::certificate::Role;
-use wedge_protocol::codec::{Span, encode};
-use wedge_protocol::promise::{WriteExchange, WriteReply};
 use wedge_protocol::request::Refusal;
-use wedge_protocol::signing::{Identity, Signed};
-use wedge_protocol::term::{MAX_BLOCK_WRITES, Rules, TermNumber};
-use wedge_protocol::wire::{Duty, EdgeToClient, Id};
-use wedge_protocol::write::{self, Envelope, FullWrite, Kind, Operation, Outline, Session, Write};
-use wedge_server_kit::machine::{Action, Link};
+use wedge_protocol::signing::Identity;
+use wedge_protocol::term::{Rules, TermNumber};
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::{self, FullWrite, Kind, Operation, Outline};
+use wedge_server_kit::machine::Link;
 
-/// Of all the writes that wait for their block.
-const QUEUE_BYTES: usize = 48 << 20;
-const MAX_BATCHES: usize = 64;
 /// What level 0 may take in memory.
 const BACKLOG_BYTES: usize = 128 << 20;
-/// The pause between blocks when the backlog is full. It grows to this from a quarter full.
+/// The pause between blocks when the backlog is full.
 const SLOWEST_MS: f64 = 1000.0;
-const MAX_SESSIONS: usize = 50_000;
+/// How full the backlog is when the pause starts to grow.
+const SLOWING_PRESSURE: f64 = 0.25;
 
+/// Turns writes into blocks.
+///
+/// [`admit`](Self::admit) each write, and run the job that [`poll`](Self::poll) gives. When it
+/// ends, call [`finish`](Self::finish). Then either add its block to the view and
+/// [`take_resent`](Self::take_resent), or [`abandon`](Self::abandon) the queue.
+///
+/// Every block passes the cloud's audit, with each session's writes in order and once each. One
+/// block is sealed at a time, and no promise is signed before its block is on disk.
 pub struct Sealer {
+    identity: Arc<Identity>,
     notary: Arc<dyn Notary>,
-    /// The blocks after the one being sealed. Only the last can be empty.
-    batches: VecDeque<Batch>,
-    /// The sessions that wrote lately. Others are looked up in the log.
-    sessions: BTreeMap<Session, Progress>,
+    disk: Arc<dyn Disk>,
+    min_free_bytes: u64,
+    /// A job is out. Its block comes before the batches, and is not in the view yet.
+    sealing: bool,
+    batches: Batches,
+    sessions: Sessions,
     /// Resent writes that wait for their first copy to be sealed.
-    resent: Vec<(Link, Task)>,
+    resent: Vec<Resent>,
     sealed_at_ms: u64,
-    /// What level 0 and the batches take in memory, and the first block that this counts.
-    memory: (usize, u64),
+    /// `None` until it is first counted.
+    memory: Option<BacklogMemory>,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Progress {
-    next_sequence: u64,
-    last_block: u64,
-}
-
-#[derive(Default)]
-struct Batch {
-    draft: Draft,
-    /// Who to answer, for each write.
-    writers: Vec<(Link, Id)>,
-    operations: usize,
+/// What level 0 and the batches take in memory.
+struct BacklogMemory {
     bytes: usize,
-    /// Mandatory reservations, and when each runs out.
-    holds: Vec<(Link, u64)>,
+    from_block: u64,
 }
 
-impl Batch {
-    fn fits(&self, operations: usize, bytes: usize, rules: &Rules) -> bool {
-        self.writers.len() < MAX_BLOCK_WRITES
-            && self.operations + operations <= rules.operations as usize
-            && self.bytes + bytes <= rules.write_bytes as usize
-    }
+/// Whether the edge takes new writes. Resent ones are answered either way.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intake {
+    Open,
+    Closed,
+}
+
+pub enum Admitted {
+    /// The sealer has it, until its block or that of its first copy is sealed.
+    Queued,
+    /// Its first copy is in the log, where the reader can find it.
+    Resent(Resent),
+}
+
+/// Seals one block, and appends it to the log.
+pub struct SealJob {
+    identity: Arc<Identity>,
+    notary: Arc<dyn Notary>,
+    view: Arc<View>,
+    batch: Batched,
+}
+
+pub struct Sealed {
+    pub block: Arc<Block>,
+    pub appended: Appended,
+    /// Promises if the block was stored, and refusals if not.
+    pub replies: Vec<SignedReply>,
+}
+
+/// What was queued behind a block that could not be stored.
+pub struct Abandoned {
+    pub refusals: Vec<SignedReply>,
+    pub resent: Vec<Resent>,
 }
 
 impl Sealer {
-    pub fn new(notary: Arc<dyn Notary>) -> Self {
-        let (batches, sessions, resent) = Default::default();
-        Self { notary, batches, sessions, resent, sealed_at_ms: 0, memory: (0, u64::MAX) }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.batches.iter().all(|batch| batch.writers.is_empty())
-    }
-
-    pub fn clear(&mut self) {
-        *self = Self::new(self.notary.clone());
-    }
-
-    pub fn release(&mut self, link: Link) {
-        self.batches.iter_mut().for_each(|batch| batch.holds.retain(|hold| hold.0 != link));
-    }
-
-    /// How full the backlog is, from 0 to 1.
-    fn pressure(&mut self, view: &View) -> f64 {
-        let merged = view.checkpoint.body.merged();
-        if self.memory.1 != merged {
-            let queued =
-                self.batches.iter().flat_map(|batch| &batch.draft.outlines).map(memory_bytes);
-            self.memory =
-                (view.level_0.iter().map(|it| it.memory_bytes()).chain(queued).sum(), merged);
+    /// Writes are refused below `min_free_bytes` of free disk.
+    pub fn new(
+        identity: Arc<Identity>,
+        notary: Arc<dyn Notary>,
+        disk: Arc<dyn Disk>,
+        min_free_bytes: u64,
+    ) -> Self {
+        Self {
+            identity,
+            notary,
+            disk,
+            min_free_bytes,
+            sealing: false,
+            batches: Batches::default(),
+            sessions: Sessions::default(),
+            resent: Vec::new(),
+            sealed_at_ms: 0,
+            memory: None,
         }
-        let blocks = (view.level_0.len() + self.batches.len() + 1) as f64;
-        (blocks / f64::from(view.term.rules.backlog_blocks))
-            .max(self.memory.0 as f64 / BACKLOG_BYTES as f64)
-    }
-}
-
-pub fn written(
-    identity: &Identity,
-    term: TermNumber,
-    id: Id,
-    write: &Write,
-    reply: WriteReply,
-) -> Vec<u8> {
-    let signature = identity.signature(&WriteExchange { term, write, reply: &reply });
-    encode(&EdgeToClient::Written { id, reply, signature })
-}
-
-impl Edge {
-    pub(super) fn refuse_write(&mut self, link: Link, id: Id, write: &Write, refusal: Refusal) {
-        self.counts.refused += 1;
-        let term = self.term.as_ref().map(|term| term.number).unwrap_or_default();
-        let message = written(&self.identity, term, id, write, Err(refusal));
-        self.out.push(Action::Send(link, message));
     }
 
-    pub(super) fn take_write(
+    pub fn is_sealing(&self) -> bool {
+        self.sealing
+    }
+
+    pub fn has_writes(&self) -> bool {
+        self.batches.has_writes()
+    }
+
+    pub fn admit(
         &mut self,
-        link: Link,
-        id: Id,
-        write: Signed<Write>,
-        operations: Vec<Operation>,
-    ) {
-        let Some(client) = self.clients.by_link.get(&link) else { return };
-        let body = write.body.clone();
-        let envelope = Envelope { write, certificate: client.certificate.clone() };
-        match self.admit_write(link, id, FullWrite { envelope, operations }) {
-            Ok(()) => {
-                _ = self.clients.by_link.entry(link).and_modify(|client| client.in_flight += 1)
-            }
-            Err(refusal) => self.refuse_write(link, id, &body, refusal),
-        }
-    }
-
-    fn admit_write(&mut self, link: Link, id: Id, full: FullWrite) -> Result<(), Refusal> {
-        let view = self.view.clone().ok_or(Refusal::NotServing)?;
-        let outline = self.check_write(&full, &view.term.rules)?;
+        caller: Caller,
+        full: FullWrite,
+        view: &View,
+        intake: Intake,
+        verifier: &mut Verifier,
+    ) -> Result<Admitted, Refusal> {
+        let outline = check_write(&full, &view.term.rules, verifier)?;
         let write = &full.envelope.write.body;
-        let progress = self.progress(&view, &write.session).map_err(|_| Refusal::Storage)?;
+        let progress =
+            self.sessions.progress(&write.session, view).map_err(|_| Refusal::Storage)?;
         if write.sequence < progress.next_sequence {
-            let task = Task::Resent(id, Box::new(outline));
+            let resent = Resent { caller, outline: Box::new(outline) };
             if progress.last_block < view.tip().size {
-                self.queue_task(link, task);
-            } else {
-                self.sealer.resent.push((link, task));
+                return Ok(Admitted::Resent(resent));
             }
-            return Ok(());
+            self.resent.push(resent);
+            return Ok(Admitted::Queued);
         } else if write.sequence > progress.next_sequence {
             return Err(Refusal::OutOfSequence);
         }
-        self.check_room(&view)?;
+        self.check_room(view, intake)?;
 
-        let bytes = full.operations.iter().map(Operation::size_bytes).sum();
-        let first = self.first_open_block(&view);
-        let batches = &mut self.sealer.batches;
-        let fits = |at: usize| {
-            batches.get(at).is_none_or(|it| it.fits(full.operations.len(), bytes, &view.term.rules))
-        };
+        let first = self.first_open_block(view);
         let allowed = |at: usize| {
-            write.range.contains(first + at as u64) && first + at as u64 >= progress.last_block
+            let block = first + at as u64;
+            write.range.contains(block) && block >= progress.last_block
         };
-        let last = batches.len().saturating_sub(1);
-        let after_last = batches.back().filter(|it| !it.writers.is_empty()).map(|_| last + 1);
-        let mut choices = std::iter::once(last).chain(after_last).chain((0..last).rev());
-        let at = choices.find(|&at| allowed(at) && fits(at)).ok_or(Refusal::OutOfRange)?;
-        batches.resize_with(batches.len().max(at + 1), Batch::default);
+        let place = self.batches.place(&full.operations, &view.term.rules, allowed);
+        let at = place.ok_or(Refusal::OutOfRange)?;
 
         let progress =
             Progress { next_sequence: write.sequence + 1, last_block: first + at as u64 };
-        self.sealer.sessions.insert(write.session, progress);
-        self.sealer.memory.0 += memory_bytes(&outline);
-        let batch = &mut batches[at];
-        batch.holds.retain(|hold| hold.0 != link || write.range == Span::ALL);
-        batch.operations += full.operations.len();
-        batch.bytes += bytes;
-        batch.writers.push((link, id));
-        batch.draft.outlines.push(outline);
-        batch.draft.writes.push(full);
-        Ok(())
-    }
-
-    /// Everything that the cloud's audit will check, so that no client can get this edge convicted.
-    fn check_write(&mut self, full: &FullWrite, rules: &Rules) -> Result<Outline, Refusal> {
-        if full.envelope.certificate.body.role != Role::Write {
-            return Err(Refusal::ReadOnly);
-        } else if write::exceeded_limit(&full.operations, rules).is_some() {
-            return Err(Refusal::TooLarge);
+        self.sessions.record(write.session, progress);
+        if let Some(memory) = &mut self.memory {
+            memory.bytes += memory_bytes(&outline);
         }
-        let outline = full.outline();
-        let bare = |it: &Operation| it.kind != Kind::Delete || it.value == Default::default();
-        let sound = full.operations.iter().all(bare)
-            && outline.verify_operations().is_ok()
-            && outline.audit(&mut self.verifier, full.envelope.write.body.range.start).is_ok();
-        sound.then_some(outline).ok_or(Refusal::Invalid)
+        self.batches.add(at, caller, full, outline);
+        Ok(Admitted::Queued)
     }
 
-    fn check_room(&mut self, view: &View) -> Result<(), Refusal> {
-        let batches = &self.sealer.batches;
-        let queued: usize =
-            batches.iter().map(|it| it.bytes + 200 * it.operations + 600 * it.writers.len()).sum();
-        if self.duty != Duty::Serve || self.stopping {
+    /// The block that a write would enter now. A mandatory reservation holds it open for a while.
+    pub fn reserve(&mut self, link: Link, mandatory: bool, view: &View, now_ms: u64) -> u64 {
+        if mandatory {
+            self.batches.hold(link, now_ms + u64::from(view.term.rules.hold_ms));
+        }
+        self.first_open_block(view) + self.batches.last_place() as u64
+    }
+
+    /// Ends a link's reservation. Its writes stay.
+    pub fn release(&mut self, link: Link) {
+        self.batches.release(link);
+    }
+
+    pub fn poll(&mut self, view: &Arc<View>, clock: &mut Clock) -> Option<SealJob> {
+        if self.sealing {
+            return None;
+        }
+        let ready_at_ms = self.batches.ready_at_ms()?;
+        let paced_ms = self.sealed_at_ms + pause_ms(self.pressure(view));
+        if !clock.is_due(ready_at_ms.max(paced_ms)) {
+            return None;
+        }
+        let batch = self.batches.pop()?;
+        self.sealing = true;
+        self.sealed_at_ms = clock.now_ms();
+        Some(SealJob {
+            identity: self.identity.clone(),
+            notary: self.notary.clone(),
+            view: view.clone(),
+            batch,
+        })
+    }
+
+    pub fn finish(&mut self) {
+        self.sealing = false;
+    }
+
+    /// The resent writes whose first copies are in a log of `size` blocks.
+    pub fn take_resent(&mut self, size: u64) -> Vec<Resent> {
+        let is_logged = |resent: &mut Resent| {
+            !self.sessions.is_ahead_of(&resent.outline.envelope.write.body.session, size)
+        };
+        self.resent.extract_if(.., is_logged).collect()
+    }
+
+    /// Refuses what is queued, since it counted on the block that failed for its numbers.
+    pub fn abandon(&mut self, term: TermNumber) -> Abandoned {
+        let mut refusals = Vec::new();
+        while let Some(Batched { draft, writers }) = self.batches.pop() {
+            for (caller, outline) in writers.into_iter().zip(draft.outlines) {
+                let write = &outline.envelope.write.body;
+                let refusal = Err(Refusal::Storage);
+                refusals.push(SignedReply::to_write(&self.identity, term, caller, write, refusal));
+            }
+        }
+        let resent = std::mem::take(&mut self.resent);
+        self.clear();
+        Abandoned { refusals, resent }
+    }
+
+    /// Forgets all but a job that is out.
+    pub fn clear(&mut self) {
+        self.batches = Batches::default();
+        self.sessions = Sessions::default();
+        self.resent = Vec::new();
+        self.sealed_at_ms = 0;
+        self.memory = None;
+    }
+
+    fn first_open_block(&self, view: &View) -> u64 {
+        view.tip().size + u64::from(self.sealing)
+    }
+
+    fn check_room(&mut self, view: &View, intake: Intake) -> Result<(), Refusal> {
+        let needed_bytes = self.min_free_bytes + self.batches.memory_bytes() as u64;
+        if intake == Intake::Closed {
             Err(Refusal::NotServing)
-        } else if queued > QUEUE_BYTES || batches.len() >= MAX_BATCHES {
+        } else if self.batches.is_full() {
             Err(Refusal::Busy)
-        } else if self.sealer.pressure(view) >= 1.0 {
+        } else if self.pressure(view) >= 1.0 {
             Err(Refusal::Backlog)
-        } else if self
-            .disk
-            .free_bytes()
-            .is_ok_and(|free| free < self.limits.min_free_bytes + queued as u64)
-        {
+        } else if self.disk.free_bytes().is_ok_and(|free| free < needed_bytes) {
             Err(Refusal::Storage)
         } else {
             Ok(())
         }
     }
 
-    fn progress(&mut self, view: &View, session: &Session) -> Result<Progress> {
-        if let Some(progress) = self.sealer.sessions.get(session) {
-            return Ok(*progress);
-        }
-        if self.sealer.sessions.len() >= MAX_SESSIONS {
-            self.sealer.sessions.retain(|_, progress| progress.last_block >= view.tip().size);
-        }
-        let last = self.log.find(&view.term, session, None)?;
-        let after = |it: Place| Progress {
-            next_sequence: it.sequence.saturating_add(1),
-            last_block: it.block,
-        };
-        Ok(last.map(after).unwrap_or_default())
+    /// How full the backlog is, from 0 to 1.
+    fn pressure(&mut self, view: &View) -> f64 {
+        let blocks = view.level_0.len() + self.batches.count() + 1;
+        let by_blocks = blocks as f64 / f64::from(view.term.rules.backlog_blocks);
+        by_blocks.max(self.backlog_bytes(view) as f64 / BACKLOG_BYTES as f64)
     }
 
-    fn first_open_block(&self, view: &View) -> u64 {
-        view.tip().size + u64::from(self.appending)
-    }
-
-    pub(super) fn reserve(&mut self, link: Link, mandatory: bool) {
-        let (Some(view), Some(client)) = (&self.view, self.clients.by_link.get(&link)) else {
-            return;
-        };
-        let first = self.first_open_block(view);
-        if mandatory && client.certificate.body.role == Role::Write {
-            self.sealer.release(link);
-            let batches = &mut self.sealer.batches;
-            // Holding a block of its own, a reservation delays no write that came before it.
-            if batches.len() < MAX_BATCHES && batches.back().is_none_or(|it| !it.writers.is_empty())
-            {
-                batches.push_back(Batch::default());
-            }
-            let until_ms = self.now.monotonic_ms + u64::from(view.term.rules.hold_ms);
-            batches.back_mut().into_iter().for_each(|batch| batch.holds.push((link, until_ms)));
-        }
-        let block = first + self.sealer.batches.len().saturating_sub(1) as u64;
-        self.out.send(link, &EdgeToClient::Reserved(block));
-    }
-
-    pub(super) fn poll_sealer(&mut self) {
-        let Some(view) = self.view.clone().filter(|_| !self.appending) else { return };
-        let Some(batch) = self.sealer.batches.front().filter(|it| !it.writers.is_empty()) else {
-            return;
-        };
-        let held_until_ms = batch.holds.iter().map(|hold| hold.1).max().unwrap_or(0);
-        // Proofs grow with level 0, so blocks get fewer and larger as the backlog grows.
-        let slowness = ((self.sealer.pressure(&view) - 0.25) / 0.75).clamp(0.0, 1.0);
-        let paced_ms = self.sealer.sealed_at_ms + (SLOWEST_MS * slowness * slowness) as u64;
-        if !self.out.is_due(self.now, held_until_ms.max(paced_ms)) {
-            return;
-        }
-        let Some(Batch { draft, writers, .. }) = self.sealer.batches.pop_front() else { return };
-        (self.appending, self.sealer.sealed_at_ms) = (true, self.now.monotonic_ms);
-        let (identity, notary) = (self.identity.clone(), self.sealer.notary.clone());
-        self.out.run(move || {
-            let term = view.term.number;
-            let (block, writes) = notary.seal(&identity, term, view.tip(), draft);
-            // No signature leaves this job before the block is on disk.
-            let appended = view.log.append(&[(&block.header, Some(&writes))]);
-            let reply = |(index, (link, id)): (usize, (Link, Id))| {
-                let reply = match appended {
-                    Ok(Ok(())) => Ok(Box::new(block.promise(index))),
-                    _ => Err(Refusal::Storage),
-                };
-                (link, written(&identity, term, id, &writes[index].envelope.write.body, reply))
-            };
-            let replies = writers.into_iter().enumerate().map(reply).collect();
-            Done::then(move |edge| {
-                edge.sealed(appended?.map(|()| block), replies);
-                Ok(())
-            })
-        });
-    }
-
-    fn sealed(&mut self, block: Result<Block, NoRoom>, replies: Vec<(Link, Vec<u8>)>) {
-        self.appending = false;
-        replies.into_iter().for_each(|(link, reply)| self.reply(link, reply));
-        let Some(view) = &mut self.view else { return };
-        match block {
-            Ok(block) => {
-                self.counts.sealed(&block, self.now);
-                Arc::make_mut(view).level_0.push(Arc::new(block));
-                self.wake_readers();
-                self.sort_resent();
-            }
-            Err(NoRoom(error)) => {
-                tracing::error!(%error, "cannot write to the log");
-                self.refuse_queued();
-            }
-        }
-    }
-
-    fn sort_resent(&mut self) {
-        let size = self.log.tip().size;
-        for (link, task) in std::mem::take(&mut self.sealer.resent) {
-            let Task::Resent(_, outline) = &task else { continue };
-            match self.sealer.sessions.get(&outline.envelope.write.body.session) {
-                Some(progress) if progress.last_block >= size => {
-                    self.sealer.resent.push((link, task))
-                }
-                _ => self.queue_task(link, task),
-            }
-        }
-    }
-
-    /// What was queued counted on the block that failed, for its numbers.
-    fn refuse_queued(&mut self) {
-        let term = self.term.as_ref().map(|term| term.number).unwrap_or_default();
-        let (batches, resent) =
-            (std::mem::take(&mut self.sealer.batches), std::mem::take(&mut self.sealer.resent));
-        self.sealer.clear();
-        for ((link, id), outline) in
-            batches.into_iter().flat_map(|it| it.writers.into_iter().zip(it.draft.outlines))
+    /// It is counted anew only after a merge.
+    fn backlog_bytes(&mut self, view: &View) -> usize {
+        let from_block = view.checkpoint.body.merged();
+        if let Some(memory) = &self.memory
+            && memory.from_block == from_block
         {
-            self.reply(
-                link,
-                written(
-                    &self.identity,
-                    term,
-                    id,
-                    &outline.envelope.write.body,
-                    Err(Refusal::Storage),
-                ),
-            );
+            return memory.bytes;
         }
-        resent.into_iter().for_each(|(link, task)| self.queue_task(link, task));
+        let sealed = view.level_0.iter().map(|block| block.memory_bytes());
+        let bytes = sealed.chain(self.batches.outlines().map(memory_bytes)).sum();
+        self.memory = Some(BacklogMemory { bytes, from_block });
+        bytes
+    }
+}
+
+/// Proofs grow with level 0, so blocks get fewer and larger as the backlog grows.
+fn pause_ms(pressure: f64) -> u64 {
+    let slowness = ((pressure - SLOWING_PRESSURE) / (1.0 - SLOWING_PRESSURE)).clamp(0.0, 1.0);
+    (SLOWEST_MS * slowness * slowness) as u64
+}
+
+/// Everything that the cloud's audit will check, so that no client can get this edge convicted.
+fn check_write(
+    full: &FullWrite,
+    rules: &Rules,
+    verifier: &mut Verifier,
+) -> Result<Outline, Refusal> {
+    if full.envelope.certificate.body.role != Role::Write {
+        return Err(Refusal::ReadOnly);
+    } else if write::exceeded_limit(&full.operations, rules).is_some() {
+        return Err(Refusal::TooLarge);
+    }
+    let outline = full.outline();
+    let bare = |it: &Operation| it.kind != Kind::Delete || it.value == Default::default();
+    let sound = full.operations.iter().all(bare)
+        && outline.verify_operations().is_ok()
+        && outline.audit(verifier, full.envelope.write.body.range.start).is_ok();
+    if sound { Ok(outline) } else { Err(Refusal::Invalid) }
+}
+
+impl SealJob {
+    /// An error means that the log cannot be used any more.
+    pub fn run(self) -> Result<Sealed> {
+        let Self { identity, notary, view, batch } = self;
+        let term = view.term.number;
+        let (block, writes) = notary.seal(&identity, term, view.tip(), batch.draft);
+        // No signature leaves this job before the block is on disk.
+        let appended = view.log.append(&[(&block.header, Some(&writes))])?;
+        let mut replies = Vec::with_capacity(batch.writers.len());
+        for (index, caller) in batch.writers.into_iter().enumerate() {
+            let reply = match appended {
+                Appended::Stored => Ok(Box::new(block.promise(index))),
+                Appended::NoRoom(_) => Err(Refusal::Storage),
+            };
+            let write = &writes[index].envelope.write.body;
+            replies.push(SignedReply::to_write(&identity, term, caller, write, reply));
+        }
+        Ok(Sealed { block: Arc::new(block), appended, replies })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::block::PlainNotary;
+    use crate::machine::fixture::{Partition, caller, clock_at, promised_block};
+    use wedge_protocol::codec::Span;
+
+    fn sealer(partition: &Partition) -> Sealer {
+        Sealer::new(partition.edge.clone(), Arc::new(PlainNotary), partition.disk.clone(), 0)
+    }
+
+    fn admit(sealer: &mut Sealer, at: &Partition, write: FullWrite) -> Result<Admitted, Refusal> {
+        sealer.admit(caller(1, 0), write, &at.view(), Intake::Open, &mut at.verifier())
+    }
+
+    #[test]
+    fn writes_that_come_while_a_block_is_sealed_share_the_next() {
+        let partition = Partition::new();
+        let sealer = &mut sealer(&partition);
+        admit(sealer, &partition, partition.put(0, "a")).unwrap();
+        let job = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap();
+        admit(sealer, &partition, partition.put(1, "b")).unwrap();
+        admit(sealer, &partition, partition.put_within(2, "c", Span::only(1))).unwrap();
+        assert!(sealer.poll(&partition.view(), &mut clock_at(0)).is_none());
+        assert_eq!(promised_block(&job.run().unwrap().replies[0]), Ok(0));
+
+        sealer.finish();
+        let sealed = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap().run().unwrap();
+        assert_eq!(sealed.replies.iter().map(promised_block).collect::<Vec<_>>(), [Ok(1), Ok(1)]);
+        assert_eq!(partition.log.tip(), sealed.block.tip);
+    }
+
+    #[test]
+    fn refuses_what_an_audit_would() {
+        let partition = Partition::new();
+        let refusal = |write| admit(&mut sealer(&partition), &partition, write).err();
+        let mut changed = partition.put(0, "a");
+        changed.operations = partition.put(0, "b").operations;
+        assert_eq!(refusal(changed), Some(Refusal::Invalid));
+        let mut by_reader = partition.put(0, "a");
+        by_reader.envelope.certificate = partition.certificate(Role::Read);
+        assert_eq!(refusal(by_reader), Some(Refusal::ReadOnly));
+        assert_eq!(refusal(partition.put(1, "a")), Some(Refusal::OutOfSequence));
+        assert_eq!(refusal(partition.put_within(0, "a", Span::only(5))), Some(Refusal::OutOfRange));
+    }
+
+    #[test]
+    fn a_resent_write_waits_for_its_first_copy_and_enters_no_block() {
+        let partition = Partition::new();
+        let sealer = &mut sealer(&partition);
+        admit(sealer, &partition, partition.put(0, "a")).unwrap();
+        assert!(matches!(admit(sealer, &partition, partition.put(0, "a")), Ok(Admitted::Queued)));
+        assert!(sealer.take_resent(0).is_empty());
+        let sealed = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap().run().unwrap();
+        sealer.finish();
+        assert_eq!(sealed.block.outlines.len(), 1);
+        assert_eq!(sealer.take_resent(1).len(), 1);
+
+        let mut when_closed = |write| {
+            let verifier = &mut partition.verifier();
+            sealer.admit(caller(1, 0), write, &partition.view(), Intake::Closed, verifier)
+        };
+        assert!(matches!(when_closed(partition.put(0, "a")), Ok(Admitted::Resent(_))));
+        assert_eq!(when_closed(partition.put(1, "b")).err(), Some(Refusal::NotServing));
+    }
+
+    #[test]
+    fn a_full_disk_promises_nothing_and_frees_the_sequence_numbers() {
+        let partition = Partition::new();
+        let sealer = &mut sealer(&partition);
+        admit(sealer, &partition, partition.put(0, "a")).unwrap();
+        let job = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap();
+        admit(sealer, &partition, partition.put(1, "b")).unwrap();
+        partition.disk.fill();
+        let sealed = job.run().unwrap();
+        sealer.finish();
+        assert!(matches!(sealed.appended, Appended::NoRoom(_)));
+        assert_eq!(promised_block(&sealed.replies[0]), Err(Refusal::Storage));
+        let abandoned = sealer.abandon(partition.term.number);
+        assert_eq!(promised_block(&abandoned.refusals[0]), Err(Refusal::Storage));
+        admit(sealer, &partition, partition.put(0, "a")).unwrap();
+        assert!(sealer.has_writes());
+    }
+
+    #[test]
+    fn a_growing_backlog_slows_blocks_and_then_refuses_writes() {
+        let mut partition = Partition::with_rules(Rules { backlog_blocks: 4, ..Rules::default() });
+        partition.commit("a");
+        partition.commit("b");
+        let sealer = &mut sealer(&partition);
+        admit(sealer, &partition, partition.put(2, "c")).unwrap();
+        assert_eq!(admit(sealer, &partition, partition.put(3, "d")).err(), Some(Refusal::Backlog));
+        assert!(sealer.poll(&partition.view(), &mut clock_at(999)).is_none());
+        assert!(sealer.poll(&partition.view(), &mut clock_at(1000)).is_some());
     }
 }

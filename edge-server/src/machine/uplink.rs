@@ -9,6 +9,10 @@ use wedge_server_kit::machine::{Action, Event, Link, Now, Outbox};
 
 const MAX_BACKOFF_MS: u64 = 1000;
 
+/// [`poll`](Self::poll) it while the link is wanted, and give [`handle`](Self::handle) each event
+/// of a link that it [`owns`](Self::owns).
+///
+/// It has one link at a time. No message passes either way before the peer has proved its key.
 pub struct Uplink {
     state: State,
     /// Uplinks tell their links apart by parity.
@@ -18,18 +22,20 @@ pub struct Uplink {
 
 enum State {
     Down { retry_at_ms: u64 },
-    Greeting(Link, Nonce),
-    Up(Link),
+    Greeting { link: Link, nonce: Nonce },
+    Up { link: Link },
 }
 
 /// Whom to expect, and what to show them.
 pub struct Peer<'a> {
+    pub role: ServerRole,
+    pub key: PublicKey,
     pub identity: &'a Identity,
-    pub server: (ServerRole, PublicKey),
     pub credential: Credential,
     pub newest: Option<&'a Signed<Checkpoint>>,
 }
 
+#[derive(Debug, PartialEq)]
 pub enum News {
     Nothing,
     Message(Vec<u8>),
@@ -42,7 +48,7 @@ impl Uplink {
     }
 
     pub fn owns(&self, link: Link) -> bool {
-        matches!(self.state, State::Greeting(own, _) | State::Up(own) if own == link)
+        self.link() == Some(link)
     }
 
     /// Dials the next of `urls`, if it is time to.
@@ -59,7 +65,7 @@ impl Uplink {
         {
             let link = Link::dialled(self.next_link);
             self.next_link += 2;
-            self.state = State::Greeting(link, entropy.bytes());
+            self.state = State::Greeting { link, nonce: entropy.bytes() };
             out.push(Action::Dial(link, url.into()));
         }
     }
@@ -67,34 +73,21 @@ impl Uplink {
     /// After [`News::Lost`], call [`Self::drop_link`].
     pub fn handle<D>(&mut self, event: Event<D>, peer: Peer, out: &mut Outbox<D>) -> News {
         match (event, &self.state) {
-            (Event::Opened(_), &State::Greeting(link, nonce)) => {
-                out.push(Action::Send(link, hello(nonce)))
+            (Event::Opened(_), &State::Greeting { link, nonce }) => {
+                out.push(Action::Send(link, hello(nonce)));
+                News::Nothing
             }
-            (Event::Message(_, greeting), &State::Greeting(link, nonce)) => {
-                let Identity { scope, key } = peer.identity;
-                let accepted = Transcript::accept(scope, peer.server, nonce, &greeting);
-                match accepted
-                    .map_err(|fault| fault.to_string())
-                    .and_then(|it| it.map_err(|denial| denial.reason))
-                {
-                    Ok(transcript) => {
-                        let login =
-                            transcript.login(scope, key, peer.credential, peer.newest.cloned());
-                        out.push(Action::Admit(link, MAX_REPLY_BYTES));
-                        out.push(Action::Send(link, login));
-                        self.state = State::Up(link);
-                    }
-                    Err(reason) => {
-                        tracing::warn!(?reason, expected_key = %peer.server.1, partition = scope.partition(), "a handshake failed: check the URL, key and partition");
-                        return News::Lost;
-                    }
-                }
+            (Event::Message(_, greeting), &State::Greeting { link, nonce }) => {
+                let Some(login) = peer.login(nonce, &greeting) else { return News::Lost };
+                out.push(Action::Admit(link, MAX_REPLY_BYTES));
+                out.push(Action::Send(link, login));
+                self.state = State::Up { link };
+                News::Nothing
             }
-            (Event::Message(_, message), _) => return News::Message(message),
-            (Event::Closed(_), _) => return News::Lost,
-            _ => {}
+            (Event::Message(_, message), _) => News::Message(message),
+            (Event::Closed(_), _) => News::Lost,
+            _ => News::Nothing,
         }
-        News::Nothing
     }
 
     /// The peer has accepted the login.
@@ -102,18 +95,99 @@ impl Uplink {
         self.failures = 0;
     }
 
+    /// The message is dropped unless the link is up.
     pub fn send<D>(&self, message: &impl borsh::BorshSerialize, out: &mut Outbox<D>) {
-        if let State::Up(link) = self.state {
+        if let State::Up { link } = self.state {
             out.send(link, message);
         }
     }
 
     pub fn drop_link<D>(&mut self, now: Now, entropy: &mut Entropy, out: &mut Outbox<D>) {
-        if let State::Greeting(link, _) | State::Up(link) = self.state {
+        if let Some(link) = self.link() {
             out.push(Action::Close(link));
             self.failures = self.failures.saturating_add(1);
             let retry_at_ms = now.monotonic_ms + entropy.backoff_ms(self.failures, MAX_BACKOFF_MS);
             self.state = State::Down { retry_at_ms };
         }
+    }
+
+    fn link(&self) -> Option<Link> {
+        match self.state {
+            State::Down { .. } => None,
+            State::Greeting { link, .. } | State::Up { link } => Some(link),
+        }
+    }
+}
+
+impl Peer<'_> {
+    /// The answer to a greeting, if that proves the expected key.
+    fn login(self, nonce: Nonce, greeting: &[u8]) -> Option<Vec<u8>> {
+        let Identity { scope, key } = self.identity;
+        let reason = match Transcript::accept(scope, (self.role, self.key), nonce, greeting) {
+            Ok(Ok(transcript)) => {
+                return Some(transcript.login(scope, key, self.credential, self.newest.cloned()));
+            }
+            Ok(Err(denial)) => denial.reason,
+            Err(fault) => fault.to_string(),
+        };
+        tracing::warn!(
+            ?reason,
+            expected_key = %self.key,
+            partition = scope.partition(),
+            "a handshake failed: check the URL, key and partition"
+        );
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::fixture::{Partition, clock_at, greeting, sent};
+
+    fn dial(uplink: &mut Uplink, now_ms: u64) -> Option<String> {
+        let mut out = Outbox::<()>::default();
+        let urls = ["first".into(), "second".into()];
+        uplink.poll(clock_at(now_ms).now(), &urls, &mut Entropy::new([0; 32]), &mut out);
+        match out.actions.pop() {
+            Some(Action::Dial(_, url)) => Some(url),
+            _ => None,
+        }
+    }
+
+    #[test]
+    fn after_a_failure_it_waits_and_tries_the_next_url() {
+        let mut uplink = Uplink::new(0);
+        assert_eq!(dial(&mut uplink, 0).unwrap(), "first");
+        let out = &mut Outbox::<()>::default();
+        uplink.drop_link(Now::default(), &mut Entropy::new([0; 32]), out);
+        assert!(!uplink.owns(Link::dialled(0)));
+        assert_eq!(dial(&mut uplink, 0), None);
+        assert_eq!(dial(&mut uplink, MAX_BACKOFF_MS).unwrap(), "second");
+    }
+
+    #[test]
+    fn only_the_expected_key_is_spoken_to() {
+        let partition = Partition::new();
+        let link = Link::dialled(0);
+        let peer = || Peer {
+            role: ServerRole::Cloud,
+            key: partition.cloud.key.public(),
+            identity: &partition.edge,
+            credential: Credential::Edge,
+            newest: None,
+        };
+        let greeted_by = |server: &Identity| {
+            let mut uplink = Uplink::new(0);
+            let out = &mut Outbox::<()>::default();
+            dial(&mut uplink, 0);
+            uplink.handle(Event::Opened(link), peer(), out);
+            let greeting = greeting(server, ServerRole::Cloud, out);
+            let news = uplink.handle(Event::Message(link, greeting), peer(), out);
+            uplink.send(&0u8, out);
+            (news, sent(out).len())
+        };
+        assert_eq!(greeted_by(&partition.cloud), (News::Nothing, 2));
+        assert_eq!(greeted_by(&partition.edge), (News::Lost, 0));
     }
 }

@@ -63,9 +63,15 @@ pub struct Place {
 /// A header, with its writes unless they are lost.
 pub type Stored<'a> = (&'a Signed<Header>, Option<&'a [FullWrite]>);
 
-/// The log could not grow, and is as it was.
+/// How an append ended, when it left the log fit for use.
 #[derive(Debug)]
-pub struct NoRoom(pub std::io::Error);
+#[must_use]
+pub enum Appended {
+    /// The blocks are on disk.
+    Stored,
+    /// The log could not grow, and is as it was.
+    NoRoom(std::io::Error),
+}
 
 impl Log {
     /// Catalogues whatever the file holds beyond the catalog, and cuts off an unfinished commit.
@@ -113,7 +119,7 @@ impl Log {
     }
 
     /// Appends consecutive blocks, and syncs.
-    pub fn append(&self, blocks: &[Stored]) -> Result<Result<(), NoRoom>> {
+    pub fn append(&self, blocks: &[Stored]) -> Result<Appended> {
         let mut end = self.end.lock();
         let tip = self.tip();
         ensure!(
@@ -130,10 +136,11 @@ impl Log {
         }
         if let Err(error) = self.file.write_at(end.offset, &bytes).and_then(|()| self.file.sync()) {
             self.cut(&mut end).context("the log can neither grow nor be put back")?;
-            return Ok(Err(NoRoom(error)));
+            return Ok(Appended::NoRoom(error));
         }
         end.filled = end.filled.max(end.offset + bytes.len() as u64);
-        self.catalogue(&mut end, records).map(Ok)
+        self.catalogue(&mut end, records)?;
+        Ok(Appended::Stored)
     }
 
     /// Drops every block from number `size` on.
@@ -170,7 +177,8 @@ impl Log {
         let mut tip = self.tip();
         for (record, writes) in records {
             let (block, digest) = (record.block(), record.head.header.digest(&self.scope));
-            (end.offset, tip) = (record.end(), Tip::after(block, digest));
+            end.offset = record.end();
+            tip = Tip::after(block, digest);
             let entry = Entry { record, digest, subtrees: end.frontier.push(log_leaf(&digest)) };
             edits.push((block_key(block), Some(with_checksum(encode(&entry)))));
             edits.extend(writes.is_none().then(|| (missing_key(block), Some(Vec::new()))));

@@ -1,0 +1,364 @@
+//! A small partition in memory, for the parts' tests.
+
+use super::clock::Clock;
+use super::replies::{Caller, Read, SignedReply};
+use super::runs::Runs;
+use crate::block::Block;
+use crate::index::View;
+use crate::storage::log::{Appended, Log};
+use crate::storage::run::Run;
+use crate::storage::{Catalog, Disk, Edit, File};
+use anyhow::Result;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use wedge_protocol::block::{Tip, log_leaf};
+use wedge_protocol::certificate::{Certificate, Role};
+use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::codec::{Span, decode};
+use wedge_protocol::handshake::{ServerRole, Transcript};
+use wedge_protocol::hash::Digest;
+use wedge_protocol::list_tree;
+use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::signing::{CloudKeyId, Identity, Scope, SecretKey, Signed, Verified};
+use wedge_protocol::term::{EdgeIdentity, Loss, Rules, Term, TermNumber};
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::wire::{EdgeToClient, Id};
+use wedge_protocol::write::{
+    Envelope, FullWrite, Kind, Operation, Session, Value, Write, commit_to, operations_root,
+};
+use wedge_server_kit::machine::{Action, Link, Now, Outbox};
+
+/// When the client's certificates run out.
+pub const EXPIRES_MS: u64 = 1_000_000;
+
+/// An edge's data, with the keys of its cloud and of one client. All have the same keys and first
+/// term, so one can play the standby of another.
+pub struct Partition {
+    pub cloud: Identity,
+    pub edge: Arc<Identity>,
+    pub term: Arc<Verified<Term>>,
+    pub checkpoint: Signed<Checkpoint>,
+    pub disk: Arc<MemoryDisk>,
+    pub log: Arc<Log>,
+    next_sequence: u64,
+}
+
+impl Partition {
+    pub fn new() -> Self {
+        Self::with_rules(Rules::default())
+    }
+
+    pub fn with_rules(rules: Rules) -> Self {
+        let cloud = identity(CLOUD_SEED);
+        let edge = Arc::new(identity(EDGE_SEED));
+        let term = cloud.sign(Term {
+            signer: CloudKeyId::PINNED,
+            number: TermNumber(1),
+            edge: EdgeIdentity {
+                key: edge.key.public(),
+                operator: "operator".into(),
+                address: "ws://edge".into(),
+            },
+            standby: None,
+            first_block: 0,
+            previous: Digest::ZERO,
+            rules,
+            void: Vec::new(),
+            lost: Vec::new(),
+        });
+        let checkpoint = cloud.sign(Checkpoint {
+            signer: CloudKeyId::PINNED,
+            term: term.digest(),
+            serial: 1,
+            log: list_tree::root(&[]),
+            last: Digest::ZERO,
+            levels: Vec::new(),
+            time_ms: 1000,
+        });
+        let disk = Arc::new(MemoryDisk::default());
+        let log = Log::open(cloud.scope.clone(), &*disk, Arc::new(MemoryCatalog::default()));
+        Self {
+            cloud,
+            edge,
+            term: Arc::new(term),
+            checkpoint: checkpoint.into_signed(),
+            disk,
+            log: Arc::new(log.unwrap()),
+            next_sequence: 0,
+        }
+    }
+
+    pub fn verifier(&self) -> Verifier {
+        Verifier::new(self.cloud.scope.clone())
+    }
+
+    pub fn certificate(&self, role: Role) -> Signed<Certificate> {
+        let certificate = Certificate {
+            signer: CloudKeyId::PINNED,
+            client: session().client,
+            role,
+            serial: 1,
+            expires_ms: EXPIRES_MS,
+        };
+        self.cloud.sign(certificate).into_signed()
+    }
+
+    pub fn put(&self, sequence: u64, key: &str) -> FullWrite {
+        self.put_within(sequence, key, Span::ALL)
+    }
+
+    pub fn put_within(&self, sequence: u64, key: &str, range: Span) -> FullWrite {
+        let value = Value { salt: [9; 16], bytes: b"value"[..].into() };
+        let operations = vec![Operation { kind: Kind::Put, key: key.as_bytes().into(), value }];
+        let root = operations_root(&commit_to(&operations));
+        let write = Write { session: session(), sequence, operations: root, range };
+        let write = identity(CLIENT_SEED).sign(write).into_signed();
+        let envelope = Envelope { write, certificate: self.certificate(Role::Write) };
+        FullWrite { envelope, operations }
+    }
+
+    /// Appends a block with the session's next put.
+    pub fn commit(&mut self, key: &str) -> Arc<Block> {
+        let write = self.put(self.next_sequence, key);
+        self.next_sequence += 1;
+        self.append(write)
+    }
+
+    /// Appends a block with this write, unchecked.
+    pub fn append(&self, write: FullWrite) -> Arc<Block> {
+        let block =
+            Block::seal(&self.edge, self.term.number, self.log.tip(), vec![write.outline()]);
+        let appended = self.log.append(&[(&block.header, Some(&[write]))]);
+        assert!(matches!(appended, Ok(Appended::Stored)));
+        Arc::new(block)
+    }
+
+    /// Signs a checkpoint of the whole log.
+    pub fn certify(&mut self) {
+        let tip = self.log.tip();
+        let leaf = |block| log_leaf(&self.log.entry(block).unwrap().digest);
+        let checkpoint = Checkpoint {
+            term: self.term.digest(),
+            serial: self.checkpoint.body.serial + 1,
+            log: list_tree::root(&(0..tip.size).map(leaf).collect::<Vec<_>>()),
+            last: tip.digest,
+            ..self.checkpoint.body.clone()
+        };
+        self.checkpoint = self.cloud.sign(checkpoint).into_signed();
+    }
+
+    /// Certifies the whole log, and merges it into level 1.
+    pub fn merge(&mut self) -> Arc<Run> {
+        let blocks = Span { start: 0, end: self.log.tip().size };
+        let run = self.runs().builder(&self.term, None).build(blocks).unwrap();
+        self.checkpoint.body.levels = vec![run.level];
+        self.certify();
+        Arc::new(run)
+    }
+
+    pub fn next_term(&mut self, lost: Vec<Loss>) {
+        let tip = self.log.tip();
+        self.term = Arc::new(self.cloud.sign(Term {
+            number: TermNumber(self.term.number.0 + 1),
+            first_block: tip.size,
+            previous: tip.digest,
+            lost,
+            ..Term::clone(&self.term)
+        }));
+        self.certify();
+    }
+
+    /// Those that are on disk.
+    pub fn runs(&self) -> Runs {
+        Runs::open(self.disk.clone(), self.log.clone()).unwrap()
+    }
+
+    /// Of the checkpoint, and the whole log.
+    pub fn view(&self) -> Arc<View> {
+        let unmerged = self.checkpoint.body.merged()..self.log.tip().size;
+        Arc::new(View {
+            term: self.term.clone(),
+            checkpoint: self.checkpoint.clone(),
+            level_0: unmerged.map(|block| Arc::new(self.log.read(block).unwrap().0)).collect(),
+            levels: self.runs().of(&self.checkpoint.body.levels),
+            log: self.log.clone(),
+        })
+    }
+}
+
+const CLOUD_SEED: [u8; 32] = [1; 32];
+const EDGE_SEED: [u8; 32] = [2; 32];
+const CLIENT_SEED: [u8; 32] = [3; 32];
+
+fn identity(seed: [u8; 32]) -> Identity {
+    let scope = Scope::new(SecretKey::from_seed(&CLOUD_SEED).public(), "main").unwrap();
+    Identity { scope, key: SecretKey::from_seed(&seed) }
+}
+
+pub fn session() -> Session {
+    Session { client: SecretKey::from_seed(&CLIENT_SEED).public(), id: [8; 16] }
+}
+
+pub fn clock_at(monotonic_ms: u64) -> Clock {
+    let mut clock = Clock::default();
+    clock.set(Now { monotonic_ms, wall_ms: 0 });
+    clock
+}
+
+pub fn caller(link: u64, id: Id) -> Caller {
+    Caller { link: Link(link), id }
+}
+
+pub fn get(key: &str) -> Query {
+    Query::Get { key: key.as_bytes().into() }
+}
+
+pub fn request(query: Query) -> Request {
+    Request { term: TermNumber(1), floor: Tip::default(), query }
+}
+
+pub fn read(caller: Caller, query: Query) -> Read {
+    Read { caller, request: request(query), hint: None }
+}
+
+/// The block that the reply to a write promises.
+pub fn promised_block(reply: &SignedReply) -> Result<u64, Refusal> {
+    match decode(&reply.message) {
+        Ok(EdgeToClient::Written { reply, .. }) => reply.map(|promise| promise.placed.block()),
+        _ => panic!("expected the reply to a write"),
+    }
+}
+
+/// Empties the outbox, and gives the messages that were in it.
+pub fn sent(out: &mut Outbox<()>) -> Vec<Vec<u8>> {
+    let message = |action| match action {
+        Action::Send(_, message) => Some(message),
+        _ => None,
+    };
+    out.actions.drain(..).filter_map(message).collect()
+}
+
+/// A server's answer to the hello in `out`.
+pub fn greeting(server: &Identity, role: ServerRole, out: &mut Outbox<()>) -> Vec<u8> {
+    Transcript::greet(&server.scope, (role, &server.key), &sent(out)[0], [0; 16]).unwrap().0
+}
+
+#[derive(Default)]
+pub struct MemoryDisk {
+    files: Mutex<BTreeMap<String, Arc<MemoryFile>>>,
+    full: Arc<AtomicBool>,
+}
+
+struct MemoryFile {
+    bytes: Mutex<Vec<u8>>,
+    full: Arc<AtomicBool>,
+}
+
+impl MemoryDisk {
+    /// Every later write fails, though the disk does not warn of it.
+    pub fn fill(&self) {
+        self.full.store(true, Relaxed);
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.files.lock().contains_key(name)
+    }
+}
+
+impl Disk for MemoryDisk {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let empty = || Arc::new(MemoryFile { bytes: Mutex::default(), full: self.full.clone() });
+        Ok(self.files.lock().entry(name.into()).or_insert_with(empty).clone())
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.files.lock().keys().cloned().collect())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.files.lock().remove(name);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.files.lock().get(name).map(|file| file.bytes.lock().clone()))
+    }
+
+    fn replace(&self, name: &str, contents: &[u8], _durable: bool) -> Result<()> {
+        let file = self.open(name)?;
+        file.write_at(0, contents)?;
+        Ok(file.truncate(contents.len() as u64)?)
+    }
+
+    fn free_bytes(&self) -> Result<u64> {
+        Ok(u64::MAX)
+    }
+}
+
+impl File for MemoryFile {
+    fn read_at(&self, offset: u64, bytes: usize) -> io::Result<Vec<u8>> {
+        let start = offset as usize;
+        let read = self.bytes.lock().get(start..start + bytes).map(<[u8]>::to_vec);
+        read.ok_or(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        if self.full.load(Relaxed) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        let mut own = self.bytes.lock();
+        let end = offset as usize + bytes.len();
+        if own.len() < end {
+            own.resize(end, 0);
+        }
+        own[offset as usize..end].copy_from_slice(bytes);
+        Ok(())
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.bytes.lock().len() as u64)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.bytes.lock().resize(size as usize, 0);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct MemoryCatalog {
+    entries: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+}
+
+impl Catalog for MemoryCatalog {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.entries.lock().get(key).cloned())
+    }
+
+    fn last(&self, prefix: &[u8], accept: &dyn Fn(&[u8]) -> bool) -> Result<Option<Vec<u8>>> {
+        let entries = self.entries.lock();
+        Ok(entries.keys().rfind(|key| key.starts_with(prefix) && accept(key)).cloned())
+    }
+
+    fn commit(&self, edits: Vec<Edit>, _durable: bool) -> Result<()> {
+        let mut entries = self.entries.lock();
+        for (key, value) in edits {
+            match value {
+                Some(value) => entries.insert(key, value),
+                None => entries.remove(&key),
+            };
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,413 @@
+//! The way of a put through the parts, from top to bottom, and then that of a read.
+
+use super::door::{Arrival, Dismissal};
+use super::levels::{Built, Fetched, Purpose, Step};
+use super::merger::{Computed, Merged, Started};
+use super::pins::Pins;
+use super::proofs::{Asked, Owed};
+use super::reader::{Delivery, Performed};
+use super::replies::{Caller, Read, SignedReply};
+use super::sealer::{Admitted, Intake, Sealed};
+use super::{Done, Edge};
+use crate::index::View;
+use crate::storage::log::Appended;
+use anyhow::Result;
+use std::sync::Arc;
+use wedge_protocol::checkpoint::{Checkpoint, Level, Time};
+use wedge_protocol::codec::Span;
+use wedge_protocol::handshake::{Credential, DenialCode};
+use wedge_protocol::request::{Refusal, Request};
+use wedge_protocol::search_tree::Leaf;
+use wedge_protocol::signing::{Signed, Verified};
+use wedge_protocol::term::Term;
+use wedge_protocol::wire::{Duty, EdgeToClient, EdgeToCloud, Id};
+use wedge_protocol::write::{FullWrite, Write};
+use wedge_server_kit::machine::{Action, Link};
+
+impl Edge {
+    // 1. A put comes in at the door.
+
+    pub(super) fn client_message(&mut self, link: Link, bytes: &[u8]) {
+        match self.door.receive(&self.identity, link, bytes, self.clock.now_ms(), &mut self.out) {
+            Arrival::Handled => {}
+            Arrival::Login(login) => self.admit_client(link, login.credential),
+            Arrival::Write(caller, write) => self.take_write(caller, write),
+            Arrival::ExcessWrite(caller, write) => self.refuse_write(caller, &write, Refusal::Busy),
+            Arrival::Read { read, wait } => self.take_read(read, wait),
+            Arrival::ExcessRead(read) => self.refuse_read(&read, Refusal::Busy),
+            Arrival::Cancel(caller) => self.cancel_read(caller),
+            Arrival::Reserve { mandatory } => self.reserve(link, mandatory),
+            Arrival::Prove(blocks) => self.await_proof(link, blocks),
+            Arrival::Time(nonce) => {
+                self.time_relay.ask(link, nonce);
+                self.tell_cloud(&EdgeToCloud::Time(nonce));
+            }
+            Arrival::Renew(certificate) => {
+                let time_ms = self.cloud_time_ms();
+                let dismissal = self.door.renew(link, certificate, &mut self.verifier, time_ms);
+                if let Some(dismissal) = dismissal {
+                    self.dismiss(dismissal);
+                }
+            }
+            Arrival::Dismiss(dismissal) => self.dismiss(dismissal),
+        }
+    }
+
+    // 2. The sealer checks it, and gives it a place in a block.
+
+    fn reserve(&mut self, link: Link, mandatory: bool) {
+        let Some(view) = self.served.view() else { return };
+        let block = self.sealer.reserve(link, mandatory, view, self.clock.now_ms());
+        self.out.send(link, &EdgeToClient::Reserved(block));
+    }
+
+    fn take_write(&mut self, caller: Caller, full: FullWrite) {
+        let write = full.envelope.write.body.clone();
+        let Some(view) = self.served.view() else {
+            return self.refuse_write(caller, &write, Refusal::NotServing);
+        };
+        let intake = match self.assigned.duty() {
+            Duty::Serve if !self.stopping => Intake::Open,
+            _ => Intake::Closed,
+        };
+        match self.sealer.admit(caller, full, view, intake, &mut self.verifier) {
+            Ok(Admitted::Queued) => {}
+            Ok(Admitted::Resent(resent)) => self.reader.take_resent(resent),
+            Err(refusal) => return self.refuse_write(caller, &write, refusal),
+        }
+        self.door.owe_reply(caller.link);
+    }
+
+    fn refuse_write(&mut self, caller: Caller, write: &Write, refusal: Refusal) {
+        let term = self.assigned.term_number();
+        self.refuse(SignedReply::to_write(&self.identity, term, caller, write, Err(refusal)));
+    }
+
+    // 3. A job seals and stores the block. The writer gets its promise, which is Phase I.
+
+    pub(super) fn poll_sealer(&mut self) {
+        if !self.is_appending()
+            && let Some(view) = self.served.view()
+            && let Some(job) = self.sealer.poll(view, &mut self.clock)
+        {
+            self.out.run(move || Done::Sealed(job.run()));
+        }
+    }
+
+    pub(super) fn sealed(&mut self, sealed: Sealed) {
+        self.sealer.finish();
+        self.send_replies(sealed.replies);
+        if self.served.view().is_none() {
+            return;
+        }
+        let resent = match sealed.appended {
+            Appended::Stored => {
+                self.counts.sealed(&sealed.block, self.clock.now_ms());
+                self.served.extend(sealed.block);
+                self.reader.wake(self.served.size());
+                self.sealer.take_resent(self.log.tip().size)
+            }
+            Appended::NoRoom(error) => {
+                tracing::error!(%error, "cannot write to the log");
+                let abandoned = self.sealer.abandon(self.assigned.term_number());
+                self.send_replies(abandoned.refusals);
+                abandoned.resent
+            }
+        };
+        for write in resent {
+            self.reader.take_resent(write);
+        }
+    }
+
+    // 4. The block's header goes to the cloud.
+
+    pub(super) fn poll_certifier(&mut self) {
+        let Some(view) = self.served.view().filter(|_| self.cloud.is_synced()) else { return };
+        while let Some(message) = self.certifier.next_message(view, self.newest.certified()) {
+            self.cloud.send(&message, &mut self.out);
+        }
+        if *self.assigned.duty() == Duty::Drain
+            && self.is_drained()
+            && let Some(message) = self.certifier.report_drained(view)
+        {
+            self.tell_cloud(&message);
+        }
+    }
+
+    /// Whether every write that was taken is certified.
+    pub(super) fn is_drained(&self) -> bool {
+        let all_sealed = !self.is_appending() && !self.sealer.has_writes();
+        all_sealed && self.newest.certified() == self.log.tip().size
+    }
+
+    // 5. A checkpoint certifies the block. The writer gets its proof, which is Phase II.
+
+    fn await_proof(&mut self, link: Link, blocks: Vec<u64>) {
+        match self.proofs.ask(link, blocks, self.newest.certified()) {
+            Asked::Due(owed) => self.send_proof(owed),
+            Asked::Waits => {}
+            Asked::Malformed => {
+                let reason = "the blocks to prove must rise";
+                self.dismiss(Dismissal { link, code: DenialCode::Malformed, reason });
+            }
+        }
+    }
+
+    pub(super) fn take_checkpoint(&mut self, checkpoint: Signed<Checkpoint>) -> Result<()> {
+        let now_ms = self.clock.now_ms();
+        if self.newest.take(checkpoint, &mut self.verifier, now_ms)? {
+            self.counts.certified(self.newest.certified(), now_ms);
+            for owed in self.proofs.take_due(self.newest.certified()) {
+                self.send_proof(owed);
+            }
+        }
+        Ok(())
+    }
+
+    /// A client that gets no proof asks the cloud.
+    fn send_proof(&mut self, owed: Owed) {
+        if let Some(newest) = self.newest.checkpoint()
+            && let Ok(proof) = self.log.prove(newest, &owed.blocks)
+        {
+            self.out.send(owed.link, &EdgeToClient::Proved(proof));
+        }
+    }
+
+    // 6. The block is merged into a level, by the edge and the cloud alike.
+
+    pub(super) fn poll_merger(&mut self) {
+        let (Some(view), Some(newest)) = (self.served.view(), self.newest.checkpoint()) else {
+            return;
+        };
+        if !self.cloud.is_synced() || newest.body.levels != view.checkpoint.body.levels {
+            return;
+        }
+        for Started { contents, job } in self.merger.poll(view, &mut self.clock) {
+            for message in contents {
+                self.cloud.send(&message, &mut self.out);
+            }
+            let builder = self.runs.builder(&view.term, Some(view));
+            self.out.background(move || Done::Merged(job.run(&builder)));
+        }
+    }
+
+    pub(super) fn merged(&mut self, merged: Merged) {
+        let Some(Computed { run, report }) = self.merger.finish(merged, self.clock.now_ms()) else {
+            return;
+        };
+        self.runs.add(run);
+        if let Some(report) = report {
+            self.counts.merged();
+            self.tell_cloud(&report);
+        }
+    }
+
+    // 7. A checkpoint publishes the level. The view moves to it, once every run is at hand.
+
+    pub(super) fn poll_levels(&mut self) {
+        let (Some(term), Some(newest)) = (self.assigned.term(), self.newest.checkpoint()) else {
+            return;
+        };
+        let purpose = match self.assigned.duty() {
+            Duty::Serve | Duty::Drain => Purpose::Serving,
+            Duty::Follow(_) if self.reconciler.is_agreed() => Purpose::Standby,
+            _ => return,
+        };
+        let view = self.served.view();
+        match self.levels.poll(purpose, term, &newest.body, view, &self.runs, &mut self.clock) {
+            None => {}
+            Some(Step::Adopt) => self.adopt(term.clone(), newest.clone()),
+            Some(Step::Build(job)) => self.out.background(move || Done::Built(job.run())),
+            Some(Step::Download(level)) => {
+                if self.cloud.is_synced()
+                    && let Some(request) = self.levels.start_download(level)
+                {
+                    self.tell_cloud(&request);
+                }
+            }
+            Some(Step::RefuseToSign) => self.refuse_to_sign(newest.clone()),
+        }
+    }
+
+    fn adopt(&mut self, term: Arc<Verified<Term>>, checkpoint: Signed<Checkpoint>) {
+        self.levels.save(&checkpoint, self.clock.now_ms());
+        self.merger.settle(&checkpoint.body.levels);
+        self.sweep(&checkpoint.body.levels);
+        let levels = self.runs.of(&checkpoint.body.levels);
+        if self.served.has_merged_past(&checkpoint.body) {
+            // The cloud was restored from a backup, and resumed.
+            self.stop_serving();
+        }
+        if self.served.view().is_some() {
+            self.served.advance(checkpoint, levels);
+        } else if self.assigned.serves() && !self.is_appending() {
+            let view =
+                View { term, checkpoint, level_0: Vec::new(), levels, log: self.log.clone() };
+            if let Some(job) = self.levels.load(view, &mut self.clock) {
+                self.out.run(move || Done::Loaded(job.run()));
+            }
+        }
+    }
+
+    /// Removes the runs that `wanted`, the newest checkpoint and the merges under way do not need.
+    fn sweep(&mut self, wanted: &[Level]) {
+        let newest = self.newest.checkpoint().map_or(&[][..], |newest| &newest.body.levels);
+        let needed =
+            |it: &Level| wanted.contains(it) || newest.contains(it) || self.merger.awaits(it);
+        if let Some(job) = self.runs.sweep(needed) {
+            self.out.background(move || {
+                job.run();
+                Done::Swept
+            });
+        }
+    }
+
+    pub(super) fn take_chunk(&mut self, blocks: Span, chunk: u32, leaves: &[Leaf]) -> Result<()> {
+        let Some(term) = self.assigned.term() else { return Ok(()) };
+        match self.levels.take_chunk(blocks, chunk, leaves, term, self.served.view(), &self.runs)? {
+            Fetched::Unexpected => {}
+            Fetched::Partly(request) => self.tell_cloud(&request),
+            Fetched::Wholly(job) => self.out.background(move || Done::Built(job.run())),
+        }
+        Ok(())
+    }
+
+    pub(super) fn built(&mut self, outcome: Result<Built>) {
+        let outcome = self.levels.built(outcome, self.assigned.serves(), self.clock.now_ms());
+        let Some(built) = self.trouble.note(outcome) else { return };
+        for run in built.runs {
+            self.runs.add(run);
+        }
+        self.sweep(&built.wanted);
+    }
+
+    pub(super) fn loaded(&mut self, outcome: Result<Box<View>>) {
+        let outcome = self.levels.loaded(outcome, self.clock.now_ms());
+        if let Some(view) = self.trouble.note(outcome)
+            && self.assigned.still_serves(&view.term)
+        {
+            self.served.start(*view);
+        }
+    }
+
+    fn refuse_to_sign(&mut self, newest: Signed<Checkpoint>) {
+        if self.trouble.text().is_none() || self.served.view().is_some() {
+            self.stop_serving();
+            self.levels.save_durably(&newest);
+            let size = newest.body.log.count;
+            self.trouble.complain(format!(
+                "refusing to sign: this edge does not hold the {size} blocks that the cloud has \
+                 certified. Hand the partition over to an edge that does"
+            ));
+        }
+    }
+
+    // A read is answered from the view, in a job.
+
+    fn take_read(&mut self, read: Read, wait: bool) {
+        if !read.request.query.is_valid() {
+            return self.refuse_read(&read, Refusal::Invalid);
+        }
+        self.counts.read();
+        self.cancel_read(read.caller);
+        self.door.owe_reply(read.caller.link);
+        self.reader.take_read(read, wait, self.served.size());
+    }
+
+    fn refuse_read(&mut self, read: &Read, refusal: Refusal) {
+        self.refuse(SignedReply::to_read(&self.identity, read, Err(refusal)));
+    }
+
+    fn cancel_read(&mut self, caller: Caller) {
+        if self.reader.cancel(caller) {
+            self.door.waive_reply(caller.link);
+        }
+    }
+
+    pub(super) fn poll_reader(&mut self) {
+        let now_ms = self.clock.now_ms();
+        self.pins.expire(now_ms);
+        let Some(view) = self.served.view() else { return };
+        while let Some(job) = self.reader.next_job(view, &mut self.pins, now_ms) {
+            self.out.run(move || Done::Performed(job.run()));
+        }
+    }
+
+    pub(super) fn performed(&mut self, performed: Performed) {
+        if let Some(Delivery { link, replies }) = self.reader.finish(performed) {
+            self.send_replies(replies);
+            self.out.push(Action::Flush(link));
+        }
+    }
+
+    pub(super) fn take_summons(&mut self, id: Id, request: Request) {
+        let now_ms = self.clock.now_ms();
+        if let Some(view) = self.served.view()
+            && let Some(job) = self.summonses.take(id, request, view, &mut self.pins, now_ms)
+        {
+            self.out.run(move || Done::Answered(job.run()));
+        }
+    }
+
+    pub(super) fn relay_time(&mut self, time: Signed<Time>) {
+        if let Some(link) = self.time_relay.answer(&time.body.nonce) {
+            self.out.send(link, &EdgeToClient::Time(time));
+        }
+    }
+
+    // Clients come, are answered, and go.
+
+    fn admit_client(&mut self, link: Link, credential: Credential) {
+        let view = self.served.view().filter(|_| self.cloud.was_tried());
+        let term = view.map(|view| view.term.signed());
+        let time_ms = self.cloud_time_ms();
+        if self.door.admit(link, credential, term, time_ms, &mut self.out) {
+            self.reader.open(link);
+        }
+    }
+
+    fn send_replies(&mut self, replies: Vec<SignedReply>) {
+        for reply in replies {
+            self.door.reply(reply, &mut self.out);
+        }
+    }
+
+    /// For a request that was never taken on, so the door does not count it.
+    fn refuse(&mut self, refusal: SignedReply) {
+        self.counts.refused();
+        self.out.push(Action::Send(refusal.link, refusal.message));
+    }
+
+    fn cloud_time_ms(&self) -> u64 {
+        self.newest.cloud_time_ms(self.clock.now_ms())
+    }
+
+    pub(super) fn poll_door(&mut self) {
+        for dismissal in self.door.poll(self.cloud_time_ms(), &mut self.clock) {
+            self.dismiss(dismissal);
+        }
+    }
+
+    fn dismiss(&mut self, dismissal: Dismissal) {
+        self.out.deny(dismissal.link, dismissal.code, dismissal.reason);
+        self.forget_client(dismissal.link);
+    }
+
+    pub(super) fn forget_client(&mut self, link: Link) {
+        self.door.forget(link);
+        self.time_relay.forget(link);
+        self.proofs.forget(link);
+        self.sealer.release(link);
+        self.reader.forget(link);
+    }
+
+    pub(super) fn stop_serving(&mut self) {
+        self.served.stop();
+        for dismissal in self.door.dismissals_for_all() {
+            self.dismiss(dismissal);
+        }
+        self.sealer.clear();
+        self.pins = Pins::default();
+        self.merger.forget();
+    }
+}
