@@ -1,6 +1,6 @@
 //! The enrolled edges.
 
-use crate::database::{Cell, Database, Row};
+use crate::database::{Connection, Database, Row};
 use anyhow::{Result, ensure};
 use wedge_protocol::signing::PublicKey;
 use wedge_protocol::term::EdgeIdentity;
@@ -18,18 +18,16 @@ pub struct Enrolled {
     pub barred: bool,
 }
 
-/// The statements that bar an edge, and perhaps its operator. Every partition notices within a
-/// second, when it next reads the directory.
-pub fn barring(edge: &EdgeIdentity, operator_too: bool) -> Vec<(&'static str, Vec<Cell>)> {
-    let key = (
-        "UPDATE edges SET barred = 1 WHERE edge_key = $1",
-        vec![edge.key.to_string().as_str().into()],
-    );
-    let operator = (
-        "INSERT INTO barred_operators VALUES ($1) ON CONFLICT DO NOTHING",
-        vec![edge.operator.as_str().into()],
-    );
-    std::iter::once(key).chain(operator_too.then_some(operator)).collect()
+/// Bars an edge, and perhaps its operator. Every partition notices within a second, when it next
+/// reads the directory.
+pub fn bar(sql: &mut dyn Connection, edge: &EdgeIdentity, operator_too: bool) -> Result<()> {
+    let key = edge.key.to_string();
+    sql.execute("UPDATE edges SET barred = 1 WHERE edge_key = $1", &[key.as_str().into()])?;
+    if operator_too {
+        const INSERT: &str = "INSERT INTO barred_operators VALUES ($1) ON CONFLICT DO NOTHING";
+        sql.execute(INSERT, &[edge.operator.as_str().into()])?;
+    }
+    Ok(())
 }
 
 impl Database {
@@ -66,15 +64,16 @@ impl Database {
             barred + (SELECT COUNT(*) FROM barred_operators WHERE barred_operators.operator = edges.operator)
             FROM edges WHERE $1 = '' OR part = $1 ORDER BY part, edge_key";
         let enrolled = |row: &Row| {
-            let (key, operator, address) =
-                (row.text(0)?.parse()?, row.text(1)?.into(), row.text(2)?.into());
-            let (partition, standby, barred) =
-                (row.text(3)?.into(), row.number(4)? > 0, row.number(5)? > 0);
+            let identity = EdgeIdentity {
+                key: row.text(0)?.parse()?,
+                operator: row.text(1)?.into(),
+                address: row.text(2)?.into(),
+            };
             Ok(Enrolled {
-                identity: EdgeIdentity { key, operator, address },
-                partition,
-                standby,
-                barred,
+                identity,
+                partition: row.text(3)?.into(),
+                standby: row.number(4)? > 0,
+                barred: row.number(5)? > 0,
             })
         };
         self.query(SELECT, &[partition.unwrap_or_default().into()])?.iter().map(enrolled).collect()
@@ -85,9 +84,7 @@ impl Database {
         let Some(edge) = edge else { anyhow::bail!("no edge has this key: see `edge list`") };
         self.transaction(|sql| {
             sql.execute(NOTIFY, &[edge.partition.as_str().into()])?;
-            barring(&edge.identity, operator_too)
-                .iter()
-                .try_for_each(|it| sql.execute(it.0, &it.1).map(drop))
+            bar(sql, &edge.identity, operator_too)
         })
     }
 }

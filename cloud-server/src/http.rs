@@ -1,9 +1,8 @@
 //! The cloud's routes: each partition's WebSocket, the token API, health and metrics.
 
-use crate::commands::issue_token;
 use crate::database::Database;
-use crate::supervisor::Partitions;
-use crate::tokens::TokenRole;
+use crate::supervisor::{Partitions, TEND_EVERY};
+use crate::tokens::{TokenRole, issue_token};
 use axum::body::Bytes;
 use axum::extract::{Path, State, WebSocketUpgrade};
 use axum::http::{HeaderMap, StatusCode, header};
@@ -109,7 +108,7 @@ async fn socket(
     let mut driver = app.partitions.lock().drivers.get(&partition).cloned();
     if driver.is_none() {
         // One that was only just created is seen in the supervisor's next round.
-        tokio::time::sleep(2 * crate::commands::TEND_EVERY).await;
+        tokio::time::sleep(2 * TEND_EVERY).await;
         driver = app.partitions.lock().drivers.get(&partition).cloned();
     }
     match driver {

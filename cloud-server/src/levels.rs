@@ -3,8 +3,8 @@
 //! Each merge writes its chunks under a build number of its own. They count only once the
 //! partition's record names that number, so a merge that is cut short leaves nothing but garbage.
 
-use crate::database::{Database, blob};
-use anyhow::{Context, Result};
+use crate::store::Store;
+use anyhow::Result;
 use wedge_protocol::checkpoint::Level;
 use wedge_protocol::codec::Span;
 use wedge_protocol::level::{self, PAGE_LEAVES, Source};
@@ -12,75 +12,51 @@ use wedge_protocol::search_tree::Leaf;
 
 const CHUNK_LEAVES: usize = 8 * PAGE_LEAVES;
 
-#[derive(Clone)]
-pub struct Levels {
-    pub database: Database,
-    pub partition: String,
+/// A level, and the build whose chunks hold it.
+#[derive(Clone, Copy)]
+pub struct StoredLevel {
+    pub level: Level,
+    pub build: u64,
 }
 
-impl Levels {
-    /// Empty after the last chunk of `level`.
-    pub fn chunk(&self, level: &Level, build: u64, number: u64) -> Result<Vec<Leaf>> {
-        const SELECT: &str =
-            "SELECT leaves FROM chunks WHERE part = $1 AND build = $2 AND number = $3";
-        if number >= level.leaves.div_ceil(CHUNK_LEAVES as u64) {
-            return Ok(Vec::new());
-        }
-        let row = self
-            .database
-            .first(SELECT, &[self.partition.as_str().into(), build.into(), number.into()])?;
-        row.context("the database lacks part of a level")?.decode(0)
-    }
-
-    pub fn source(&self, level: Level, build: u64) -> Source<'_, anyhow::Error> {
-        let mut next = 0;
-        Box::new(move || {
-            next += 1;
-            self.chunk(&level, build, next - 1)
-        })
-    }
-
+impl StoredLevel {
+    /// Merges `sources`, newest first, into the chunks of `build`.
     pub fn merge(
-        &self,
+        store: &dyn Store,
         blocks: Span,
         build: u64,
         sources: Vec<Source<anyhow::Error>>,
-    ) -> Result<Level> {
-        let (mut chunk, mut number) = (Vec::new(), 0);
-        let mut store = |chunk: Vec<Leaf>| {
-            let row = [self.partition.as_str().into(), build.into(), number.into(), blob(&chunk)];
-            number += 1;
-            self.database
-                .execute_unsynced("INSERT INTO chunks VALUES ($1, $2, $3, $4)", &row)
-                .map(drop)
-        };
+    ) -> Result<Self> {
+        let mut chunk = Vec::new();
+        let mut number = 0;
         let (level, _) = level::merge(blocks, sources, |page| {
             chunk.extend(page.into_leaves());
-            if chunk.len() == CHUNK_LEAVES { store(std::mem::take(&mut chunk)) } else { Ok(()) }
+            if chunk.len() == CHUNK_LEAVES {
+                store.store_chunk(build, number, &chunk)?;
+                chunk.clear();
+                number += 1;
+            }
+            Ok(())
         })?;
         if !chunk.is_empty() {
-            store(chunk)?;
+            store.store_chunk(build, number, &chunk)?;
         }
-        Ok(level)
+        Ok(Self { level, build })
     }
 
-    pub fn builds(&self) -> Result<Vec<u64>> {
-        let rows = self.database.query(
-            "SELECT DISTINCT build FROM chunks WHERE part = $1",
-            &[self.partition.as_str().into()],
-        )?;
-        rows.iter().map(|row| row.number(0)).collect()
+    /// Empty after the last chunk.
+    pub fn chunk(&self, store: &dyn Store, number: u64) -> Result<Vec<Leaf>> {
+        if number >= self.level.leaves.div_ceil(CHUNK_LEAVES as u64) {
+            return Ok(Vec::new());
+        }
+        store.chunk(self.build, number)
     }
 
-    /// A few chunks at a time, so that commits get their turn.
-    pub fn remove(&self, build: u64) -> Result<()> {
-        const DELETE: &str = "DELETE FROM chunks WHERE part = $1 AND build = $2
-            AND number < 16 + (SELECT MIN(number) FROM chunks WHERE part = $1 AND build = $2)";
-        while self
-            .database
-            .execute_unsynced(DELETE, &[self.partition.as_str().into(), build.into()])?
-            > 0
-        {}
-        Ok(())
+    pub fn source(self, store: &dyn Store) -> Source<'_, anyhow::Error> {
+        let mut next = 0;
+        Box::new(move || {
+            next += 1;
+            self.chunk(store, next - 1)
+        })
     }
 }

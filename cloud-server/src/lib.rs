@@ -1,11 +1,12 @@
 //! The trusted cloud: it assigns edges, enrols clients, certifies blocks, merges the index and
 //! judges disputes, all without seeing a value.
 //!
-//! [`machine::Cloud`] is the logic of one partition. Everything durable is in one SQL
-//! [`database::Database`], which operator commands also use to reach a running cloud.
+//! [`machine::Cloud`] is the logic of one partition, and sees a [`store::Store`]. Behind that is
+//! one SQL [`database::Database`], which operator commands also use to reach a running cloud.
 
 pub mod commands;
 pub mod database;
+mod date;
 pub mod directory;
 mod http;
 pub mod lease;
@@ -13,6 +14,8 @@ mod levels;
 pub mod machine;
 mod merge;
 pub mod orders;
+mod proofs;
 pub mod record;
+pub mod store;
 mod supervisor;
 pub mod tokens;

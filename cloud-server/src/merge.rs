@@ -1,11 +1,12 @@
 //! The job behind a merge: audit the blocks that leave level 0, and compute the new level.
 
-use crate::database::{Database, blob};
-use crate::levels::Levels;
+use crate::levels::StoredLevel;
+use crate::proofs::prove;
+use crate::store::Store;
 use anyhow::Result;
 use std::collections::BTreeMap;
 use wedge_protocol::block::{Contents, Header, Placed, page_leaves, writes_tree};
-use wedge_protocol::checkpoint::Level;
+use wedge_protocol::checkpoint::{Checkpoint, Level};
 use wedge_protocol::codec::Span;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::level::{Plan, keep_latest, source_of};
@@ -18,11 +19,12 @@ use wedge_protocol::write::{Outline, Session};
 
 pub struct Merge {
     pub scope: Scope,
-    pub levels: Levels,
+    /// For the proof that a replayed write was certified in an earlier term.
+    pub checkpoint: Option<Signed<Checkpoint>>,
     pub plan: Plan,
     pub build: u64,
-    /// The levels that it takes in, newest first, with their builds.
-    pub inputs: Vec<(Level, u64)>,
+    /// The levels that it takes in, newest first.
+    pub inputs: Vec<StoredLevel>,
     /// The blocks that it takes from level 0.
     pub blocks: Span,
     pub contents: BTreeMap<u64, Vec<Outline>>,
@@ -40,50 +42,50 @@ pub struct Merged {
     pub evidence: Vec<Evidence>,
 }
 
-/// The sender did not send what the certified headers commit to. That proves no lie.
-pub struct WrongContents;
-
-pub fn last_write(
-    database: &Database,
-    partition: &str,
-    session: &Session,
-    lost: &[Loss],
-) -> Result<Option<Placed>> {
-    let row = database.first(
-        "SELECT placed FROM sessions WHERE part = $1 AND session = $2",
-        &[partition.into(), blob(session)],
-    )?;
-    Ok(row
-        .map(|row| row.decode::<Placed>(0))
-        .transpose()?
-        .filter(|it| !Loss::covers(lost, it.block())))
+pub enum MergeOutcome {
+    Merged(Box<Merged>),
+    /// The sender did not send what the certified headers commit to. That proves no lie.
+    WrongContents,
 }
 
 impl Merge {
-    pub fn run(mut self) -> Result<Result<Merged, WrongContents>> {
-        let (mut merged, mut leaves) = (Merged::default(), Vec::new());
+    pub fn run(mut self, store: &dyn Store) -> Result<MergeOutcome> {
+        let mut merged = Merged::default();
+        let mut leaves = Vec::new();
         let mut verifier = Verifier::new(self.scope.clone());
-        for block in
-            (self.blocks.start..self.blocks.end).filter(|it| !Loss::covers(&self.lost, *it))
-        {
-            let header = self.levels.database.entry(&self.levels.partition, block)?.header;
+        for block in self.blocks.start..self.blocks.end {
+            if Loss::covers(&self.lost, block) {
+                continue;
+            }
+            let header = store.entry(block)?.header;
             let audited = match self.contents.remove(&block) {
-                Some(writes) => self.audit(&mut verifier, header, writes, &mut merged)?,
+                Some(writes) => self.audit(store, &mut verifier, header, writes, &mut merged)?,
                 None => (header.body.page == Digest::ZERO).then(Vec::new),
             };
-            let Some(valid) = audited else { return Ok(Err(WrongContents)) };
+            let Some(valid) = audited else { return Ok(MergeOutcome::WrongContents) };
             leaves.extend(valid);
         }
         keep_latest(&mut leaves);
-        let older = self.inputs.iter().map(|&(level, build)| self.levels.source(level, build));
+        let older = self.inputs.iter().map(|input| input.source(store));
         let sources = std::iter::once(source_of(leaves)).chain(older).collect();
-        merged.level = self.levels.merge(self.plan.blocks, self.build, sources)?;
-        Ok(Ok(merged))
+        merged.level = StoredLevel::merge(store, self.plan.blocks, self.build, sources)?.level;
+        Ok(MergeOutcome::Merged(Box::new(merged)))
+    }
+
+    fn replay(&self, store: &dyn Store, earlier: Placed, later: Placed) -> Result<Evidence> {
+        let inherited = match &self.checkpoint {
+            Some(checkpoint) if earlier.header.body.term != later.header.body.term => {
+                Some(prove(store, checkpoint.clone(), &[earlier.block()])?)
+            }
+            _ => None,
+        };
+        Ok(Evidence::Replay { earlier, later, inherited })
     }
 
     /// The leaves of the block's valid writes, or `None` if these are not the block's writes.
     fn audit(
         &self,
+        store: &dyn Store,
         verifier: &mut Verifier,
         header: Signed<Header>,
         writes: Vec<Outline>,
@@ -92,8 +94,10 @@ impl Merge {
         let Ok(audit) = Contents::verify(&header.body, &writes).map(|it| it.audit(verifier)) else {
             return Ok(None);
         };
-        let (block, tree) = (header.body.block, writes_tree(&writes));
-        let (mut void, mut replay) = (audit.void, None);
+        let block = header.body.block;
+        let tree = writes_tree(&writes);
+        let mut void = audit.void;
+        let mut replay = None;
         for index in 0..writes.len() {
             if void.contains(&(index as u32)) {
                 continue;
@@ -103,13 +107,15 @@ impl Merge {
             let earlier = match merged.sessions.get(&session) {
                 Some(earlier) => Some(earlier.clone()),
                 None => {
-                    last_write(&self.levels.database, &self.levels.partition, &session, &self.lost)?
+                    store.last_write(&session)?.filter(|it| !Loss::covers(&self.lost, it.block()))
                 }
             };
             match earlier.filter(|earlier| later.replays(earlier)) {
                 Some(earlier) => {
                     void.push(index as u32);
-                    replay.get_or_insert(Evidence::Replay { earlier, later, inherited: None });
+                    if replay.is_none() {
+                        replay = Some(self.replay(store, earlier, later)?);
+                    }
                 }
                 None => _ = merged.sessions.insert(session, later),
             }

@@ -23,6 +23,11 @@ pub enum Order {
     Resume,
 }
 
+pub struct WaitingOrder {
+    pub id: u64,
+    pub order: Order,
+}
+
 impl Database {
     pub fn place_order(&self, partition: &str, order: &Order) -> Result<u64> {
         self.record(partition)?;
@@ -39,12 +44,14 @@ impl Database {
         })
     }
 
-    pub fn waiting_orders(&self, partition: &str) -> Result<Vec<(u64, Order)>> {
+    pub fn waiting_orders(&self, partition: &str) -> Result<Vec<WaitingOrder>> {
         let rows = self.query(
             "SELECT id, body FROM orders WHERE part = $1 AND state = $2 ORDER BY id",
             &[partition.into(), WAITING.into()],
         )?;
-        rows.iter().map(|row| Ok((row.number(0)?, row.decode(1)?))).collect()
+        rows.iter()
+            .map(|row| Ok(WaitingOrder { id: row.number(0)?, order: row.decode(1)? }))
+            .collect()
     }
 
     /// [`WAITING`], [`DONE`], or why it was refused. Unless it is waiting and `keep`, it is removed.

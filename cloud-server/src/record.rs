@@ -13,7 +13,7 @@ use wedge_protocol::term::{Loss, Rules, Term, TermNumber, Void};
 use wedge_protocol::verdict::{Condition, Verdict};
 use wedge_protocol::write::Write;
 
-#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Default, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Record {
     /// For the next term.
     pub rules: Rules,
@@ -58,10 +58,20 @@ impl Stage {
     pub fn is_in_term(self) -> bool {
         !matches!(self, Self::Vacant | Self::Succeeding(_))
     }
+
+    /// What clients are told.
+    pub fn condition(self, has_served: bool, suspended: bool) -> Condition {
+        match self {
+            Self::Vacant if has_served => Condition::Convicted,
+            Self::Vacant | Self::Succeeding(_) => Condition::Handover,
+            _ if suspended => Condition::Suspended,
+            _ => Condition::Serving,
+        }
+    }
 }
 
 /// What edges owe.
-#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Default, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Docket {
     pub cases: Vec<Case>,
     pub debts: Vec<Debt>,
@@ -70,7 +80,7 @@ pub struct Docket {
 }
 
 /// Something that the serving edge has been summoned for.
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Case {
     pub id: u32,
     pub owed: Owed,
@@ -82,13 +92,16 @@ pub struct Case {
 pub enum Owed {
     Header(Signed<Header>),
     /// An answer, under a checkpoint with at least this serial number.
-    Answer(Request, u64),
+    Answer {
+        request: Request,
+        serial: u64,
+    },
     /// The merge of the blocks before this one.
     Merge(u64),
 }
 
 /// A write that an edge promised, and whose term ended without it.
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Debt {
     pub term: TermNumber,
     pub edge: PublicKey,
@@ -115,7 +128,8 @@ impl Record {
 
     /// A few words for an operator.
     pub fn state(&self, docket: &Docket) -> &'static str {
-        match (self.stage, self.condition(docket)) {
+        let condition = self.stage.condition(self.checkpoint.is_some(), docket.suspended);
+        match (self.stage, condition) {
             _ if self.halted_by.is_some() => "halted",
             (_, Condition::Convicted) => "edge barred",
             (Stage::Vacant, _) => "waiting for an edge",
@@ -124,15 +138,6 @@ impl Record {
             (Stage::Succeeding(_), _) => "successor taking over",
             (_, Condition::Suspended) => "edge suspended",
             (Stage::Serving, _) => "serving",
-        }
-    }
-
-    pub fn condition(&self, docket: &Docket) -> Condition {
-        match self.stage {
-            Stage::Vacant if self.checkpoint.is_some() => Condition::Convicted,
-            Stage::Vacant | Stage::Succeeding(_) => Condition::Handover,
-            _ if docket.suspended => Condition::Suspended,
-            _ => Condition::Serving,
         }
     }
 }
@@ -164,14 +169,6 @@ impl Database {
         let rows = self
             .query("SELECT term FROM terms WHERE part = $1 ORDER BY number", &[partition.into()])?;
         rows.iter().map(|row| row.decode(0)).collect()
-    }
-
-    pub fn entry(&self, partition: &str, block: u64) -> Result<Entry> {
-        let row = self.first(
-            "SELECT entry FROM blocks WHERE part = $1 AND block = $2",
-            &[partition.into(), block.into()],
-        )?;
-        row.with_context(|| format!("the database lacks block {block}"))?.decode(0)
     }
 
     /// The newest verdicts whose outcome is `LIKE` the pattern, newest first.

@@ -3,6 +3,7 @@
 use crate::database::Database;
 use crate::lease::{Lease, Sighting};
 use crate::machine::{Cloud, Setup};
+use crate::store::SqlStore;
 use anyhow::Result;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -13,6 +14,7 @@ use wedge_protocol::signing::SecretKey;
 use wedge_server_kit::driver::Driver;
 use wedge_server_kit::process;
 
+pub const TEND_EVERY: Duration = Duration::from_millis(200);
 /// A holder commits at least once a second. One that has not for this long is replaced.
 const SILENCE: Duration = Duration::from_secs(3);
 
@@ -91,11 +93,9 @@ impl Supervisor {
             }
         }
         let Some(lease) = self.database.take_lease(&seen)? else { return Ok(()) };
-        let (key, database) = (self.key.clone(), self.database.clone());
         let setup = Setup {
-            key,
-            database,
-            lease: lease.clone(),
+            key: self.key.clone(),
+            store: Arc::new(SqlStore::new(self.database.clone(), lease.clone())),
             certificate_ms: self.certificate_ms,
             seed: process::random()?,
         };

@@ -4,11 +4,14 @@
 //! so revoking the token revokes them all.
 
 use crate::database::{Database, Row, blob};
+use crate::date::date;
 use crate::directory::NOTIFY;
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use serde_json::{Value, json};
+use std::time::Duration;
 use wedge_protocol::certificate::{Role, Token, TokenSecret};
+use wedge_server_kit::process::{now, random};
 
 /// No certificate lives longer, so a revocation need not be told to edges for longer.
 pub const MAX_CERTIFICATE_MS: u64 = 30 * 24 * 3_600_000;
@@ -80,9 +83,28 @@ impl Grant {
     }
 
     pub fn to_json(&self) -> Value {
-        let expires = crate::commands::date(self.expires_ms);
+        let expires = date(self.expires_ms);
         json!({ "id": self.id, "role": self.role.name(), "label": self.label, "expires": expires, "revoked": self.revoked })
     }
+}
+
+/// Makes and stores a token, and describes it. Only this description holds the secret.
+pub fn issue_token(
+    database: &Database,
+    partition: &str,
+    role: TokenRole,
+    label: &str,
+    ttl: Option<Duration>,
+) -> Result<Value> {
+    let now_ms = now().wall_ms;
+    let expires_ms =
+        ttl.map(|ttl| now_ms.saturating_add(ttl.as_millis().try_into().unwrap_or(u64::MAX)));
+    let grant = Grant::new(role, label, expires_ms, random()?);
+    let token = Token { partition: partition.into(), secret: TokenSecret(random()?) };
+    database.create_token(&token, &grant, now_ms)?;
+    let mut issued = grant.to_json();
+    issued["token"] = token.reveal().into();
+    Ok(issued)
 }
 
 impl Database {

@@ -13,7 +13,7 @@ pub enum Fault {
 pub type Checked<T> = Result<T, Fault>;
 
 /// One security check. `scripts/mutants.mjs` removes each call in turn and expects a test to fail.
-pub(crate) fn ensure(holds: bool, otherwise: &'static str) -> Checked<()> {
+pub fn ensure(holds: bool, otherwise: &'static str) -> Checked<()> {
     if holds { Ok(()) } else { Err(Fault::Invalid(otherwise)) }
 }
 

@@ -142,7 +142,7 @@ pub fn verify(root: &Root, leaves: &[(u64, Digest)], path: &[Digest]) -> Checked
 }
 
 /// The right edge of a growing list: enough to append, and to compute the root.
-#[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Frontier {
     count: u64,
     /// The complete subtrees that tile the list, largest first.

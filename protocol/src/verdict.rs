@@ -24,6 +24,18 @@ pub enum Dispute {
     Unanswered(Request),
 }
 
+impl Dispute {
+    /// The term that it is about.
+    pub fn term(&self) -> TermNumber {
+        match self {
+            Self::Lie(evidence) => evidence.term(),
+            Self::Overdue(header) => header.body.term,
+            Self::Unkept(placed) | Self::Redeemed(placed) => placed.header.body.term,
+            Self::Unanswered(request) => request.term,
+        }
+    }
+}
+
 /// Signed bytes that no honest edge can have produced.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 #[expect(clippy::large_enum_variant, reason = "evidence is rare, and boxed where it is kept")]

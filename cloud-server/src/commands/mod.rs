@@ -6,14 +6,10 @@ mod partitions;
 mod serve;
 mod tokens;
 
-pub(crate) use serve::TEND_EVERY;
-pub(crate) use tokens::issue_token;
-
 use clap::{Parser, Subcommand};
 use home::Home;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, UNIX_EPOCH};
 use wedge_server_kit::output::Format;
 use wedge_server_kit::process::{self, LogOptions};
 
@@ -98,12 +94,4 @@ impl Cli {
             Ok(())
         })
     }
-}
-
-/// In RFC 3339, or `None` for a time that stands for never.
-pub(crate) fn date(time_ms: u64) -> Option<String> {
-    const YEAR_10000_MS: u64 = 253_402_300_800_000;
-    (time_ms < YEAR_10000_MS).then(|| {
-        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time_ms)).to_string()
-    })
 }

@@ -1,8 +1,8 @@
 //! The commands about partitions: creating them, their status and verdicts, and handing them over.
 
-use super::date;
 use super::home::Home;
 use crate::database::Database;
+use crate::date::date;
 use crate::orders::{DONE, Order, WAITING};
 use crate::record::Stage;
 use anyhow::{Context, Result, bail, ensure};

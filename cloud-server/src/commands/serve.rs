@@ -2,15 +2,13 @@
 
 use super::home::Home;
 use crate::http::routes;
-use crate::supervisor::Supervisor;
+use crate::supervisor::{Supervisor, TEND_EVERY};
 use crate::tokens::MAX_CERTIFICATE_MS;
 use anyhow::{Result, ensure};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
 use wedge_server_kit::listener::ListenOptions;
 use wedge_server_kit::process;
 
-pub const TEND_EVERY: Duration = Duration::from_millis(200);
 const DEFAULT_PORT: u16 = 7400;
 
 #[derive(clap::Args)]

@@ -1,13 +1,10 @@
 //! `wedge-cloud token`.
 
 use crate::database::Database;
-use crate::tokens::{Grant, TokenRole, label};
+use crate::tokens::{Grant, TokenRole, issue_token, label};
 use anyhow::{Result, ensure};
-use serde_json::Value;
-use std::time::Duration;
-use wedge_protocol::certificate::{Token, TokenSecret};
 use wedge_server_kit::output::Format;
-use wedge_server_kit::process::{now, random};
+use wedge_server_kit::process::now;
 
 #[derive(clap::Subcommand)]
 pub enum TokenCommand {
@@ -31,24 +28,6 @@ pub enum TokenCommand {
     },
     /// Revoke a token, and every certificate that it bought
     Revoke { partition: String, id: u64 },
-}
-
-pub fn issue_token(
-    database: &Database,
-    partition: &str,
-    role: TokenRole,
-    label: &str,
-    ttl: Option<Duration>,
-) -> Result<Value> {
-    let now_ms = now().wall_ms;
-    let expires_ms =
-        ttl.map(|ttl| now_ms.saturating_add(ttl.as_millis().try_into().unwrap_or(u64::MAX)));
-    let grant = Grant::new(role, label, expires_ms, random()?);
-    let token = Token { partition: partition.into(), secret: TokenSecret(random()?) };
-    database.create_token(&token, &grant, now_ms)?;
-    let mut issued = grant.to_json();
-    issued["token"] = token.reveal().into();
-    Ok(issued)
 }
 
 impl TokenCommand {

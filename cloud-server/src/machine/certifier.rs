@@ -1,185 +1,192 @@
 //! Certifies the edge's headers, once the standby, if there is one, has attested to them.
 
-use super::Cloud;
-use crate::database::blob;
+use super::ledger::Ledger;
+use super::roster::{CLOSE_BLOCKS, Roster};
 use crate::record::Entry;
-use anyhow::{Context, Result};
 use std::collections::VecDeque;
-use wedge_protocol::block::{Header, Tip, log_leaf};
-use wedge_protocol::checkpoint::BlockProof;
-use wedge_protocol::handshake::DenialCode;
-use wedge_protocol::list_tree;
+use wedge_protocol::block::{Header, Tip};
+use wedge_protocol::handshake::{Denial, DenialCode};
 use wedge_protocol::signing::{PublicKey, Signed, Verified};
 use wedge_protocol::term::MAX_BACKLOG_BLOCKS;
-use wedge_protocol::verdict::Evidence;
-use wedge_server_kit::machine::Link;
+use wedge_server_kit::machine::{Now, Outbox};
 
-/// The newest entries stay in memory, for the proofs that clients ask for most.
-const RECENT: usize = 256;
-/// A follower this close to the certified log is worth waiting for.
-pub const CLOSE_BLOCKS: u64 = 64;
-
+/// [`take`](Self::take) each new header of the running term, and [`poll`](Self::poll) to move
+/// those that may be certified into the ledger. While a standby is named, it has attested to every
+/// certified block.
 pub struct Certifier {
-    /// Delivered, and waiting for the standby, each with when it came.
-    pending: VecDeque<(Verified<Header>, u64)>,
-    /// The end of the certified log. It includes what is only staged.
-    recent: VecDeque<Entry>,
-    /// The follower that certification waits for. The record names it once it holds everything.
-    pub gate: Option<PublicKey>,
+    /// They follow the ledger, and one another.
+    pending: VecDeque<Pending>,
+    /// The follower that certification waits for.
+    gate: Option<PublicKey>,
+    /// The gate, once it holds everything.
+    standby: Option<PublicKey>,
+}
+
+struct Pending {
+    header: Verified<Header>,
+    since_ms: u64,
+}
+
+#[derive(Default)]
+pub struct Certified {
+    pub entries: Vec<Entry>,
+    /// A standby that is no longer waited for.
+    pub dropped: Option<PublicKey>,
+}
+
+/// The headers that the edge has delivered: the certified ones, and those that wait.
+pub struct Delivered<'a> {
+    ledger: &'a Ledger,
+    pending: &'a VecDeque<Pending>,
+    /// Those of the archived blocks that were looked up.
+    archived: &'a [Entry],
 }
 
 impl Certifier {
-    pub fn new(gate: Option<PublicKey>) -> Self {
-        Self { pending: VecDeque::new(), recent: VecDeque::new(), gate }
+    pub fn new(standby: Option<PublicKey>) -> Self {
+        Self { pending: VecDeque::new(), gate: standby, standby }
     }
 
-    pub fn trim(&mut self) {
-        self.recent.drain(..self.recent.len().saturating_sub(RECENT));
-    }
-
-    pub fn end_term(&mut self) {
-        self.pending.clear();
-        self.gate = None;
+    pub fn standby(&self) -> Option<PublicKey> {
+        self.standby
     }
 
     pub fn waiting(&self) -> usize {
         self.pending.len()
     }
-}
 
-impl Cloud {
-    pub(super) fn entry(&self, block: u64) -> Result<Entry> {
-        let first = self.record.tip().size - self.certifier.recent.len() as u64;
-        match block.checked_sub(first) {
-            Some(at) => self
-                .certifier
-                .recent
-                .get(at as usize)
-                .cloned()
-                .context("the block is not certified"),
-            None => self.database.entry(self.partition(), block),
-        }
+    pub fn delivered<'a>(&'a self, ledger: &'a Ledger, archived: &'a [Entry]) -> Delivered<'a> {
+        Delivered { ledger, pending: &self.pending, archived }
     }
 
-    /// The header that is certified for `block`, or that waits for the standby, and its log.
-    pub(super) fn delivered(&self, block: u64) -> Result<Option<(Signed<Header>, Tip)>> {
-        let Some(at) = block.checked_sub(self.record.tip().size) else {
-            return self
-                .entry(block)
-                .map(|entry| Some((entry.header, Tip::after(block, entry.digest))));
+    /// For a block that has not been delivered. `merged` is the first block of level 0.
+    pub fn take(
+        &mut self,
+        header: Verified<Header>,
+        ledger: &Ledger,
+        merged: u64,
+        now: Now,
+    ) -> Result<(), Denial> {
+        let tip = match self.pending.back() {
+            Some(last) => Tip::after(last.header.block, last.header.digest()),
+            None => ledger.tip(),
         };
-        let pending = usize::try_from(at).ok().and_then(|at| self.certifier.pending.get(at));
-        Ok(pending.map(|(header, _)| (header.signed().clone(), Tip::after(block, header.digest()))))
+        if header.parent() != tip {
+            return Err(Denial::new(DenialCode::Malformed, "the header does not follow the log"));
+        }
+        if tip.size - merged >= 2 * MAX_BACKLOG_BLOCKS as u64 {
+            return Err(Denial::new(DenialCode::Unavailable, "too many blocks are unmerged"));
+        }
+        self.pending.push_back(Pending { header, since_ms: now.monotonic_ms });
+        Ok(())
+    }
+
+    /// A standby that keeps a header waiting for `patience_ms` is dropped.
+    pub fn poll<D>(
+        &mut self,
+        ledger: &mut Ledger,
+        roster: &Roster,
+        patience_ms: u64,
+        now: Now,
+        out: &mut Outbox<D>,
+    ) -> Certified {
+        let mut certified = Certified::default();
+        let size = ledger.tip().size;
+        if let Some(gate) = self.gate {
+            let silent = self.pending.front().is_some_and(|oldest| {
+                oldest.header.block >= roster.holds(gate)
+                    && out.is_due(now, oldest.since_ms + patience_ms)
+            });
+            if silent || !roster.may_follow(gate) {
+                tracing::warn!(standby = %gate, "dropping the standby");
+                certified.dropped = self.gate.take();
+                self.standby = None;
+            }
+        } else {
+            let close = size.saturating_sub(CLOSE_BLOCKS);
+            self.gate = roster.standby_candidates().find(|key| roster.has_attested(*key, close));
+        }
+        let allowed = self.gate.map_or(size + self.pending.len() as u64, |it| roster.holds(it));
+        if self.standby != self.gate && allowed >= size {
+            tracing::info!(standby = ?self.gate, "the standby has caught up");
+            self.standby = self.gate;
+        }
+        while let Some(next) = self.pending.pop_front_if(|it| it.header.block < allowed) {
+            certified.entries.push(ledger.append(next.header));
+        }
+        if let Some(oldest) = self.pending.front() {
+            out.is_due(now, oldest.since_ms + patience_ms);
+        }
+        certified
+    }
+
+    pub fn end_term(&mut self) {
+        *self = Self::new(None);
+    }
+}
+
+impl Delivered<'_> {
+    pub fn size(&self) -> u64 {
+        self.ledger.tip().size + self.pending.len() as u64
+    }
+
+    /// Whether `block` must be looked up before anything can be said of it.
+    pub fn lacks(&self, block: u64) -> bool {
+        self.ledger.is_archived(block) && self.certified(block).is_none()
+    }
+
+    pub fn certified(&self, block: u64) -> Option<&Entry> {
+        let looked_up = || self.archived.iter().find(|entry| entry.header.body.block == block);
+        self.ledger.entry(block).or_else(looked_up)
+    }
+
+    fn pending(&self, block: u64) -> Option<&Verified<Header>> {
+        let at = block.checked_sub(self.ledger.tip().size)?;
+        Some(&self.pending.get(usize::try_from(at).ok()?)?.header)
+    }
+
+    pub fn header(&self, block: u64) -> Option<&Signed<Header>> {
+        let certified = self.certified(block).map(|entry| &entry.header);
+        certified.or_else(|| self.pending(block).map(Verified::signed))
     }
 
     /// Whether the edge has delivered the log `tip`.
-    pub(super) fn is_delivered(&self, tip: Tip) -> Result<bool> {
-        Ok(tip.size == 0 || self.delivered(tip.size - 1)?.is_some_and(|it| it.1 == tip))
+    pub fn holds(&self, tip: Tip) -> bool {
+        let Some(block) = tip.size.checked_sub(1) else { return true };
+        let certified = self.certified(block).map(|entry| entry.digest);
+        certified.or_else(|| self.pending(block).map(Verified::digest)) == Some(tip.digest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::*;
+    use super::*;
+
+    fn poll(it: &mut Certifier, ledger: &mut Ledger, holds: u64, now_ms: u64) -> Certified {
+        it.poll(ledger, &roster(Some(holds)), 1000, at(now_ms), &mut outbox())
     }
 
-    /// For those of `blocks` that the newest checkpoint certifies.
-    pub(super) fn prove(&self, blocks: &[u64]) -> Result<Option<BlockProof>> {
-        let Some(checkpoint) = self.newest.clone() else { return Ok(None) };
-        let count = checkpoint.body.log.count;
-        let mut indices: Vec<_> = blocks.iter().copied().filter(|block| *block < count).collect();
-        indices.sort_unstable();
-        indices.dedup();
-        let mut subtree = |last, height| {
-            self.entry(last)?.subtrees.get(height).copied().context("a subtree is missing")
-        };
-        let path = list_tree::prove_stored(count, &indices, &mut subtree)?;
-        let blocks = indices
-            .into_iter()
-            .map(|block| Ok((block, self.entry(block)?.digest)))
-            .collect::<Result<_>>()?;
-        Ok(Some(BlockProof { checkpoint, blocks, path }))
+    #[test]
+    fn a_header_waits_for_the_standby_until_that_is_dropped() {
+        let mut ledger = ledger(0);
+        let mut certifier = Certifier::new(Some(key(STANDBY)));
+        certifier.take(header(ledger.tip(), 0), &ledger, 0, at(0)).unwrap();
+        assert!(poll(&mut certifier, &mut ledger, 0, 10).entries.is_empty());
+        assert_eq!(poll(&mut certifier, &mut ledger, 1, 20).entries.len(), 1);
+
+        certifier.take(header(ledger.tip(), 0), &ledger, 0, at(100)).unwrap();
+        assert!(poll(&mut certifier, &mut ledger, 1, 1099).entries.is_empty());
+        let certified = poll(&mut certifier, &mut ledger, 1, 1100);
+        assert_eq!((certified.entries.len(), certified.dropped), (1, Some(key(STANDBY))));
+        assert_eq!(certifier.standby(), None);
     }
 
-    pub(super) fn take_header(&mut self, link: Link, signed: Signed<Header>) -> Result<()> {
-        let Some(term) = self.terms.last() else { return Ok(()) };
-        let Ok(header) = self.verifier.promise(term, &signed) else {
-            self.dismiss(link, DenialCode::Malformed, "the header is not a promise of this term");
-            return Ok(());
-        };
-        let delivered = self.delivered(header.block)?.map(|it| it.0);
-        let is_retry = delivered.is_some();
-        if let Some(first) =
-            delivered.or_else(|| self.pinned(header.block)).filter(|it| it.body != signed.body)
-        {
-            return self.try_evidence(Evidence::Conflict { first, second: signed }).map(drop);
-        } else if is_retry {
-            return Ok(());
-        }
-        let last = self.certifier.pending.back();
-        let tip = last.map_or(self.record.tip(), |(last, _)| Tip::after(last.block, last.digest()));
-        if header.parent() != tip {
-            self.dismiss(link, DenialCode::Malformed, "the header does not follow the log");
-        } else if tip.size - self.record.merged() >= 2 * MAX_BACKLOG_BLOCKS as u64 {
-            self.dismiss(link, DenialCode::Unavailable, "too many blocks are unmerged");
-        } else {
-            self.header_delivered(header.block);
-            self.certifier.pending.push_back((header, self.now.monotonic_ms));
-        }
-        Ok(())
-    }
-
-    pub(super) fn poll_certifier(&mut self) -> Result<()> {
-        let Some(patience_ms) = self.open_term().map(|term| u64::from(term.rules.summons_ms))
-        else {
-            return Ok(());
-        };
-        let delivered = self.record.tip().size + self.certifier.pending.len() as u64;
-        self.weigh_attestations(delivered)?;
-        if let Some(gate) = self.certifier.gate {
-            let silent_at_ms = self.certifier.pending.front().map(|oldest| oldest.1 + patience_ms);
-            let stuck = self
-                .certifier
-                .pending
-                .front()
-                .is_some_and(|oldest| oldest.0.block >= self.edges.holds(gate));
-            if !self.may_follow(gate)
-                || (stuck && silent_at_ms.is_some_and(|at_ms| self.out.is_due(self.now, at_ms)))
-            {
-                self.drop_standby(gate);
-            }
-        } else {
-            let close = self.record.tip().size.saturating_sub(CLOSE_BLOCKS);
-            let gate = self.standby_candidates().find(|key| self.edges.has_attested(*key, close));
-            self.certifier.gate = gate;
-        }
-        let allowed = self.certifier.gate.map_or(delivered, |gate| self.edges.holds(gate));
-        if self.record.standby != self.certifier.gate && allowed >= self.record.tip().size {
-            tracing::info!(standby = ?self.certifier.gate, "the standby has caught up");
-            (self.record.standby, self.staged.dirty) = (self.certifier.gate, true);
-        }
-        while let Some((header, _)) = self.certifier.pending.pop_front_if(|it| it.0.block < allowed)
-        {
-            self.certify(header);
-        }
-        if let Some(oldest) = self.certifier.pending.front() {
-            self.out.is_due(self.now, oldest.1 + patience_ms);
-        }
-        Ok(())
-    }
-
-    fn drop_standby(&mut self, key: PublicKey) {
-        tracing::warn!(standby = %key, "dropping the standby");
-        self.edges.rest(key, self.now);
-        (self.certifier.gate, self.record.standby, self.staged.dirty) = (None, None, true);
-    }
-
-    fn certify(&mut self, header: Verified<Header>) {
-        let (block, digest) = (header.block, header.digest());
-        let entry = Entry {
-            header: header.into_signed(),
-            digest,
-            subtrees: self.record.frontier.push(log_leaf(&digest)),
-        };
-        self.stage(
-            "INSERT INTO blocks VALUES ($1, $2, $3)",
-            vec![self.part(), block.into(), blob(&entry)],
-        );
-        self.certifier.recent.push_back(entry);
-        (self.record.last, self.staged.checkpoint_due) = (digest, true);
+    #[test]
+    fn refuses_a_header_that_does_not_follow_the_log() {
+        let ledger = ledger(2);
+        let fork = header(Tip { size: 2, digest: Default::default() }, 0);
+        let refused = Certifier::new(None).take(fork, &ledger, 0, at(0)).unwrap_err();
+        assert_eq!(refused.code, DenialCode::Malformed);
     }
 }

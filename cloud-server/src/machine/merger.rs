@@ -1,216 +1,220 @@
-//! Runs the merges that the edge asks for, and publishes those whose outcome the edge shares.
+//! The levels, and the merges that the edge asks for.
 
-use super::{Cloud, Done};
-use crate::database::blob;
-use crate::levels::Levels;
-use crate::merge::{Merge, Merged, WrongContents};
-use anyhow::Result;
+use crate::levels::StoredLevel;
+use crate::merge::{Merge, Merged};
+use crate::record::Record;
 use std::collections::BTreeMap;
-use wedge_protocol::checkpoint::Level;
+use wedge_protocol::checkpoint::{Checkpoint, Level};
 use wedge_protocol::codec::Span;
-use wedge_protocol::handshake::DenialCode;
-use wedge_protocol::level::Plan;
-use wedge_protocol::signing::PublicKey;
-use wedge_protocol::wire::{CloudToEdge, MAX_EVIDENCE_BYTES, MAX_INHERITED_BLOCKS, MERGE_BYTES};
+use wedge_protocol::handshake::{Denial, DenialCode};
+use wedge_protocol::level::{self, Plan};
+use wedge_protocol::signing::{PublicKey, Scope, Signed};
+use wedge_protocol::term::{Loss, Void};
+use wedge_protocol::wire::{MAX_EVIDENCE_BYTES, MAX_INHERITED_BLOCKS, MERGE_BYTES};
 use wedge_protocol::write::Outline;
-use wedge_server_kit::machine::Link;
 
 /// Forgotten merges run to their end, so an edge that reconnects could pile them up.
 const MAX_JOBS: usize = 12;
+/// What holding one block's contents costs, beside its message.
+const CONTENTS_OVERHEAD_BYTES: usize = 100;
+/// The build of an empty level.
+const NO_BUILD: u64 = 0;
 
-#[derive(Default)]
+/// Give it the contents of blocks, [`start`](Self::start) a merge and run that in a job, then
+/// [`finish`](Self::finish) and perhaps [`publish`](Self::publish) it. Merges that run at once share
+/// no level, and each has a build number that no process has used.
 pub struct Merger {
+    levels: Vec<Level>,
+    /// Which chunks hold each level.
+    builds: Vec<u64>,
+    /// Every block that failed its audit.
+    void: Vec<Void>,
+    last_build: u64,
     /// By build number.
-    running: BTreeMap<u64, Plan>,
+    running: BTreeMap<u64, Running>,
+    jobs: usize,
     contents: BTreeMap<u64, Vec<Outline>>,
     contents_bytes: usize,
-    builds: u64,
-    jobs: usize,
 }
 
-impl Merger {
-    /// Merges belong to the link that asked for them.
-    pub fn forget(&mut self) {
-        *self = Self { builds: self.builds, jobs: self.jobs, ..Self::default() };
-    }
+pub struct Running {
+    pub plan: Plan,
+    pub asker: Asker,
 }
 
-/// Who asked for a merge.
 #[derive(Clone, Copy)]
-enum Asker {
+pub enum Asker {
     /// The serving edge, with its own outcome.
     Edge(Level),
     Successor(PublicKey),
 }
 
-impl Cloud {
-    fn levels(&self) -> Levels {
-        Levels { database: self.database.clone(), partition: self.partition().into() }
-    }
-
-    pub(super) fn collect_garbage(&mut self) -> Result<()> {
-        let mut builds = self.levels().builds()?;
-        builds
-            .retain(|build| !self.record.builds.contains(build) && *build >> 32 < self.lease.epoch);
-        self.remove_builds(builds);
-        Ok(())
-    }
-
-    /// It starts after the commit that stops naming them. What it fails to remove, the next start does.
-    fn remove_builds(&mut self, builds: Vec<u64>) {
-        let levels = self.levels();
-        if builds.iter().any(|build| *build != 0) {
-            self.out.background(move || {
-                let _best_effort = builds.into_iter().try_for_each(|build| levels.remove(build));
-                Done::then(|_| Ok(()))
-            });
+impl Merger {
+    /// The high half of a build number is the `epoch` of its process.
+    pub fn new(record: &Record, epoch: u64) -> Self {
+        Self {
+            levels: record.levels.clone(),
+            builds: record.builds.clone(),
+            void: record.void.clone(),
+            last_build: epoch << 32,
+            running: BTreeMap::new(),
+            jobs: 0,
+            contents: BTreeMap::new(),
+            contents_bytes: 0,
         }
     }
 
-    pub(super) fn take_contents(
+    pub fn levels(&self) -> &[Level] {
+        &self.levels
+    }
+
+    pub fn builds(&self) -> &[u64] {
+        &self.builds
+    }
+
+    pub fn void(&self) -> &[Void] {
+        &self.void
+    }
+
+    /// The first block of level 0.
+    pub fn merged(&self) -> u64 {
+        level::merged(&self.levels)
+    }
+
+    pub fn level_of(&self, blocks: Span) -> Option<StoredLevel> {
+        self.level_at(self.levels.iter().position(|level| level.blocks == blocks)?)
+    }
+
+    fn level_at(&self, at: usize) -> Option<StoredLevel> {
+        Some(StoredLevel { level: *self.levels.get(at)?, build: *self.builds.get(at)? })
+    }
+
+    /// Those of the `stored` builds that earlier processes left behind.
+    pub fn garbage(&self, mut stored: Vec<u64>) -> Vec<u64> {
+        stored.retain(|build| !self.builds.contains(build) && build >> 32 < self.last_build >> 32);
+        stored
+    }
+
+    /// Merges belong to the link that asked for them.
+    pub fn forget(&mut self) {
+        self.running.clear();
+        self.contents.clear();
+        self.contents_bytes = 0;
+    }
+
+    pub fn take_contents(
         &mut self,
-        link: Link,
         block: u64,
         writes: Vec<Outline>,
         bytes: usize,
-    ) {
-        self.merger.contents_bytes += bytes + 100;
-        self.merger.contents.insert(block, writes);
-        if self.merger.contents_bytes > MERGE_BYTES + MAX_EVIDENCE_BYTES {
-            self.dismiss(link, DenialCode::TooLarge, "the merge is too large");
-        }
-    }
-
-    pub(super) fn start_merge(&mut self, link: Link, plan: Plan, outcome: Level) {
-        let valid = Plan::new(&self.record.levels, plan.from, plan.into, plan.blocks.end)
-            == Some(plan)
-            && plan.blocks.end <= self.record.tip().size;
-        self.run_merge(link, valid.then_some(plan), Asker::Edge(outcome));
-    }
-
-    pub(super) fn inherit(&mut self, link: Link, successor: PublicKey, end: u64) -> Result<()> {
-        let (merged, size) = (self.record.merged(), self.record.tip().size);
-        self.weigh_attestations(size)?;
-        if !self.edges.has_attested(successor, size) {
-            self.dismiss(
-                link,
-                DenialCode::Unavailable,
-                "a successor must hold every certified block",
-            );
-        } else if merged == size {
-            self.open_next_term(successor);
-        } else {
-            let within = end <= size.min(merged + MAX_INHERITED_BLOCKS);
-            self.run_merge(
-                link,
-                Plan::new(&self.record.levels, 0, 1, end).filter(|_| within),
-                Asker::Successor(successor),
-            );
+    ) -> Result<(), Denial> {
+        self.contents_bytes += bytes + CONTENTS_OVERHEAD_BYTES;
+        self.contents.insert(block, writes);
+        if self.contents_bytes > MERGE_BYTES + MAX_EVIDENCE_BYTES {
+            return Err(Denial::new(DenialCode::TooLarge, "the merge is too large"));
         }
         Ok(())
     }
 
-    fn run_merge(&mut self, link: Link, plan: Option<Plan>, asker: Asker) {
-        let free =
-            |plan: &Plan| self.merger.running.values().all(|other| !other.conflicts_with(plan));
-        let Some(plan) = plan.filter(|plan| free(plan) && self.merger.jobs < MAX_JOBS) else {
-            return self.dismiss(
-                link,
-                DenialCode::Unavailable,
-                "the merge does not fit the levels now",
-            );
-        };
-        self.merger.builds += 1;
-        let build = (self.lease.epoch << 32) + self.merger.builds;
-        let input = |at: usize| Some((*self.record.levels.get(at)?, *self.record.builds.get(at)?));
+    /// The edge's `plan`, if it fits the levels and the `certified` log.
+    pub fn check(&self, plan: Plan, certified: u64) -> Option<Plan> {
+        let fitting = Plan::new(&self.levels, plan.from, plan.into, plan.blocks.end);
+        fitting.filter(|fitting| *fitting == plan && plan.blocks.end <= certified)
+    }
+
+    /// The merge of a successor's blocks before `end`.
+    pub fn plan_inheritance(&self, end: u64, certified: u64) -> Option<Plan> {
+        let within = end <= certified.min(self.merged() + MAX_INHERITED_BLOCKS);
+        Plan::new(&self.levels, 0, 1, end).filter(|_| within)
+    }
+
+    /// `None` if the merge cannot run now.
+    pub fn start(
+        &mut self,
+        plan: Plan,
+        asker: Asker,
+        scope: &Scope,
+        lost: &[Loss],
+        checkpoint: Option<&Signed<Checkpoint>>,
+    ) -> Option<Merge> {
+        let conflicts = self.running.values().any(|other| other.plan.conflicts_with(&plan));
+        if conflicts || self.jobs >= MAX_JOBS {
+            return None;
+        }
+        self.last_build += 1;
+        self.jobs += 1;
+        self.running.insert(self.last_build, Running { plan, asker });
         let mut merge = Merge {
-            scope: self.identity.scope.clone(),
-            levels: self.levels(),
+            scope: scope.clone(),
+            checkpoint: checkpoint.cloned(),
             plan,
-            build,
-            inputs: plan.replaces().filter_map(input).collect(),
+            build: self.last_build,
+            inputs: plan.replaces().filter_map(|at| self.level_at(at)).collect(),
             blocks: Span::default(),
             contents: BTreeMap::new(),
-            lost: self.record.lost.clone(),
+            lost: lost.to_vec(),
         };
         if plan.from == 0 {
-            merge.blocks = Span { start: self.record.merged(), end: plan.blocks.end };
-            (merge.contents, self.merger.contents_bytes) =
-                (std::mem::take(&mut self.merger.contents), 0);
+            merge.blocks = Span { start: self.merged(), end: plan.blocks.end };
+            merge.contents = std::mem::take(&mut self.contents);
+            self.contents_bytes = 0;
         }
-        self.merger.running.insert(build, plan);
-        self.merger.jobs += 1;
-        self.out.background(move || {
-            let outcome = merge.run();
-            Done::then(move |cloud| cloud.finish_merge(link, build, asker, outcome))
-        });
+        Some(merge)
     }
 
-    fn finish_merge(
-        &mut self,
-        link: Link,
-        build: u64,
-        asker: Asker,
-        outcome: Result<Result<Merged, WrongContents>>,
-    ) -> Result<()> {
-        self.merger.jobs -= 1;
-        let Some(plan) = self.merger.running.remove(&build) else {
-            self.remove_builds(vec![build]);
-            return Ok(());
-        };
-        let Ok(mut merged) = outcome? else {
-            self.dismiss(
-                link,
-                DenialCode::Malformed,
-                "the contents are not those of the certified blocks",
-            );
-            return Ok(());
-        };
-        for evidence in std::mem::take(&mut merged.evidence) {
-            let _judged = self.try_evidence(evidence)?;
-        }
-        match asker {
-            Asker::Edge(level) if merged.void.is_empty() && level == merged.level => {
-                self.publish_merge(plan, build, merged)
-            }
-            Asker::Successor(successor) if self.edges.has(link) => {
-                self.publish_merge(plan, build, merged);
-                if self.record.merged() == self.record.tip().size {
-                    self.open_next_term(successor);
-                }
-            }
-            _ => {
-                self.remove_builds(vec![build]);
-                self.dismiss(link, DenialCode::Malformed, "the merge has another outcome");
-            }
-        }
-        Ok(())
+    /// A job has ended. `None` if its merge was forgotten.
+    pub fn finish(&mut self, build: u64) -> Option<Running> {
+        self.jobs -= 1;
+        self.running.remove(&build)
     }
 
-    fn publish_merge(&mut self, plan: Plan, build: u64, merged: Merged) {
-        const STORE: &str = "INSERT INTO sessions VALUES ($1, $2, $3) ON CONFLICT (part, session) DO UPDATE SET placed = $3";
-        for (session, placed) in &merged.sessions {
-            self.stage(STORE, vec![self.part(), blob(session), blob(placed)]);
-        }
-        let record = &mut self.record;
-        plan.apply(&mut record.levels, merged.level);
-        record.builds.resize(record.levels.len(), 0);
-        let replaced = record.builds[plan.replaces()].iter_mut().map(std::mem::take).collect();
-        record.builds[usize::from(plan.into) - 1] = build;
-        record.void.extend(merged.void);
-        self.remove_builds(replaced);
-        self.counts.merges += 1;
-        self.staged.checkpoint_due = true;
+    /// Returns the builds that no level needs once this is stored.
+    pub fn publish(&mut self, plan: Plan, build: u64, merged: &Merged) -> Vec<u64> {
+        plan.apply(&mut self.levels, merged.level);
+        self.builds.resize(self.levels.len(), NO_BUILD);
+        let mut replaced = self.builds[plan.replaces()].to_vec();
+        replaced.retain(|build| *build != NO_BUILD);
+        self.builds[plan.replaces()].fill(NO_BUILD);
+        self.builds[usize::from(plan.into) - 1] = build;
+        self.void.extend_from_slice(&merged.void);
+        replaced
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::*;
+    use super::*;
+
+    fn start(merger: &mut Merger, end: u64) -> Option<Merge> {
+        let plan = merger.plan_inheritance(end, 10)?;
+        merger.start(plan, Asker::Successor(key(EDGE)), &party(CLOUD).scope, &[], None)
     }
 
-    pub(super) fn send_chunk(&mut self, link: Link, span: Span, chunk: u32) -> Result<()> {
-        let Some(at) = self.record.levels.iter().position(|level| level.blocks == span) else {
-            self.dismiss(link, DenialCode::Unavailable, "that level has been merged since");
-            return Ok(());
-        };
-        let leaves =
-            self.levels().chunk(&self.record.levels[at], self.record.builds[at], chunk.into())?;
-        self.out.send(link, &CloudToEdge::Level(span, chunk, leaves));
-        Ok(())
+    fn publish(merger: &mut Merger, merge: &Merge) -> Vec<u64> {
+        let level = Level { blocks: merge.plan.blocks, ..Level::default() };
+        let plan = merger.finish(merge.build).unwrap().plan;
+        merger.publish(plan, merge.build, &Merged { level, ..Merged::default() })
+    }
+
+    #[test]
+    fn merges_of_one_level_take_turns_and_free_what_they_replace() {
+        let mut merger = Merger::new(&Record::default(), 3);
+        assert!(start(&mut merger, 11).is_none());
+        let first = start(&mut merger, 4).unwrap();
+        assert!(start(&mut merger, 6).is_none());
+        assert!(publish(&mut merger, &first).is_empty());
+        let second = start(&mut merger, 6).unwrap();
+        assert_eq!(second.blocks, Span { start: 4, end: 6 });
+        assert_eq!(publish(&mut merger, &second), [first.build]);
+        assert_eq!(merger.garbage(vec![2 << 32, first.build, second.build]), [2 << 32]);
+    }
+
+    #[test]
+    fn a_forgotten_merge_is_not_finished() {
+        let mut merger = Merger::new(&Record::default(), 1);
+        let merge = start(&mut merger, 4).unwrap();
+        merger.forget();
+        assert!(merger.finish(merge.build).is_none());
     }
 }

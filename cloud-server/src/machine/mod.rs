@@ -1,203 +1,461 @@
-//! One partition's logic, as a [`Machine`]. Each file holds one part of it.
+//! One partition's logic, as a [`Machine`].
 //!
-//! Changes are staged, and [`Machine::poll`] commits them before it releases any message. So
-//! nothing that the cloud signs is ever seen before it is stored.
+//! Each part owns its state, and [`Cloud`] only routes between them. This file has a round: what
+//! is polled, and the commit that ends it. `routes.rs` has where each message and finding goes.
+//!
+//! A block's way through: `Cloud::take_header` gives it to the certifier, `Cloud::certify` moves it
+//! into the ledger, `Cloud::commit` has it stored with a checkpoint, and `Cloud::stored` signs that.
 
+mod announcer;
+mod certificates;
 mod certifier;
+mod checkpoints;
+mod clerk;
 mod clients;
-mod commit;
-mod disputes;
+mod clock;
+mod debts;
+mod directory;
+mod door;
 mod edges;
+#[cfg(test)]
+mod fixture;
 mod handover;
+mod journal;
+mod judging;
+mod ledger;
 mod merger;
 mod report;
+mod roster;
+mod routes;
 mod summons;
+mod terms;
+mod verdicts;
 
-use crate::database::{Cell, Database};
-use crate::lease::Lease;
-use crate::record::{Docket, Record};
+use crate::merge::MergeOutcome;
+use crate::orders::{Order, WaitingOrder};
+use crate::record::{Docket, Record, Stage};
+use crate::store::{Change, Store};
+use announcer::Announcer;
 use anyhow::Result;
-use std::collections::BTreeMap;
-
-use wedge_protocol::checkpoint::Checkpoint;
-use wedge_protocol::handshake::{Credential, DenialCode, Login, ServerRole};
-use wedge_protocol::signing::{Identity, Scope, SecretKey, Signed, Verified};
+use certificates::Certificates;
+use certifier::Certifier;
+use checkpoints::Checkpoints;
+use clerk::{Clerk, Finding, Lookup, Situation};
+use clients::Clients;
+use clock::Clock;
+use debts::Debts;
+use directory::Directory;
+use door::Door;
+use edges::Edges;
+use handover::{Handover, TermEnd};
+use journal::Journal;
+use ledger::{Ledger, RECENT_BLOCKS};
+use merger::Merger;
+use report::{Counts, Gauges};
+use roster::Roster;
+use std::sync::Arc;
+use summons::{Ruling, Summonses};
+use terms::{Opening, Terms};
+use verdicts::{Published, Verdicts};
+use wedge_protocol::codec::encode;
+use wedge_protocol::handshake::{DenialCode, ServerRole};
+use wedge_protocol::signing::{Identity, PublicKey, Scope, SecretKey, Signed, Verified};
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verdict::{Outcome, Verdict};
 use wedge_protocol::verifier::Verifier;
+use wedge_protocol::wire::{CloudToClient, CloudToEdge, Duty};
 use wedge_server_kit::lobby::Lobby;
-use wedge_server_kit::machine::{Event, Link, Machine, Now, Outbox};
+use wedge_server_kit::machine::{Action, Event, Link, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
-
-const HALTED: &str =
-    "the cloud's records are behind a checkpoint of its own, and it has stopped signing";
 
 pub struct Setup {
     pub key: SecretKey,
-    pub database: Database,
-    pub lease: Lease,
+    pub store: Arc<dyn Store>,
     /// How long a client's certificate lasts.
     pub certificate_ms: u64,
     /// Secret, and new on every start.
     pub seed: [u8; 32],
 }
 
+/// Drive it as any [`Machine`]. It uses its store only in jobs, and sends nothing before all that
+/// led to it is stored.
 pub struct Cloud {
     identity: Identity,
-    database: Database,
-    lease: Lease,
-    certificate_ms: u64,
+    store: Arc<dyn Store>,
     verifier: Verifier,
     now: Now,
     out: Outbox<Done>,
+    counts: Counts,
 
-    record: Record,
-    docket: Docket,
-    /// Oldest first.
-    terms: Vec<Verified<Term>>,
-    /// The record's checkpoint, once it is stored.
-    newest: Option<Signed<Checkpoint>>,
-    last_verdict: Option<Signed<Verdict>>,
-    convictions: BTreeMap<TermNumber, Signed<Verdict>>,
-
-    staged: commit::Staged,
+    clock: Clock,
+    journal: Journal<Done>,
+    clerk: Clerk,
+    directory: Directory,
     lobby: Lobby,
-    clients: clients::Clients,
-    edges: edges::Edges,
-    certifier: certifier::Certifier,
-    merger: merger::Merger,
-    hearings: summons::Hearings,
-    drain: handover::Drain,
-    counts: report::Counts,
+    door: Door,
+    clients: Clients,
+    edges: Edges,
+    certificates: Certificates,
+    announcer: Announcer,
+    terms: Terms,
+    handover: Handover,
+    certifier: Certifier,
+    ledger: Ledger,
+    checkpoints: Checkpoints,
+    merger: Merger,
+    summonses: Summonses,
+    debts: Debts,
+    verdicts: Verdicts,
 }
 
-/// The outcome of a job: the step that takes it back into the machine.
-pub struct Done(Box<Step>);
-type Step = dyn FnOnce(&mut Cloud) -> Result<()> + Send;
-
-impl Done {
-    fn then(step: impl FnOnce(&mut Cloud) -> Result<()> + Send + 'static) -> Self {
-        Self(Box::new(step))
-    }
+/// The outcome of a job.
+pub enum Done {
+    Stored(Result<()>),
+    Found(Result<Vec<Finding>>),
+    Merged { link: Link, build: u64, outcome: Result<MergeOutcome> },
+    BuildsRemoved,
 }
 
 impl Cloud {
+    /// Blocks while it loads the partition.
     pub fn open(setup: Setup) -> Result<Self> {
-        let Setup { key, database, lease, certificate_ms, seed } = setup;
-        let partition = &lease.partition;
-        let identity = Identity { scope: Scope::new(key.public(), partition)?, key };
+        let Setup { key, store, certificate_ms, seed } = setup;
+        let identity = Identity { scope: Scope::new(key.public(), store.partition())?, key };
         let mut verifier = Verifier::new(identity.scope.clone());
-        let (record, docket) = database.record(partition)?;
-        let terms = database
-            .terms(partition)?
-            .iter()
-            .map(|it| verifier.term(it))
-            .collect::<Result<Vec<_>, _>>()?;
-        let convictions =
-            database.verdicts(partition, Outcome::Convicted.name(), terms.len() as u64)?;
+        let saved = store.load(RECENT_BLOCKS)?;
+        let record = &saved.record;
         let mut cloud = Self {
-            newest: record
-                .checkpoint
-                .clone()
-                .map(|it| verifier.sign(it, &identity.key).into_signed()),
-            last_verdict: database.verdicts(partition, "%", 1)?.pop(),
-            convictions: convictions.into_iter().map(|it| (it.body.term, it)).collect(),
-            lobby: Lobby::new(ServerRole::Cloud, seed),
-            certifier: certifier::Certifier::new(record.standby),
-            drain: Default::default(),
-            staged: Default::default(),
-            clients: Default::default(),
-            edges: Default::default(),
-            merger: Default::default(),
-            hearings: Default::default(),
-            counts: Default::default(),
             now: Now::default(),
             out: Outbox::default(),
+            counts: Counts::default(),
+            clock: Clock::new(record.time_ms, record.ahead_ms),
+            clerk: Clerk::default(),
+            directory: Directory::new(saved.edges, saved.revoked),
+            lobby: Lobby::new(ServerRole::Cloud, seed),
+            door: Door::default(),
+            clients: Clients::default(),
+            edges: Edges::default(),
+            certificates: Certificates::new(certificate_ms),
+            announcer: Announcer::new(record.standing_serial),
+            terms: Terms::new(&saved.terms, record.rules.clone(), &mut verifier)?,
+            handover: Handover::new(record.stage, record.lost.clone()),
+            certifier: Certifier::new(record.standby),
+            ledger: Ledger::new(record.frontier.clone(), record.last, saved.recent),
+            checkpoints: Checkpoints::new(record, &identity),
+            merger: Merger::new(record, store.epoch()),
+            summonses: Summonses::new(&saved.docket),
+            debts: Debts::new(saved.docket.debts.clone()),
+            verdicts: Verdicts::new(saved.last_verdict, saved.convictions, record.resumed_at),
+            journal: Journal::new(saved.record, saved.docket),
             identity,
-            database,
-            lease,
-            certificate_ms,
+            store,
             verifier,
-            record,
-            docket,
-            terms,
         };
-        cloud.read_directory()?;
-        cloud.collect_garbage()?;
+        cloud.remove_builds(cloud.merger.garbage(saved.builds));
         Ok(cloud)
-    }
-
-    fn partition(&self) -> &str {
-        &self.lease.partition
-    }
-
-    /// The partition's name, as the first parameter of a statement.
-    fn part(&self) -> Cell {
-        self.partition().into()
-    }
-
-    fn term(&self, number: TermNumber) -> Option<&Verified<Term>> {
-        self.terms.get((number.0 as usize).checked_sub(1)?)
     }
 
     /// The term that is running, if one is.
     fn open_term(&self) -> Option<&Verified<Term>> {
-        self.terms.last().filter(|_| self.record.stage.is_in_term())
+        self.terms.last().filter(|_| self.handover.stage().is_in_term())
     }
 
-    fn message(&mut self, link: Link, bytes: &[u8]) -> Result<()> {
-        if self.clients.has(link) {
-            self.client_message(link, bytes)
-        } else if self.edges.has(link) {
-            self.edge_message(link, bytes)
-        } else if let Some(login) = self.lobby.message(&self.identity, link, bytes, &mut self.out) {
-            self.login(link, login)
-        } else {
-            Ok(())
+    fn serving_edge(&self) -> Option<PublicKey> {
+        self.open_term().map(|term| term.edge.key)
+    }
+
+    fn roster(&self) -> Roster {
+        let stage = self.handover.stage();
+        Roster::new(&self.directory, &self.edges, &self.debts, stage, self.serving_edge(), self.now)
+    }
+
+    fn round(&mut self) {
+        if let Some(reading) = self.directory.poll(self.clock.time_ms(), self.now, &mut self.out) {
+            self.clerk.ask(Lookup::Directory(reading), 0);
+        }
+        if !self.checkpoints.is_halted() {
+            self.certify();
+            self.hand_over();
+            self.press_summonses();
+            self.announce();
+            self.assign();
+        }
+        self.look_up();
+        self.commit();
+    }
+
+    fn certify(&mut self) {
+        let Some(term) = self.open_term() else { return };
+        let patience_ms = term.rules.summons_ms.into();
+        self.edges.weigh_attestations(&self.certifier.delivered(&self.ledger, &[]));
+        let roster = self.roster();
+        let certified =
+            self.certifier.poll(&mut self.ledger, &roster, patience_ms, self.now, &mut self.out);
+        if let Some(standby) = certified.dropped {
+            self.edges.rest(standby, self.now);
+        }
+        for entry in certified.entries {
+            self.journal.stage(Change::Block(entry));
         }
     }
 
-    fn login(&mut self, link: Link, login: Login) -> Result<()> {
-        login.newest.iter().for_each(|shown| self.notice(shown));
-        if self.record.halted_by.is_some() {
-            self.out.deny(link, DenialCode::Unavailable, HALTED);
-            return Ok(());
+    fn commit(&mut self) {
+        let docket = self.docket();
+        if !self.journal.is_due(self.record(), &docket, self.now, &mut self.out) {
+            return;
         }
-        match login.credential {
-            Credential::Edge => self.admit_edge(link, login.key, false),
-            Credential::Observer => self.admit_edge(link, login.key, true),
-            Credential::Token(secret) => self.enrol_client(link, login.key, &secret),
-            Credential::Certificate(certificate) => {
-                self.admit_client(link, certificate.body);
-                Ok(())
+        self.draft_checkpoint();
+        let checkpoint = self.checkpoints.take_unsigned();
+        let commit = self.journal.begin(self.record(), docket, checkpoint, self.now, &mut self.out);
+        let store = self.store.clone();
+        self.journal.pass(Action::Run(Box::new(move || Done::Stored(store.commit(&commit)))));
+    }
+
+    fn stored(&mut self) {
+        let Some(checkpoint) = self.journal.finish() else { return };
+        let signed = self.checkpoints.sign(checkpoint, &self.identity);
+        let message = encode(&CloudToEdge::Checkpoint(signed.clone()));
+        for link in self.edges.active_links() {
+            self.journal.pass(Action::Send(link, message.clone()));
+        }
+    }
+
+    fn draft_checkpoint(&mut self) {
+        if let Some(term) = self.open_term().map(Verified::digest) {
+            self.checkpoints.draft(term, &self.ledger, self.merger.levels(), self.clock.time_ms());
+        }
+    }
+
+    fn record(&self) -> Record {
+        Record {
+            rules: self.terms.rules().clone(),
+            frontier: self.ledger.frontier().clone(),
+            last: self.ledger.tip().digest,
+            levels: self.merger.levels().to_vec(),
+            builds: self.merger.builds().to_vec(),
+            checkpoint: self.checkpoints.drafted().cloned(),
+            time_ms: self.clock.time_ms(),
+            ahead_ms: self.clock.ahead_ms(),
+            stage: self.handover.stage(),
+            standby: self.certifier.standby(),
+            standing_serial: self.announcer.serial(),
+            void: self.merger.void().to_vec(),
+            lost: self.handover.lost().to_vec(),
+            halted_by: self.checkpoints.halted_by(),
+            resumed_at: self.checkpoints.resumed_at(),
+        }
+    }
+
+    fn docket(&self) -> Docket {
+        Docket {
+            cases: self.summonses.cases().to_vec(),
+            debts: self.debts.all().to_vec(),
+            next_id: self.summonses.last_id(),
+            suspended: self.summonses.is_suspended(),
+        }
+    }
+
+    fn look_up(&mut self) {
+        let Some(errand) = self.clerk.next() else { return };
+        let situation = Situation {
+            checkpoint: self.checkpoints.newest().cloned(),
+            certified: self.ledger.tip().size,
+            lost: self.handover.lost().to_vec(),
+            time_ms: self.clock.time_ms(),
+        };
+        let store = self.store.clone();
+        self.out.run(move || Done::Found(errand.run(&*store, &situation)));
+    }
+
+    /// It starts after the commit that stops naming them. What it fails to remove, the next start does.
+    fn remove_builds(&mut self, builds: Vec<u64>) {
+        if builds.is_empty() {
+            return;
+        }
+        let store = self.store.clone();
+        self.out.background(move || {
+            let _best_effort = builds.into_iter().try_for_each(|build| store.remove_build(build));
+            Done::BuildsRemoved
+        });
+    }
+
+    /// Tells every client of any change to the standing, or of a new verdict.
+    fn announce(&mut self) {
+        let has_served = self.checkpoints.drafted().is_some();
+        let condition = self.handover.stage().condition(has_served, self.summonses.is_suspended());
+        let term = self.terms.last().map(Verified::signed);
+        let standby = self.certifier.standby();
+        if self.announcer.update(term, condition, standby, self.verdicts.last(), &self.identity) {
+            for link in self.clients.links() {
+                self.out.push(Action::Send(link, self.announcer.message().to_vec()));
             }
         }
     }
 
-    /// Halts if `shown` is a checkpoint of this cloud that its records do not reach.
-    fn notice(&mut self, shown: &Signed<Checkpoint>) {
-        let serial = self.record.checkpoint.as_ref().map_or(0, |own| own.serial);
-        let pardoned = shown.body.serial < self.record.resumed_at;
-        let newer = shown.body.serial > serial
-            || (shown.body.log.count > self.record.tip().size && !pardoned);
-        if newer && self.verifier.by_cloud(shown).is_ok() {
-            tracing::error!(shown = shown.body.serial, own = serial, "{HALTED}");
-            self.record.halted_by = self.record.halted_by.max(Some(shown.body.serial));
-            self.staged.dirty = true;
-            let links: Vec<_> = self.clients.links().chain(self.edges.links()).collect();
-            links.into_iter().for_each(|link| self.dismiss(link, DenialCode::Unavailable, HALTED));
+    /// Tells each edge of any change to its assignment.
+    fn assign(&mut self) {
+        let roster = self.roster();
+        for key in self.edges.keys() {
+            let duty = self.duty_of(key, &roster);
+            let serves = duty == Duty::Serve;
+            let term = self.terms.last().map(Verified::signed);
+            let revoked = self.directory.revoked();
+            if self.edges.assign(key, term, duty, revoked, &self.identity, &mut self.out) {
+                self.journal.hasten();
+                if serves {
+                    self.handover.set_stopped_at(None);
+                }
+            }
         }
     }
 
-    fn dismiss(&mut self, link: Link, code: DenialCode, reason: &str) {
-        self.out.deny(link, code, reason);
-        self.forget(link);
+    fn duty_of(&self, key: PublicKey, roster: &Roster) -> Duty {
+        let (tip, merged) = (self.ledger.tip(), self.merger.merged());
+        if let Some(duty) = self.handover.duty_of(key, self.serving_edge(), tip, merged) {
+            return duty;
+        }
+        if !roster.may_follow(key) {
+            return Duty::Wait;
+        }
+        let held = match self.edges.duty_of(key) {
+            Some(Duty::Follow(held)) => Some(held),
+            _ => None,
+        };
+        Duty::Follow(self.certificates.for_follower(
+            key,
+            held,
+            &self.identity,
+            self.clock.time_ms(),
+        ))
     }
 
-    fn forget(&mut self, link: Link) {
-        self.lobby.closed(link);
-        self.clients.forget(link);
-        self.forget_edge(link);
+    fn hand_over(&mut self) {
+        self.replace_barred();
+        let (roster, tip) = (self.roster(), self.ledger.tip());
+        let last_edge = self.terms.last().map(|term| term.edge.key);
+        if let Some(end) = self.handover.poll(&roster, last_edge, tip, self.now, &mut self.out) {
+            self.end_term(end);
+        }
+    }
+
+    fn replace_barred(&mut self) {
+        let (roster, serving) = (self.roster(), self.serving_edge());
+        if let Some(end) = self.handover.replace_barred(&roster, serving, self.certifier.standby())
+        {
+            self.end_term(end);
+        }
+    }
+
+    fn end_term(&mut self, end: TermEnd) {
+        // The last checkpoint of a term covers every block that it certified, staged ones too.
+        self.draft_checkpoint();
+        let ruling = self.summonses.end_term();
+        self.tell(ruling);
+        self.certifier.end_term();
+        self.merger.forget();
+        self.edges.forget_attestations(self.ledger.tip().size);
+        self.handover.enter(end.next);
+    }
+
+    fn open_next_term(&mut self, successor: PublicKey) {
+        let Some(edge) = self.directory.edge(successor) else { return };
+        let opening = Opening {
+            edge: edge.identity.clone(),
+            standby: self.roster().standby_candidates().find(|key| *key != successor),
+            tip: self.ledger.tip(),
+            void: self.merger.void().to_vec(),
+            lost: self.handover.lost().to_vec(),
+        };
+        self.journal.stage(Change::Term(self.terms.open(opening, &self.identity)));
+        self.handover.enter(Stage::Serving);
+    }
+
+    fn obey(&mut self, WaitingOrder { id, order }: WaitingOrder) {
+        let refusal = self.carry_out(order).err();
+        self.journal.stage(Change::Obeyed { id, refusal });
+    }
+
+    fn carry_out(&mut self, order: Order) -> Result<(), &'static str> {
+        const WAIVED: &str = "the operator has waived what the edge owed";
+        match order {
+            Order::Resume => {
+                self.checkpoints.resume()?;
+                self.announcer.skip(self.checkpoints.resumed_at());
+                self.verdicts.resume_at(self.checkpoints.resumed_at());
+            }
+            _ if self.checkpoints.is_halted() => {
+                return Err("the partition is halted: see `resume`");
+            }
+            Order::Handover { to, force, lost } => {
+                let (merged, size) = (self.merger.merged(), self.ledger.tip().size);
+                let roster = self.roster();
+                if let Some(end) = self.handover.order(to, force, &lost, &roster, merged, size)? {
+                    self.end_term(end);
+                    // Its round of inherited blocks, if it had begun one, was forgotten.
+                    if let Some(link) = self.edges.link_of(to) {
+                        self.dismiss(link, DenialCode::Unavailable, "connect again, to take over");
+                    }
+                }
+            }
+            Order::CancelHandover => self.handover.cancel()?,
+            Order::Waive(edge) => {
+                for term in self.debts.settle(|debt| debt.edge == edge) {
+                    self.publish(term, Outcome::Cleared, WAIVED);
+                }
+                if self.serving_edge() == Some(edge) {
+                    let ruling = self.summonses.close(|_| true, Outcome::Dismissed, WAIVED);
+                    self.tell(ruling);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn press_summonses(&mut self) {
+        let Some(term) = self.open_term() else { return };
+        let (number, rules) = (term.number, term.rules.clone());
+        let edge = self.edges.link_of(term.edge.key);
+        let (merged, size) = (self.merger.merged(), self.ledger.tip().size);
+        self.summonses.watch_merges(merged, size, &rules, self.now, &mut self.out);
+        let lapses = self.summonses.poll(edge, &rules, self.now, &mut self.out);
+        if let Some((outcome, reason)) = lapses.verdict {
+            self.publish(number, outcome, reason);
+        }
+        for ruling in lapses.rulings {
+            self.tell(ruling);
+        }
+    }
+
+    fn draft_verdict(&self, term: TermNumber, outcome: Outcome, reason: &str) -> Verdict {
+        verdicts::draft(term, self.terms.get(term), outcome, reason, self.clock.time_ms())
+    }
+
+    /// A verdict that only the filer hears.
+    fn ruling(&self, term: TermNumber, outcome: Outcome, reason: &str) -> Signed<Verdict> {
+        self.identity.sign(self.draft_verdict(term, outcome, reason)).into_signed()
+    }
+
+    fn publish(&mut self, term: TermNumber, outcome: Outcome, reason: &str) -> Signed<Verdict> {
+        let draft = self.draft_verdict(term, outcome, reason);
+        let published = self.verdicts.publish(draft, &self.identity);
+        self.spread(published)
+    }
+
+    fn spread(&mut self, published: Published) -> Signed<Verdict> {
+        self.journal.stage(published.change);
+        self.announce();
+        published.verdict
+    }
+
+    fn tell(&mut self, Ruling { filers, outcome, reason }: Ruling) {
+        let Some(term) = self.terms.last().filter(|_| !filers.is_empty()) else { return };
+        let verdict = match self.verdicts.standing(term.number, outcome) {
+            Some(published) => published.clone(),
+            None => self.ruling(term.number, outcome, reason),
+        };
+        for filer in filers {
+            self.out.send(filer.link, &CloudToClient::Ruling(filer.id, verdict.clone()));
+        }
     }
 }
 
@@ -205,32 +463,51 @@ impl Machine for Cloud {
     type Done = Done;
 
     fn handle(&mut self, now: Now, event: Event<Done>) -> Result<()> {
-        self.advance_clock(now);
+        self.now = now;
+        self.clock.advance(now);
         match event {
             Event::Opened(link) => self.lobby.opened(link),
-            Event::Message(link, bytes) => return self.message(link, &bytes),
-            Event::Flushed(_) => {}
+            Event::Message(link, bytes) => self.message(link, bytes),
             Event::Closed(link) => self.forget(link),
-            Event::Done(done) => return done.0(self),
+            Event::Flushed(_) | Event::Done(Done::BuildsRemoved) => {}
+            Event::Done(Done::Stored(outcome)) => {
+                outcome?;
+                self.stored();
+            }
+            Event::Done(Done::Found(findings)) => {
+                self.clerk.done();
+                for finding in findings? {
+                    self.found(finding);
+                }
+            }
+            Event::Done(Done::Merged { link, build, outcome }) => {
+                self.finish_merge(link, build, outcome)?;
+            }
         }
         Ok(())
     }
 
     fn poll(&mut self, now: Now) -> Result<Outbox<Done>> {
-        self.advance_clock(now);
-        self.poll_directory()?;
-        if self.record.halted_by.is_none() {
-            self.poll_certifier()?;
-            self.poll_handover();
-            self.poll_cases();
-            self.announce();
-            self.assign();
+        self.now = now;
+        self.clock.advance(now);
+        if !self.journal.is_committing() {
+            self.round();
         }
-        self.commit()?;
-        Ok(std::mem::take(&mut self.out))
+        self.journal.release(&mut self.out)
     }
 
     fn report(&self) -> Report {
-        self.describe()
+        let gauges = Gauges {
+            term: self.terms.last().map_or(0, |term| term.number.0),
+            edge_connected: self.serving_edge().and_then(|key| self.edges.link_of(key)).is_some(),
+            clients: self.clients.links().len(),
+            unattested_blocks: self.certifier.waiting(),
+            convictions: self.verdicts.convictions(),
+        };
+        report::report(&self.record(), &self.docket(), &gauges, &self.counts)
+    }
+
+    fn wind_down(&mut self) -> bool {
+        !self.journal.is_committing()
     }
 }

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use wedge_cloud::database::Database;
 use wedge_cloud::machine::Cloud;
+use wedge_cloud::store::SqlStore;
 use wedge_edge::block::PlainNotary;
 use wedge_edge::machine::{Edge, Limits};
 use wedge_protocol::signing::{Identity, Scope, SecretKey};
@@ -110,8 +111,7 @@ impl World {
             let lease = database.take_lease(&database.sightings()?[0])?.context("no lease")?;
             let setup = wedge_cloud::machine::Setup {
                 key: key.clone(),
-                database: database.clone(),
-                lease,
+                store: Arc::new(SqlStore::new(database.clone(), lease)),
                 certificate_ms: *certificate_ms,
                 seed,
             };

@@ -1,0 +1,82 @@
+//! Issues certificates, to clients and to followers.
+
+use crate::tokens::Grant;
+use wedge_protocol::certificate::{Certificate, Role};
+use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed};
+
+/// No certificate outlives the cloud's limit, or the token that bought it.
+pub struct Certificates {
+    lifetime_ms: u64,
+}
+
+impl Certificates {
+    pub fn new(lifetime_ms: u64) -> Self {
+        Self { lifetime_ms }
+    }
+
+    pub fn for_client(
+        &self,
+        client: PublicKey,
+        grant: &Grant,
+        identity: &Identity,
+        time_ms: u64,
+    ) -> Result<Signed<Certificate>, &'static str> {
+        let certificate = Certificate {
+            signer: CloudKeyId::PINNED,
+            client,
+            role: grant.role.of_client().ok_or("an issuer's token cannot connect")?,
+            serial: grant.id,
+            expires_ms: grant.expires_ms.min(time_ms + self.lifetime_ms),
+        };
+        Ok(identity.sign(certificate).into_signed())
+    }
+
+    /// The one that the follower holds, until half of its life is over.
+    pub fn for_follower(
+        &self,
+        key: PublicKey,
+        held: Option<&Signed<Certificate>>,
+        identity: &Identity,
+        time_ms: u64,
+    ) -> Signed<Certificate> {
+        if let Some(held) = held.filter(|it| it.body.expires_ms > time_ms + self.lifetime_ms / 2) {
+            return held.clone();
+        }
+        let certificate = Certificate {
+            signer: CloudKeyId::PINNED,
+            client: key,
+            role: Role::Read,
+            serial: 0,
+            expires_ms: time_ms + self.lifetime_ms,
+        };
+        identity.sign(certificate).into_signed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::*;
+    use super::*;
+    use crate::tokens::TokenRole;
+
+    #[test]
+    fn a_certificate_ends_with_its_token_or_the_limit() {
+        let expiry = |role, expires_ms| {
+            let grant = Grant::new(role, "", expires_ms, [1; 8]);
+            let issued = Certificates::new(1000).for_client(key(9), &grant, &party(CLOUD), 50);
+            issued.map(|it| it.body.expires_ms).ok()
+        };
+        assert_eq!(expiry(TokenRole::Write, Some(300)), Some(300));
+        assert_eq!(expiry(TokenRole::Read, None), Some(1050));
+        assert_eq!(expiry(TokenRole::Issuer, None), None);
+    }
+
+    #[test]
+    fn a_follower_gets_a_new_one_halfway() {
+        let certificates = Certificates::new(1000);
+        let first = certificates.for_follower(key(STANDBY), None, &party(CLOUD), 0);
+        let at = |ms| certificates.for_follower(key(STANDBY), Some(&first), &party(CLOUD), ms);
+        assert_eq!(at(499), first);
+        assert_eq!(at(500).body.expires_ms, 1500);
+    }
+}

@@ -1,0 +1,140 @@
+//! Drafts and signs checkpoints, and halts if the cloud's records turn out to be behind them.
+
+use super::ledger::Ledger;
+use crate::record::Record;
+use wedge_protocol::checkpoint::{Checkpoint, Level};
+use wedge_protocol::hash::Digest;
+use wedge_protocol::signing::{CloudKeyId, Identity, Signed};
+use wedge_protocol::verifier::Verifier;
+
+pub const HALTED: &str =
+    "the cloud's records are behind a checkpoint of its own, and it has stopped signing";
+
+/// On resuming, serial numbers skip all that the lost records can have reached.
+const RESUME_GAP: u64 = 1 << 32;
+
+/// [`draft`](Self::draft) one, store what [`take_unsigned`](Self::take_unsigned) gives, and only
+/// then [`sign`](Self::sign) it. Serial numbers rise, and none is drafted while halted.
+pub struct Checkpoints {
+    drafted: Option<Checkpoint>,
+    /// The drafted one has not been handed out to be stored.
+    unsigned: bool,
+    newest: Option<Signed<Checkpoint>>,
+    halted_by: Option<u64>,
+    resumed_at: u64,
+}
+
+impl Checkpoints {
+    pub fn new(record: &Record, identity: &Identity) -> Self {
+        Self {
+            drafted: record.checkpoint.clone(),
+            unsigned: false,
+            newest: record.checkpoint.clone().map(|it| identity.sign(it).into_signed()),
+            halted_by: record.halted_by,
+            resumed_at: record.resumed_at,
+        }
+    }
+
+    pub fn drafted(&self) -> Option<&Checkpoint> {
+        self.drafted.as_ref()
+    }
+
+    /// The newest that is stored.
+    pub fn newest(&self) -> Option<&Signed<Checkpoint>> {
+        self.newest.as_ref()
+    }
+
+    /// The serial number of a checkpoint of ours that the records do not reach.
+    pub fn halted_by(&self) -> Option<u64> {
+        self.halted_by
+    }
+
+    pub fn is_halted(&self) -> bool {
+        self.halted_by.is_some()
+    }
+
+    /// Where serial numbers went on from, at the last resumption.
+    pub fn resumed_at(&self) -> u64 {
+        self.resumed_at
+    }
+
+    fn serial(&self) -> u64 {
+        self.drafted.as_ref().map_or(0, |last| last.serial)
+    }
+
+    pub fn draft(&mut self, term: Digest, ledger: &Ledger, levels: &[Level], time_ms: u64) {
+        if self.is_halted() {
+            return;
+        }
+        self.drafted = Some(Checkpoint {
+            signer: CloudKeyId::PINNED,
+            term,
+            serial: self.serial().max(self.resumed_at) + 1,
+            log: ledger.frontier().root(),
+            last: ledger.tip().digest,
+            levels: levels.to_vec(),
+            time_ms,
+        });
+        self.unsigned = true;
+    }
+
+    pub fn take_unsigned(&mut self) -> Option<Checkpoint> {
+        if std::mem::take(&mut self.unsigned) { self.drafted.clone() } else { None }
+    }
+
+    pub fn sign(&mut self, stored: Checkpoint, identity: &Identity) -> &Signed<Checkpoint> {
+        self.newest.insert(identity.sign(stored).into_signed())
+    }
+
+    /// Halts, and says so, if `shown` is a checkpoint of this cloud that its records do not reach.
+    pub fn notice(
+        &mut self,
+        shown: &Signed<Checkpoint>,
+        certified: u64,
+        verifier: &mut Verifier,
+    ) -> bool {
+        let pardoned = shown.body.serial < self.resumed_at;
+        let longer = shown.body.log.count > certified && !pardoned;
+        let newer = shown.body.serial > self.serial() || longer;
+        if !newer || verifier.by_cloud(shown).is_err() {
+            return false;
+        }
+        tracing::error!(shown = shown.body.serial, own = self.serial(), "{HALTED}");
+        self.halted_by = self.halted_by.max(Some(shown.body.serial));
+        true
+    }
+
+    pub fn resume(&mut self) -> Result<(), &'static str> {
+        let serial = self.halted_by.take().ok_or("the partition is not halted")?;
+        self.resumed_at = serial.max(self.resumed_at) + RESUME_GAP;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::*;
+    use super::*;
+
+    fn next(checkpoints: &mut Checkpoints) -> Option<Signed<Checkpoint>> {
+        checkpoints.draft(term().digest(), &ledger(1), &[], 0);
+        let stored = checkpoints.take_unsigned()?;
+        Some(checkpoints.sign(stored, &party(CLOUD)).clone())
+    }
+
+    #[test]
+    fn records_that_are_behind_sign_nothing_until_resumed() {
+        let mut before = Checkpoints::new(&Record::default(), &party(CLOUD));
+        let shown = next(&mut before).unwrap();
+        assert!(!before.notice(&shown, 1, &mut verifier()));
+
+        let mut restored = Checkpoints::new(&Record::default(), &party(CLOUD));
+        let forged = party(EDGE).sign(shown.body.clone()).into_signed();
+        assert!(!restored.notice(&forged, 0, &mut verifier()));
+        assert!(restored.notice(&shown, 0, &mut verifier()));
+        assert!(next(&mut restored).is_none());
+        restored.resume().unwrap();
+        assert!(next(&mut restored).unwrap().body.serial > RESUME_GAP);
+        assert!(!restored.notice(&shown, 0, &mut verifier()));
+    }
+}

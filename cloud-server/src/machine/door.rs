@@ -1,0 +1,59 @@
+//! Links that have logged in, and wait for their token or key to be looked up.
+
+use std::collections::BTreeMap;
+use wedge_server_kit::machine::Link;
+
+/// A peer need not wait for its welcome. Before that, the shell keeps its messages small.
+const MAX_EARLY_MESSAGES: usize = 64;
+
+/// [`hold`](Self::hold) a link during its lookup, [`keep`](Self::keep) what it sends meanwhile,
+/// and handle that in order when it may [`leave`](Self::leave).
+#[derive(Default)]
+pub struct Door {
+    waiting: BTreeMap<Link, Vec<Vec<u8>>>,
+}
+
+impl Door {
+    pub fn hold(&mut self, link: Link) {
+        self.waiting.insert(link, Vec::new());
+    }
+
+    pub fn holds(&self, link: Link) -> bool {
+        self.waiting.contains_key(&link)
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = Link> {
+        self.waiting.keys().copied()
+    }
+
+    /// Says whether there was room for it.
+    pub fn keep(&mut self, link: Link, message: Vec<u8>) -> bool {
+        match self.waiting.get_mut(&link) {
+            Some(early) if early.len() < MAX_EARLY_MESSAGES => {
+                early.push(message);
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// What the link has sent, or `None` if it does not wait.
+    pub fn leave(&mut self, link: Link) -> Option<Vec<Vec<u8>>> {
+        self.waiting.remove(&link)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keeps_a_bounded_number_of_messages_in_order() {
+        let mut door = Door::default();
+        door.hold(Link(1));
+        let kept: Vec<_> = (0..100).filter(|it| door.keep(Link(1), vec![*it])).collect();
+        assert_eq!(kept.len(), MAX_EARLY_MESSAGES);
+        assert_eq!(door.leave(Link(1)).unwrap().concat(), kept);
+        assert_eq!(door.leave(Link(1)), None);
+    }
+}

@@ -1,0 +1,264 @@
+//! Decides disputes, and replies to summonses. It changes nothing.
+
+use super::certifier::Delivered;
+use super::summons::{Filer, Summonses};
+use super::terms::Terms;
+use crate::record::{Debt, Entry, Owed};
+use wedge_protocol::answer::{Exchange, Reply};
+use wedge_protocol::block::{Header, Placed};
+use wedge_protocol::checkpoint::BlockProof;
+use wedge_protocol::fault::{Checked, Fault, ensure};
+use wedge_protocol::judge::judge;
+use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::signing::{Signature, Signed, Statement, Verified};
+use wedge_protocol::term::{Term, TermNumber};
+use wedge_protocol::verdict::{Dispute, Evidence};
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::{Session, Write};
+
+const UNKNOWN_TERM: Fault = Fault::Invalid("there is no such term");
+
+/// What must be looked up before a matter can be decided.
+#[derive(Default)]
+pub struct Wanted {
+    pub blocks: Vec<u64>,
+    /// A block of an earlier term, to prove certified.
+    pub inherited: Option<u64>,
+    pub session: Option<Session>,
+}
+
+/// What the store has of [`Wanted`].
+#[derive(Default)]
+pub struct Brief {
+    pub entries: Vec<Entry>,
+    pub inherited: Option<BlockProof>,
+    pub last_write: Option<Placed>,
+}
+
+pub enum Decision {
+    Convict {
+        lie: &'static str,
+        evidence: Box<Evidence>,
+    },
+    Clear(&'static str),
+    Summon(Owed),
+    /// A term has ended without this promised write, unless it is `kept`.
+    Unkept {
+        debt: Debt,
+        kept: bool,
+    },
+    Redeem(Write),
+}
+
+/// How a summoned edge's reply turns out.
+pub enum Answered {
+    Yes(Box<Reply>),
+    No,
+    Falsely(Box<Evidence>),
+}
+
+/// Look up what a dispute has [`wanted`], and then [`decide`](Self::decide) it on the state of that
+/// moment. An error dismisses it. Only [`judge`] ever leads to a conviction.
+pub struct Court<'a> {
+    pub verifier: &'a mut Verifier,
+    pub terms: &'a Terms,
+    /// The term that is running, if one is.
+    pub running: Option<TermNumber>,
+    pub delivered: Delivered<'a>,
+    pub summonses: &'a Summonses,
+    pub brief: &'a Brief,
+    /// Of the newest checkpoint.
+    pub serial: u64,
+}
+
+pub fn wanted(dispute: &Dispute) -> Wanted {
+    let only = |block| Wanted { blocks: vec![block], ..Wanted::default() };
+    match dispute {
+        Dispute::Lie(evidence) => match &**evidence {
+            Evidence::BadBlock { header, .. } => only(header.body.block),
+            Evidence::Replay { earlier, later, .. } => Wanted {
+                blocks: vec![earlier.block(), later.block()],
+                inherited: Some(earlier.block())
+                    .filter(|_| earlier.header.body.term != later.header.body.term),
+                session: None,
+            },
+            _ => Wanted::default(),
+        },
+        Dispute::Overdue(header) => only(header.body.block),
+        Dispute::Unkept(placed) => {
+            Wanted { session: Some(placed.envelope.write.body.session), ..only(placed.block()) }
+        }
+        Dispute::Redeemed(placed) => only(placed.block()),
+        Dispute::Unanswered(_) => Wanted::default(),
+    }
+}
+
+impl Court<'_> {
+    pub fn decide(&mut self, filer: Option<Filer>, dispute: Dispute) -> Checked<Decision> {
+        match dispute {
+            Dispute::Lie(mut evidence) => {
+                self.complete(&mut evidence);
+                self.weigh(evidence)
+            }
+            Dispute::Overdue(header) => self.overdue(header),
+            Dispute::Unkept(placed) => self.unkept(filer, placed),
+            Dispute::Redeemed(placed) => self.redeemed(placed),
+            Dispute::Unanswered(request) => self.unanswered(filer, request),
+        }
+    }
+
+    pub fn weigh(&mut self, evidence: Box<Evidence>) -> Checked<Decision> {
+        let term = self.terms.get(evidence.term()).ok_or(UNKNOWN_TERM)?;
+        let lie = judge(self.verifier, term, &evidence)?;
+        Ok(Decision::Convict { lie, evidence })
+    }
+
+    /// Adds what only the cloud holds. A reader does not check a certified header's signature, so
+    /// an edge could hand it a bad block under a broken one.
+    fn complete(&self, evidence: &mut Evidence) {
+        let restore = |header: &mut Signed<Header>| {
+            let stored = self.delivered.header(header.body.block);
+            if let Some(stored) = stored.filter(|stored| stored.body == header.body) {
+                header.signature = stored.signature;
+            }
+        };
+        match evidence {
+            Evidence::BadBlock { header, .. } => restore(header),
+            Evidence::Replay { earlier, later, inherited } => {
+                restore(&mut earlier.header);
+                restore(&mut later.header);
+                inherited.clone_from(&self.brief.inherited);
+            }
+            _ => {}
+        }
+    }
+
+    fn check_promise(&mut self, header: &Signed<Header>) -> Checked<Verified<Term>> {
+        let term = self.terms.get(header.body.term).ok_or(UNKNOWN_TERM)?;
+        self.verifier.promise(term, header)?;
+        Ok(term.clone())
+    }
+
+    fn is_delivered(&self, header: &Header) -> bool {
+        self.delivered.header(header.block).is_some_and(|it| it.body == *header)
+    }
+
+    /// Another promise of the same term for this block, which the edge or a client has shown.
+    pub fn rival_of(&self, header: &Header) -> Option<&Signed<Header>> {
+        let shown = self.delivered.header(header.block).or(self.summonses.pinned(header.block));
+        shown.filter(|shown| shown.body.term == header.term && shown.body != *header)
+    }
+
+    fn overdue(&mut self, header: Signed<Header>) -> Checked<Decision> {
+        let term = self.check_promise(&header)?;
+        if self.is_delivered(&header.body) {
+            return Ok(Decision::Clear("the edge has delivered the block"));
+        }
+        if let Some(first) = self.rival_of(&header.body).cloned() {
+            return self.weigh(Box::new(Evidence::Conflict { first, second: header }));
+        }
+        ensure(self.running == Some(term.number), "the promise's term is over")?;
+        Ok(Decision::Summon(Owed::Header(header)))
+    }
+
+    fn unkept(&mut self, filer: Option<Filer>, placed: Placed) -> Checked<Decision> {
+        let term = self.check_promise(&placed.header)?;
+        placed.verify(self.verifier)?;
+        let write = placed.envelope.write.body;
+        let own = filer.is_some_and(|filer| filer.key == write.session.client);
+        ensure(own, "the write is another client's")?;
+        ensure(self.running != Some(term.number), "the promise's term is not over")?;
+        let last = self.brief.last_write.as_ref();
+        let kept = self.is_delivered(&placed.header.body)
+            || last.is_some_and(|last| last.envelope.write.body.sequence >= write.sequence);
+        Ok(Decision::Unkept { debt: Debt { term: term.number, edge: term.edge.key, write }, kept })
+    }
+
+    fn redeemed(&mut self, placed: Placed) -> Checked<Decision> {
+        let entry = self.delivered.certified(placed.block());
+        let certified = entry.is_some_and(|entry| entry.header.body == placed.header.body);
+        let sound = certified && placed.verify(self.verifier).is_ok();
+        ensure(sound, "the write is not in a certified block")?;
+        Ok(Decision::Redeem(placed.envelope.write.body))
+    }
+
+    fn unanswered(&self, filer: Option<Filer>, request: Request) -> Checked<Decision> {
+        let may_read = filer.is_some_and(|filer| filer.may_read);
+        ensure(may_read, "the certificate is expired or revoked")?;
+        ensure(self.running == Some(request.term), "the request is not of the running term")?;
+        ensure(request.query.is_valid(), "no edge could answer the request")?;
+        Ok(Decision::Summon(Owed::Answer { request, serial: self.serial }))
+    }
+
+    /// An answer must be under a checkpoint of at least `serial`. The request's floor must have
+    /// been looked up.
+    pub fn check_reply(
+        &mut self,
+        request: Request,
+        serial: u64,
+        reply: Reply,
+        signature: Signature,
+    ) -> Answered {
+        let Some(term) = self.terms.last() else { return Answered::No };
+        let digest = Exchange { request: &request, reply: &reply }.digest(self.verifier.scope());
+        if term.edge.key.verify(&digest, &signature).is_err() {
+            return Answered::No;
+        }
+        let pinned = matches!(request.query, Query::Scan { pinned: true, .. });
+        let answers = match &reply {
+            Ok(answer) => match answer.verify(self.verifier, term, &request) {
+                Ok(proved) => pinned || proved.checkpoint.serial >= serial,
+                Err(_) => {
+                    let evidence = Evidence::BadAnswer { request, reply, signature };
+                    return Answered::Falsely(Box::new(evidence));
+                }
+            },
+            Err(Refusal::UnknownFloor) => !self.delivered.holds(request.floor),
+            Err(refusal) => pinned && *refusal == Refusal::Unpinned,
+        };
+        if answers { Answered::Yes(Box::new(reply)) } else { Answered::No }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::certifier::Certifier;
+    use super::super::fixture::*;
+    use super::*;
+    use crate::record::Docket;
+    use wedge_protocol::block::Tip;
+    use wedge_protocol::term::Rules;
+
+    /// With one block certified.
+    fn decide(running: bool, dispute: Dispute) -> Checked<Decision> {
+        let terms = Terms::new(&[term().into_signed()], Rules::default(), &mut verifier()).unwrap();
+        Court {
+            verifier: &mut verifier(),
+            terms: &terms,
+            running: running.then_some(TermNumber(1)),
+            delivered: Certifier::new(None).delivered(&ledger(1), &[]),
+            summonses: &Summonses::new(&Docket::default()),
+            brief: &Brief::default(),
+            serial: 1,
+        }
+        .decide(None, dispute)
+    }
+
+    fn overdue(after: Tip, version: u8) -> Dispute {
+        Dispute::Overdue(header(after, version).into_signed())
+    }
+
+    #[test]
+    fn an_overdue_promise_clears_convicts_or_summons() {
+        assert!(matches!(decide(true, overdue(Tip::default(), 0)), Ok(Decision::Clear(_))));
+        assert!(matches!(decide(true, overdue(Tip::default(), 1)), Ok(Decision::Convict { .. })));
+        assert!(matches!(decide(true, overdue(ledger(1).tip(), 0)), Ok(Decision::Summon(_))));
+        assert!(decide(false, overdue(ledger(1).tip(), 0)).is_err());
+    }
+
+    #[test]
+    fn a_header_that_the_edge_did_not_sign_is_dismissed() {
+        let forged = party(STANDBY).sign(header(Tip::default(), 1).into_signed().body);
+        assert!(decide(true, Dispute::Overdue(forged.into_signed())).is_err());
+    }
+}

@@ -1,0 +1,530 @@
+//! Where each message, and each finding of a job, goes.
+
+use super::checkpoints::HALTED;
+use super::clerk::{EdgeLogin, Finding, Lookup, Matter};
+use super::judging::{self, Answered, Brief, Court, Decision, Wanted};
+use super::merger::Asker;
+use super::summons::{Filer, Summoned};
+use super::{Cloud, Done};
+use crate::merge::MergeOutcome;
+use crate::record::{Owed, Stage};
+use crate::store::Change;
+use crate::tokens::Grant;
+use anyhow::Result;
+use wedge_protocol::answer::Reply;
+use wedge_protocol::block::Header;
+use wedge_protocol::certificate::Certificate;
+use wedge_protocol::checkpoint::{Checkpoint, Nonce, Time};
+use wedge_protocol::codec::decode;
+use wedge_protocol::handshake::{Credential, Denial, DenialCode, Login};
+use wedge_protocol::level::Plan;
+use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature, Signed};
+use wedge_protocol::term::TermNumber;
+use wedge_protocol::verdict::{Dispute, Evidence, Outcome, Verdict};
+use wedge_protocol::wire::{
+    ClientToCloud, CloudToClient, CloudToEdge, EdgeToCloud, Id, MAX_EVIDENCE_BYTES,
+};
+use wedge_server_kit::machine::{Action, Link};
+
+const TOO_MANY: &str = "too many requests";
+const MALFORMED: &str = "the message is malformed";
+
+impl Cloud {
+    pub(super) fn message(&mut self, link: Link, bytes: Vec<u8>) {
+        if self.clients.has(link) {
+            self.client_message(link, &bytes);
+        } else if let Some(key) = self.edges.key_of(link) {
+            self.edge_message(link, key, &bytes);
+        } else if self.door.holds(link) {
+            if !self.door.keep(link, bytes) {
+                self.dismiss(link, DenialCode::Unavailable, TOO_MANY);
+            }
+        } else if let Some(login) = self.lobby.message(&self.identity, link, &bytes, &mut self.out)
+        {
+            self.login(link, login);
+        }
+    }
+
+    fn login(&mut self, link: Link, login: Login) {
+        if let Some(shown) = &login.newest {
+            self.notice(shown);
+        }
+        if self.checkpoints.is_halted() {
+            return self.out.deny(link, DenialCode::Unavailable, HALTED);
+        }
+        let key = login.key;
+        let lookup = match login.credential {
+            Credential::Edge => Lookup::Edge(EdgeLogin { link, key, observer: false }),
+            Credential::Observer => Lookup::Edge(EdgeLogin { link, key, observer: true }),
+            Credential::Token(secret) => Lookup::Token { link, client: key, secret },
+            Credential::Certificate(certificate) => {
+                return self.admit_client(link, certificate.body);
+            }
+        };
+        self.door.hold(link);
+        self.ask(link, lookup);
+    }
+
+    fn client_message(&mut self, link: Link, bytes: &[u8]) {
+        let Some(certificate) = self.clients.take_request(link, self.now) else {
+            return self.dismiss(link, DenialCode::Unavailable, TOO_MANY);
+        };
+        let Ok(message) = decode(bytes) else {
+            return self.dismiss(link, DenialCode::Malformed, MALFORMED);
+        };
+        let Certificate { client: key, serial: token, expires_ms, .. } = certificate;
+        let revoked = self.directory.revoked().binary_search(&token).is_ok();
+        let may_read = expires_ms > self.clock.time_ms() && !revoked;
+        match message {
+            ClientToCloud::Ping => self.out.send(link, &CloudToClient::Pong),
+            ClientToCloud::Time(nonce) => {
+                let newest = self.checkpoints.newest().cloned();
+                self.out.send(link, &CloudToClient::Time(self.time(nonce), newest));
+            }
+            ClientToCloud::Renew(secret) => {
+                self.ask(link, Lookup::Token { link, client: key, secret });
+            }
+            ClientToCloud::Prove(blocks) => self.ask(link, Lookup::Proof { link, blocks }),
+            ClientToCloud::Dispute(id, _) | ClientToCloud::Conviction(id, _)
+                if !self.clients.may_dispute(key, token, self.now) || !self.clerk.has_room() =>
+            {
+                self.throttle(link, id);
+            }
+            ClientToCloud::Dispute(id, dispute) => {
+                self.file(Some(Filer { link, id, key, may_read }), *dispute, bytes.len());
+            }
+            // Evidence can hold values, so it is only for those who may read.
+            ClientToCloud::Conviction(id, _) if !may_read => {
+                self.out.send(link, &CloudToClient::Conviction(id, None));
+            }
+            ClientToCloud::Conviction(id, serial) => {
+                self.ask(link, Lookup::Receipt { link, id, serial });
+            }
+        }
+    }
+
+    fn edge_message(&mut self, link: Link, key: PublicKey, bytes: &[u8]) {
+        self.counts.edge_bytes += bytes.len() as u64;
+        let Ok(message) = decode(bytes) else {
+            return self.dismiss(link, DenialCode::Malformed, MALFORMED);
+        };
+        let serves = self.serving_edge() == Some(key);
+        let succeeds = self.handover.stage() == Stage::Succeeding(key);
+        match message {
+            EdgeToCloud::Certify(header) if serves => {
+                self.take_header(link, header, &Brief::default());
+            }
+            EdgeToCloud::Attest(tip) => self.edges.attest(key, tip),
+            EdgeToCloud::Contents(block, writes) if serves || succeeds => {
+                let taken = self.merger.take_contents(block, writes, bytes.len());
+                self.dismiss_unless(link, taken);
+            }
+            EdgeToCloud::Merge(plan, level) if serves => {
+                let plan = self.merger.check(plan, self.ledger.tip().size);
+                self.start_merge(link, plan, Asker::Edge(level));
+            }
+            EdgeToCloud::Reply(id, reply, signature) if serves => {
+                self.take_reply(id, *reply, signature, &Brief::default());
+            }
+            EdgeToCloud::Drained(tip) if serves => self.handover.set_stopped_at(Some(tip)),
+            EdgeToCloud::Inherit(end) if succeeds => self.inherit(link, key, end),
+            EdgeToCloud::Dispute(dispute)
+                if self.clients.may_dispute(key, 0, self.now) && self.clerk.has_room() =>
+            {
+                self.file(None, *dispute, bytes.len());
+            }
+            EdgeToCloud::Time(nonce) if self.edges.is_within_rate(key, self.now) => {
+                self.out.send(link, &CloudToEdge::Time(self.time(nonce)));
+            }
+            EdgeToCloud::FetchHeaders(_) | EdgeToCloud::FetchLevel(..)
+                if !self.edges.is_within_rate(key, self.now) =>
+            {
+                self.dismiss(link, DenialCode::Unavailable, TOO_MANY);
+            }
+            EdgeToCloud::FetchHeaders(span) => self.ask(link, Lookup::Headers { link, span }),
+            EdgeToCloud::FetchLevel(span, number) => match self.merger.level_of(span) {
+                Some(level) => self.ask(link, Lookup::Chunk { link, level, number }),
+                None => {
+                    self.dismiss(link, DenialCode::Unavailable, "that level has been merged since");
+                }
+            },
+            // What is over a rate, or was sent before the edge heard of its new duty.
+            _ => {}
+        }
+    }
+
+    pub(super) fn found(&mut self, finding: Finding) {
+        match finding {
+            Finding::Directory(update) => {
+                let orders = self.directory.update(update);
+                self.dismiss_barred();
+                for order in orders {
+                    self.obey(order);
+                }
+            }
+            Finding::Edge { login, enrolled } => {
+                self.directory.replace_edges(enrolled);
+                self.admit_edge(login);
+            }
+            Finding::Token { link, client, grant } => self.enrol_client(link, client, grant),
+            Finding::Reply { link, message } => self.out.push(Action::Send(link, message)),
+            Finding::Brief { .. } if self.checkpoints.is_halted() => {}
+            Finding::Brief { matter, brief } => match *matter {
+                Matter::Dispute { filer, dispute } => self.hear(filer, dispute, &brief),
+                Matter::Header { link, header } => self.take_header(link, header, &brief),
+                Matter::Reply { id, reply, signature } => {
+                    self.take_reply(id, reply, signature, &brief);
+                }
+            },
+        }
+    }
+
+    fn take_header(&mut self, link: Link, signed: Signed<Header>, brief: &Brief) {
+        let Some(term) = self.terms.last() else { return };
+        let Ok(header) = self.verifier.promise(term, &signed) else {
+            let reason = "the header is not a promise of this term";
+            return self.dismiss(link, DenialCode::Malformed, reason);
+        };
+        let block = header.block;
+        let court = self.court(brief);
+        if court.delivered.lacks(block) {
+            let matter = Box::new(Matter::Header { link, header: signed });
+            let wanted = Wanted { blocks: vec![block], ..Wanted::default() };
+            self.ask(link, Lookup::Brief { matter, wanted });
+        } else if let Some(first) = court.rival_of(&header).cloned() {
+            self.try_evidence(Box::new(Evidence::Conflict { first, second: signed }));
+        } else if court.delivered.header(block).is_none() {
+            let taken = self.certifier.take(header, &self.ledger, self.merger.merged(), self.now);
+            if taken.is_ok() {
+                let ruling = self.summonses.header_delivered(block);
+                self.tell(ruling);
+            }
+            self.dismiss_unless(link, taken);
+        }
+    }
+
+    fn inherit(&mut self, link: Link, successor: PublicKey, end: u64) {
+        let size = self.ledger.tip().size;
+        self.edges.weigh_attestations(&self.certifier.delivered(&self.ledger, &[]));
+        if !self.roster().has_attested(successor, size) {
+            let reason = "a successor must hold every certified block";
+            self.dismiss(link, DenialCode::Unavailable, reason);
+        } else if self.merger.merged() == size {
+            self.open_next_term(successor);
+        } else {
+            let plan = self.merger.plan_inheritance(end, size);
+            self.start_merge(link, plan, Asker::Successor(successor));
+        }
+    }
+
+    fn start_merge(&mut self, link: Link, plan: Option<Plan>, asker: Asker) {
+        let (scope, lost) = (&self.identity.scope, self.handover.lost());
+        let newest = self.checkpoints.newest();
+        let Some(merge) = plan.and_then(|plan| self.merger.start(plan, asker, scope, lost, newest))
+        else {
+            let reason = "the merge does not fit the levels now";
+            return self.dismiss(link, DenialCode::Unavailable, reason);
+        };
+        let (store, build) = (self.store.clone(), merge.build);
+        self.out.background(move || Done::Merged { link, build, outcome: merge.run(&*store) });
+    }
+
+    pub(super) fn finish_merge(
+        &mut self,
+        link: Link,
+        build: u64,
+        outcome: Result<MergeOutcome>,
+    ) -> Result<()> {
+        let Some(running) = self.merger.finish(build) else {
+            self.remove_builds(vec![build]);
+            return Ok(());
+        };
+        let MergeOutcome::Merged(mut merged) = outcome? else {
+            let reason = "the contents are not those of the certified blocks";
+            self.dismiss(link, DenialCode::Malformed, reason);
+            return Ok(());
+        };
+        for evidence in std::mem::take(&mut merged.evidence) {
+            self.try_evidence(Box::new(evidence));
+        }
+        let agreed = match running.asker {
+            Asker::Edge(level) => merged.void.is_empty() && level == merged.level,
+            Asker::Successor(_) => self.edges.key_of(link).is_some(),
+        };
+        if !agreed {
+            self.remove_builds(vec![build]);
+            self.dismiss(link, DenialCode::Malformed, "the merge has another outcome");
+            return Ok(());
+        }
+        let replaced = self.merger.publish(running.plan, build, &merged);
+        self.remove_builds(replaced);
+        for placed in merged.sessions.into_values() {
+            self.journal.stage(Change::LastWrite(placed));
+        }
+        self.counts.merges += 1;
+        if let Asker::Successor(successor) = running.asker
+            && self.merger.merged() == self.ledger.tip().size
+        {
+            self.open_next_term(successor);
+        }
+        Ok(())
+    }
+
+    fn court<'a>(&'a mut self, brief: &'a Brief) -> Court<'a> {
+        Court {
+            running: self.open_term().map(|term| term.number),
+            verifier: &mut self.verifier,
+            terms: &self.terms,
+            delivered: self.certifier.delivered(&self.ledger, &brief.entries),
+            summonses: &self.summonses,
+            brief,
+            serial: self.checkpoints.newest().map_or(0, |newest| newest.body.serial),
+        }
+    }
+
+    fn file(&mut self, filer: Option<Filer>, dispute: Dispute, bytes: usize) {
+        let wanted = judging::wanted(&dispute);
+        let matter = Box::new(Matter::Dispute { filer, dispute });
+        self.clerk.ask(Lookup::Brief { matter, wanted }, bytes);
+    }
+
+    fn hear(&mut self, filer: Option<Filer>, dispute: Dispute, brief: &Brief) {
+        let delivered = self.certifier.delivered(&self.ledger, &brief.entries);
+        if judging::wanted(&dispute).blocks.into_iter().any(|block| delivered.lacks(block)) {
+            // A block has been certified and archived during the lookup.
+            return self.file(filer, dispute, 0);
+        }
+        self.counts.disputes += 1;
+        if let Dispute::Lie(evidence) = &dispute
+            && !self.may_judge(evidence)
+        {
+            return;
+        }
+        let term = dispute.term();
+        let verdict = match self.court(brief).decide(filer, dispute) {
+            Ok(decision) => self.enforce(filer, term, decision),
+            Err(fault) => {
+                self.counts.dismissed += 1;
+                Some(self.ruling(term, Outcome::Dismissed, fault.reason()))
+            }
+        };
+        if let (Some(filer), Some(verdict)) = (filer, verdict) {
+            self.out.send(filer.link, &CloudToClient::Ruling(filer.id, verdict));
+        }
+    }
+
+    /// Returns the verdict, unless the edge has been summoned.
+    fn enforce(
+        &mut self,
+        filer: Option<Filer>,
+        term: TermNumber,
+        decision: Decision,
+    ) -> Option<Signed<Verdict>> {
+        const UNKEPT: &str = "the edge's term ended without a write that it had promised";
+        const CERTIFIED: &str = "the write is certified";
+        match decision {
+            Decision::Convict { lie, evidence } => self.convict(lie, *evidence),
+            Decision::Clear(reason) => Some(self.ruling(term, Outcome::Cleared, reason)),
+            Decision::Summon(owed) => {
+                self.summon(filer, owed);
+                None
+            }
+            Decision::Unkept { .. } if self.verdicts.conviction(term).is_some() => {
+                self.verdicts.conviction(term).cloned()
+            }
+            Decision::Unkept { kept: true, .. } => {
+                Some(self.ruling(term, Outcome::Cleared, CERTIFIED))
+            }
+            Decision::Unkept { debt, .. } => Some(if self.debts.note(debt) {
+                self.publish(term, Outcome::Suspended, UNKEPT)
+            } else {
+                self.ruling(term, Outcome::Suspended, UNKEPT)
+            }),
+            Decision::Redeem(write) => {
+                for cleared in self.debts.settle(|debt| debt.write.is_same(&write)) {
+                    let reason = "the writes that the edge had promised are certified";
+                    self.publish(cleared, Outcome::Cleared, reason);
+                }
+                Some(self.ruling(term, Outcome::Cleared, CERTIFIED))
+            }
+        }
+    }
+
+    fn summon(&mut self, filer: Option<Filer>, owed: Owed) {
+        let filer = filer.filter(|filer| self.clients.has(filer.link));
+        match (self.summonses.summon(filer, owed), filer) {
+            (Summoned::Overdue(ruling), _) => self.tell(ruling),
+            (Summoned::TooMany, Some(filer)) => self.throttle(filer.link, filer.id),
+            _ => {}
+        }
+    }
+
+    fn take_reply(&mut self, id: Id, reply: Reply, signature: Signature, brief: &Brief) {
+        let Some((request, serial)) = self.summonses.request(id) else { return };
+        let request = request.clone();
+        let mut court = self.court(brief);
+        let floor = request.floor.size.checked_sub(1);
+        if let Some(block) = floor.filter(|block| reply.is_err() && court.delivered.lacks(*block)) {
+            let matter = Box::new(Matter::Reply { id, reply, signature });
+            let wanted = Wanted { blocks: vec![block], ..Wanted::default() };
+            if self.clerk.has_room() {
+                self.clerk.ask(Lookup::Brief { matter, wanted }, 0);
+            }
+            return;
+        }
+        match court.check_reply(request, serial, reply, signature) {
+            Answered::No => {}
+            Answered::Falsely(evidence) => self.try_evidence(evidence),
+            Answered::Yes(reply) => {
+                let reason = "the edge has answered";
+                let ruling = self.summonses.close(|case| case.id == id, Outcome::Cleared, reason);
+                for filer in &ruling.filers {
+                    let reply = reply.clone();
+                    self.out.send(filer.link, &CloudToClient::Relayed(filer.id, reply, signature));
+                }
+                self.tell(ruling);
+            }
+        }
+    }
+
+    /// For evidence that the cloud has found itself.
+    fn try_evidence(&mut self, evidence: Box<Evidence>) {
+        if self.may_judge(&evidence)
+            && let Ok(Decision::Convict { lie, evidence }) =
+                self.court(&Brief::default()).weigh(evidence)
+        {
+            self.convict(lie, *evidence);
+        }
+    }
+
+    /// A cloud whose records are behind judges nothing, and the evidence may show that they are.
+    fn may_judge(&mut self, evidence: &Evidence) -> bool {
+        if let Evidence::BadAnswer { reply: Ok(answer), .. } = evidence {
+            self.notice(&answer.checkpoint);
+        }
+        !self.checkpoints.is_halted()
+    }
+
+    fn convict(&mut self, lie: &str, evidence: Evidence) -> Option<Signed<Verdict>> {
+        let term = self.terms.get(evidence.term())?.clone();
+        if let Some(verdict) = self.verdicts.conviction(term.number) {
+            return Some(verdict.clone());
+        }
+        self.journal.stage(Change::Bar(term.edge.clone()));
+        self.directory.bar_operator(&term.edge.operator);
+        self.debts.settle(|debt| debt.edge == term.edge.key);
+        self.dismiss_barred();
+        self.replace_barred();
+        let time_ms = self.clock.time_ms();
+        let published = self.verdicts.convict(&term, lie, evidence, &self.identity, time_ms);
+        Some(self.spread(published))
+    }
+
+    /// Exchanges a token for a certificate, at login or to renew.
+    fn enrol_client(&mut self, link: Link, client: PublicKey, grant: Result<Grant, &'static str>) {
+        let early = self.door.leave(link);
+        if early.is_none() && !self.clients.has(link) {
+            return;
+        }
+        let time_ms = self.clock.time_ms();
+        let issue = |grant| self.certificates.for_client(client, &grant, &self.identity, time_ms);
+        let certificate = match grant.and_then(issue) {
+            Ok(certificate) => certificate,
+            Err(reason) => return self.dismiss(link, DenialCode::Unauthorized, reason),
+        };
+        self.out.send(link, &CloudToClient::Certificate(certificate.clone()));
+        let Some(early) = early else { return self.clients.admit(link, certificate.body) };
+        self.admit_client(link, certificate.body);
+        for message in early {
+            self.message(link, message);
+        }
+    }
+
+    /// Even an expired or revoked certificate gets in: its holder may have a promise to dispute.
+    fn admit_client(&mut self, link: Link, certificate: Certificate) {
+        self.announce();
+        self.clients.admit(link, certificate);
+        self.out.push(Action::Admit(link, MAX_EVIDENCE_BYTES));
+        self.out.push(Action::Send(link, self.announcer.message().to_vec()));
+    }
+
+    fn admit_edge(&mut self, EdgeLogin { link, key, observer }: EdgeLogin) {
+        let Some(early) = self.door.leave(link) else { return };
+        if let Some(reason) = self.directory.objection_to(key) {
+            return self.out.deny(link, DenialCode::Unauthorized, reason);
+        }
+        if observer {
+            if let Some(newest) = self.checkpoints.newest() {
+                self.out.send(link, &CloudToEdge::Checkpoint(newest.clone()));
+            }
+            return self.out.push(Action::Close(link));
+        }
+        if let Some(earlier) = self.edges.link_of(key) {
+            self.dismiss(earlier, DenialCode::Unavailable, "this edge has connected again");
+        }
+        self.edges.admit(link, key);
+        self.out.push(Action::Admit(link, MAX_EVIDENCE_BYTES));
+        for message in early {
+            self.message(link, message);
+        }
+    }
+
+    fn time(&self, nonce: Nonce) -> Signed<Time> {
+        let time = Time { signer: CloudKeyId::PINNED, nonce, time_ms: self.clock.time_ms() };
+        self.identity.sign(time).into_signed()
+    }
+
+    fn ask(&mut self, link: Link, lookup: Lookup) {
+        if self.clerk.has_room() {
+            self.clerk.ask(lookup, 0);
+        } else {
+            self.dismiss(link, DenialCode::Unavailable, "the cloud is overloaded");
+        }
+    }
+
+    fn throttle(&mut self, link: Link, id: Id) {
+        self.counts.throttled += 1;
+        self.out.send(link, &CloudToClient::Throttled(id));
+    }
+
+    fn notice(&mut self, shown: &Signed<Checkpoint>) {
+        if self.checkpoints.notice(shown, self.ledger.tip().size, &mut self.verifier) {
+            let links = self.clients.links().chain(self.edges.links()).chain(self.door.links());
+            for link in links.collect::<Vec<_>>() {
+                self.dismiss(link, DenialCode::Unavailable, HALTED);
+            }
+        }
+    }
+
+    fn dismiss_barred(&mut self) {
+        for key in self.edges.keys() {
+            if let (Some(reason), Some(link)) =
+                (self.directory.objection_to(key), self.edges.link_of(key))
+            {
+                self.dismiss(link, DenialCode::Unauthorized, reason);
+            }
+        }
+    }
+
+    fn dismiss_unless(&mut self, link: Link, outcome: Result<(), Denial>) {
+        if let Err(denial) = outcome {
+            self.dismiss(link, denial.code, &denial.reason);
+        }
+    }
+
+    pub(super) fn dismiss(&mut self, link: Link, code: DenialCode, reason: &str) {
+        self.out.deny(link, code, reason);
+        self.forget(link);
+    }
+
+    pub(super) fn forget(&mut self, link: Link) {
+        self.lobby.closed(link);
+        self.door.leave(link);
+        self.clients.forget(link);
+        self.summonses.forget_filer(link);
+        let Some(key) = self.edges.forget(link) else { return };
+        if self.serving_edge() == Some(key) || self.handover.stage() == Stage::Succeeding(key) {
+            self.merger.forget();
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Signs verdicts, and remembers those that stand.
+
+use crate::store::Change;
+use std::collections::BTreeMap;
+use wedge_protocol::receipt::{Claim, Receipt};
+use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed, Verified};
+use wedge_protocol::term::{Term, TermNumber};
+use wedge_protocol::verdict::{Evidence, Outcome, Verdict};
+
+/// [`publish`](Self::publish) a verdict that everyone is to hear, and store the change that comes
+/// back. Published verdicts have rising serial numbers, and a conviction has its receipt.
+pub struct Verdicts {
+    last: Option<Signed<Verdict>>,
+    convictions: BTreeMap<TermNumber, Signed<Verdict>>,
+    /// Serial numbers go on from here, if the last one is lower.
+    resumed_at: u64,
+}
+
+/// A verdict that only its filer hears. `term` is the record of `number`, if there is one.
+pub fn draft(
+    number: TermNumber,
+    term: Option<&Verified<Term>>,
+    outcome: Outcome,
+    reason: &str,
+    time_ms: u64,
+) -> Verdict {
+    Verdict {
+        signer: CloudKeyId::PINNED,
+        serial: 0,
+        term: number,
+        edge: term.map_or(PublicKey([0; 32]), |term| term.edge.key),
+        outcome,
+        reason: reason.into(),
+        evidence: None,
+        time_ms,
+    }
+}
+
+pub struct Published {
+    pub verdict: Signed<Verdict>,
+    pub change: Change,
+}
+
+impl Verdicts {
+    pub fn new(
+        last: Option<Signed<Verdict>>,
+        convictions: Vec<Signed<Verdict>>,
+        resumed_at: u64,
+    ) -> Self {
+        let convictions = convictions.into_iter().map(|it| (it.body.term, it)).collect();
+        Self { last, convictions, resumed_at }
+    }
+
+    pub fn last(&self) -> Option<&Signed<Verdict>> {
+        self.last.as_ref()
+    }
+
+    pub fn conviction(&self, term: TermNumber) -> Option<&Signed<Verdict>> {
+        self.convictions.get(&term)
+    }
+
+    pub fn convictions(&self) -> usize {
+        self.convictions.len()
+    }
+
+    pub fn resume_at(&mut self, serial: u64) {
+        self.resumed_at = serial;
+    }
+
+    /// The filers of what led to a published verdict hear that one, and not a second.
+    pub fn standing(&self, term: TermNumber, outcome: Outcome) -> Option<&Signed<Verdict>> {
+        let same = |it: &&Signed<Verdict>| it.body.term == term && it.body.outcome == outcome;
+        self.last().filter(same).filter(|_| outcome != Outcome::Cleared)
+    }
+
+    pub fn publish(&mut self, draft: Verdict, identity: &Identity) -> Published {
+        let verdict = self.sign(draft, identity);
+        Published { verdict: verdict.clone(), change: Change::Verdict { verdict, receipt: None } }
+    }
+
+    pub fn convict(
+        &mut self,
+        term: &Verified<Term>,
+        lie: &str,
+        evidence: Evidence,
+        identity: &Identity,
+        time_ms: u64,
+    ) -> Published {
+        let mut draft = draft(term.number, Some(term), Outcome::Convicted, lie, time_ms);
+        draft.evidence = Some(evidence.digest());
+        let verdict = self.sign(draft, identity);
+        self.convictions.insert(term.number, verdict.clone());
+        let claim =
+            Claim::Conviction { term: term.signed().clone(), verdict: verdict.clone(), evidence };
+        let receipt = Receipt { partition: identity.scope.partition().into(), claim }.to_bytes();
+        let change = Change::Verdict { verdict: verdict.clone(), receipt: Some(receipt) };
+        Published { verdict, change }
+    }
+
+    fn sign(&mut self, mut draft: Verdict, identity: &Identity) -> Signed<Verdict> {
+        draft.serial = self.last().map_or(0, |last| last.body.serial).max(self.resumed_at) + 1;
+        let reason = draft.reason.as_str();
+        tracing::warn!(edge = %draft.edge, outcome = draft.outcome.name(), reason, "verdict");
+        self.last.insert(identity.sign(draft).into_signed()).clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::*;
+    use super::*;
+    use wedge_protocol::block::Tip;
+
+    #[test]
+    fn a_conviction_is_numbered_and_has_a_receipt_that_verifies() {
+        let mut verdicts = Verdicts::new(None, Vec::new(), 40);
+        let [first, second] = [0, 1].map(|it| header(Tip::default(), it).into_signed());
+        let evidence = Evidence::Conflict { first, second };
+        let published = verdicts.convict(&term(), "a lie", evidence, &party(CLOUD), 0);
+        assert_eq!(published.verdict.body.serial, 41);
+        assert_eq!(verdicts.conviction(TermNumber(1)), Some(&published.verdict));
+        let Change::Verdict { receipt: Some(receipt), .. } = published.change else { panic!() };
+        assert!(Receipt::from_bytes(&receipt).unwrap().verify(key(CLOUD)).is_ok());
+    }
+}

@@ -1,0 +1,90 @@
+//! What a partition's logic sees of its durable state.
+
+mod sql;
+
+pub use sql::SqlStore;
+
+use crate::directory::Enrolled;
+use crate::orders::WaitingOrder;
+use crate::record::{Docket, Entry, Record};
+use crate::tokens::Grant;
+use anyhow::Result;
+use wedge_protocol::block::Placed;
+use wedge_protocol::certificate::TokenSecret;
+use wedge_protocol::search_tree::Leaf;
+use wedge_protocol::signing::Signed;
+use wedge_protocol::term::{EdgeIdentity, Term};
+use wedge_protocol::verdict::Verdict;
+use wedge_protocol::write::Session;
+
+/// One partition's records, under one lease. Every call blocks, so after [`load`](Self::load) only
+/// jobs make them.
+pub trait Store: Send + Sync {
+    fn partition(&self) -> &str;
+    /// Greater than that of every earlier holder of the partition.
+    fn epoch(&self) -> u64;
+    /// All that a machine starts from, with the last `recent_blocks` entries of the log.
+    fn load(&self, recent_blocks: u64) -> Result<Saved>;
+    /// Stores all of it durably, or none. It fails once another process has the lease.
+    fn commit(&self, commit: &Commit) -> Result<()>;
+
+    fn entry(&self, block: u64) -> Result<Entry>;
+    /// The session's last write among the audited blocks.
+    fn last_write(&self, session: &Session) -> Result<Option<Placed>>;
+    fn conviction_receipt(&self, serial: u64) -> Result<Option<Vec<u8>>>;
+
+    /// Rises with every operator command.
+    fn edits(&self) -> Result<u64>;
+    fn edges(&self) -> Result<Vec<Enrolled>>;
+    /// The serial numbers of revoked certificates that may not have expired, in rising order.
+    fn revoked(&self, now_ms: u64) -> Result<Vec<u64>>;
+    fn waiting_orders(&self) -> Result<Vec<WaitingOrder>>;
+    /// What a token allows now, or why it allows nothing.
+    fn grant(&self, secret: &TokenSecret, now_ms: u64) -> Result<Result<Grant, &'static str>>;
+
+    fn chunk(&self, build: u64, number: u64) -> Result<Vec<Leaf>>;
+    /// The chunk is durable once a later commit is.
+    fn store_chunk(&self, build: u64, number: u64, leaves: &[Leaf]) -> Result<()>;
+    fn remove_build(&self, build: u64) -> Result<()>;
+}
+
+pub struct Saved {
+    pub record: Record,
+    pub docket: Docket,
+    /// Oldest first.
+    pub terms: Vec<Signed<Term>>,
+    pub recent: Vec<Entry>,
+    pub last_verdict: Option<Signed<Verdict>>,
+    pub convictions: Vec<Signed<Verdict>>,
+    pub edges: Vec<Enrolled>,
+    pub revoked: Vec<u64>,
+    /// Every build that has chunks.
+    pub builds: Vec<u64>,
+}
+
+pub struct Commit {
+    pub record: Record,
+    /// `None` if it is as stored.
+    pub docket: Option<Docket>,
+    pub changes: Vec<Change>,
+}
+
+/// What a commit stores beside the record.
+pub enum Change {
+    Block(Entry),
+    Term(Signed<Term>),
+    /// The last write of its session.
+    LastWrite(Placed),
+    /// With its receipt, if it is a conviction.
+    Verdict {
+        verdict: Signed<Verdict>,
+        receipt: Option<Vec<u8>>,
+    },
+    /// Bars the edge's key, and its operator.
+    Bar(EdgeIdentity),
+    /// An order was carried out, or refused for this reason.
+    Obeyed {
+        id: u64,
+        refusal: Option<&'static str>,
+    },
+}

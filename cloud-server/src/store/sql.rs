@@ -1,0 +1,171 @@
+//! The store of a partition in the cloud's SQL database.
+
+use super::{Change, Commit, Saved, Store};
+use crate::database::{Cell, Connection, Database, blob};
+use crate::directory::{self, Enrolled};
+use crate::lease::Lease;
+use crate::orders::{DONE, WaitingOrder};
+use crate::record::Entry;
+use crate::tokens::Grant;
+use anyhow::{Context, Result};
+use wedge_protocol::block::Placed;
+use wedge_protocol::certificate::TokenSecret;
+use wedge_protocol::search_tree::Leaf;
+use wedge_protocol::verdict::Outcome;
+use wedge_protocol::write::Session;
+
+pub struct SqlStore {
+    database: Database,
+    lease: Lease,
+}
+
+impl SqlStore {
+    pub fn new(database: Database, lease: Lease) -> Self {
+        Self { database, lease }
+    }
+
+    /// The partition's name, as the first parameter of a statement.
+    fn part(&self) -> Cell {
+        self.partition().into()
+    }
+
+    fn apply(&self, sql: &mut dyn Connection, change: &Change) -> Result<()> {
+        let part = self.part();
+        match change {
+            Change::Block(entry) => {
+                let row = [part, entry.header.body.block.into(), blob(entry)];
+                sql.execute("INSERT INTO blocks VALUES ($1, $2, $3)", &row)?;
+            }
+            Change::Term(term) => {
+                let row = [part, u64::from(term.body.number.0).into(), blob(term)];
+                sql.execute("INSERT INTO terms VALUES ($1, $2, $3)", &row)?;
+            }
+            Change::LastWrite(placed) => {
+                const STORE: &str = "INSERT INTO sessions VALUES ($1, $2, $3)
+                    ON CONFLICT (part, session) DO UPDATE SET placed = $3";
+                let session = blob(&placed.envelope.write.body.session);
+                sql.execute(STORE, &[part, session, blob(placed)])?;
+            }
+            Change::Verdict { verdict, receipt } => {
+                let row = [
+                    part,
+                    verdict.body.serial.into(),
+                    verdict.body.outcome.name().into(),
+                    blob(verdict),
+                    Cell::Blob(receipt.clone().unwrap_or_default()),
+                ];
+                sql.execute("INSERT INTO verdicts VALUES ($1, $2, $3, $4, $5)", &row)?;
+            }
+            Change::Bar(edge) => directory::bar(sql, edge, true)?,
+            Change::Obeyed { id, refusal } => {
+                let row = [part, (*id).into(), refusal.unwrap_or(DONE).into()];
+                sql.execute("UPDATE orders SET state = $3 WHERE part = $1 AND id = $2", &row)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Store for SqlStore {
+    fn partition(&self) -> &str {
+        &self.lease.partition
+    }
+
+    fn epoch(&self) -> u64 {
+        self.lease.epoch
+    }
+
+    fn load(&self, recent_blocks: u64) -> Result<Saved> {
+        const RECENT: &str = "SELECT entry FROM blocks WHERE part = $1 AND block >= $2 AND block < $3 ORDER BY block";
+        const BUILDS: &str = "SELECT DISTINCT build FROM chunks WHERE part = $1";
+        let (database, partition) = (&self.database, self.partition());
+        let (record, docket) = database.record(partition)?;
+        let terms = database.terms(partition)?;
+        let size = record.tip().size;
+        let first = size.saturating_sub(recent_blocks);
+        let recent = database.query(RECENT, &[self.part(), first.into(), size.into()])?;
+        anyhow::ensure!(recent.len() as u64 == size - first, "the database lacks a recent block");
+        let builds = database.query(BUILDS, &[self.part()])?;
+        let convicted = Outcome::Convicted.name();
+        Ok(Saved {
+            recent: recent.iter().map(|row| row.decode(0)).collect::<Result<_>>()?,
+            last_verdict: database.verdicts(partition, "%", 1)?.pop(),
+            convictions: database.verdicts(partition, convicted, terms.len() as u64)?,
+            edges: self.edges()?,
+            revoked: self.revoked(record.time_ms)?,
+            builds: builds.iter().map(|row| row.number(0)).collect::<Result<_>>()?,
+            record,
+            docket,
+            terms,
+        })
+    }
+
+    fn commit(&self, commit: &Commit) -> Result<()> {
+        self.database.transaction(|sql| {
+            self.lease.store_record(sql, blob(&commit.record))?;
+            if let Some(docket) = &commit.docket {
+                let row = [self.part(), blob(docket)];
+                sql.execute("UPDATE partitions SET docket = $2 WHERE name = $1", &row)?;
+            }
+            commit.changes.iter().try_for_each(|change| self.apply(sql, change))
+        })
+    }
+
+    fn entry(&self, block: u64) -> Result<Entry> {
+        const SELECT: &str = "SELECT entry FROM blocks WHERE part = $1 AND block = $2";
+        let row = self.database.first(SELECT, &[self.part(), block.into()])?;
+        row.with_context(|| format!("the database lacks block {block}"))?.decode(0)
+    }
+
+    fn last_write(&self, session: &Session) -> Result<Option<Placed>> {
+        const SELECT: &str = "SELECT placed FROM sessions WHERE part = $1 AND session = $2";
+        let row = self.database.first(SELECT, &[self.part(), blob(session)])?;
+        row.map(|row| row.decode(0)).transpose()
+    }
+
+    fn conviction_receipt(&self, serial: u64) -> Result<Option<Vec<u8>>> {
+        self.database.conviction_receipt(self.partition(), serial)
+    }
+
+    fn edits(&self) -> Result<u64> {
+        const SELECT: &str = "SELECT edits FROM partitions WHERE name = $1";
+        self.database.first(SELECT, &[self.part()])?.context("the partition is gone")?.number(0)
+    }
+
+    fn edges(&self) -> Result<Vec<Enrolled>> {
+        self.database.edges(Some(self.partition()))
+    }
+
+    fn revoked(&self, now_ms: u64) -> Result<Vec<u64>> {
+        self.database.revoked(self.partition(), now_ms)
+    }
+
+    fn waiting_orders(&self) -> Result<Vec<WaitingOrder>> {
+        self.database.waiting_orders(self.partition())
+    }
+
+    fn grant(&self, secret: &TokenSecret, now_ms: u64) -> Result<Result<Grant, &'static str>> {
+        self.database.grant(self.partition(), secret, now_ms)
+    }
+
+    fn chunk(&self, build: u64, number: u64) -> Result<Vec<Leaf>> {
+        const SELECT: &str =
+            "SELECT leaves FROM chunks WHERE part = $1 AND build = $2 AND number = $3";
+        let row = self.database.first(SELECT, &[self.part(), build.into(), number.into()])?;
+        row.context("the database lacks part of a level")?.decode(0)
+    }
+
+    fn store_chunk(&self, build: u64, number: u64, leaves: &[Leaf]) -> Result<()> {
+        let row = [self.part(), build.into(), number.into(), blob(&leaves)];
+        self.database.execute_unsynced("INSERT INTO chunks VALUES ($1, $2, $3, $4)", &row)?;
+        Ok(())
+    }
+
+    /// A few chunks at a time, so that commits get their turn.
+    fn remove_build(&self, build: u64) -> Result<()> {
+        const DELETE: &str = "DELETE FROM chunks WHERE part = $1 AND build = $2
+            AND number < 16 + (SELECT MIN(number) FROM chunks WHERE part = $1 AND build = $2)";
+        while self.database.execute_unsynced(DELETE, &[self.part(), build.into()])? > 0 {}
+        Ok(())
+    }
+}
