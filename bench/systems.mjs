@@ -1,8 +1,8 @@
 // WedgeChain and the paper's two baselines. All three are built from the same storage, signatures
 // and client, so that they differ only in where the data goes and what a write waits for.
 import { defer, scratch, until } from "../tests/rig/stack.mjs";
-import { Relay } from "../web-demo/stack/relay.mjs";
-import { Stack } from "../web-demo/stack/stack.mjs";
+import { Relay } from "../scripts/stack/relay.mjs";
+import { Stack } from "../scripts/stack/stack.mjs";
 import { inNode } from "./clients.mjs";
 
 export const RTT_MS = 61;

@@ -5,7 +5,7 @@ import { parseArgs } from "node:util";
 import { claim } from "../web-demo/stack/claim.mjs";
 import { Director, LIES } from "../web-demo/stack/director.mjs";
 import { Site } from "../web-demo/stack/site.mjs";
-import { Stack } from "../web-demo/stack/stack.mjs";
+import { Stack } from "./stack/stack.mjs";
 import { buildDemo } from "./build/demo.mjs";
 import { buildPackage } from "./build/package.mjs";
 import { buildServers } from "./build/servers.mjs";
@@ -61,7 +61,7 @@ async function main() {
   const address = await site.listen(port);
   const note = await claim(stack.options.data);
   let stopping = false;
-  stack.on("server", (/** @type {import("../web-demo/stack/server.mjs").Server} */ server) => {
+  stack.on("server", (/** @type {import("./stack/server.mjs").Server} */ server) => {
     server.on("spawned", note);
     // Ctrl-C reaches the servers too, and they may be quicker.
     const report = () => stopping || console.error(`${server.name} has stopped: ${server.log.at(-1)}`);

@@ -10,7 +10,8 @@ export const profile = () => process.env.WEDGE_PROFILE ?? "release";
 /** The path of a native program that the workspace builds. @param {string} name */
 export const program = (name) => join(target, profile() === "dev" ? "debug" : profile(), name);
 
-/** The whole workspace, so that every use of a profile shares one build. */
+/** Naming the whole workspace gives every use of a profile the same features, and so one build of what they share. */
 export function buildServers() {
-  run("cargo", ["build", "--profile", profile(), "--locked", "--workspace", "--bins"], { env: cargoEnvironment });
+  const programs = ["wedge-cloud", "wedge-edge", "wedge-rogue"].map((name) => `--bin=${name}`);
+  run("cargo", ["build", "--profile", profile(), "--locked", "--workspace", ...programs], { env: cargoEnvironment });
 }

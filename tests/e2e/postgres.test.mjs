@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { test } from "node:test";
-import { Server } from "../../web-demo/stack/server.mjs";
+import { Server } from "../../scripts/stack/server.mjs";
 import { assertNoConviction, startLoad } from "../rig/load.mjs";
 import { startPostgres } from "../rig/postgres.mjs";
 import { command, defer, freePort, startStack, until } from "../rig/stack.mjs";

@@ -3,10 +3,10 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { connect } from "wedgechain";
-import { Relay } from "../../web-demo/stack/relay.mjs";
-import { Stack } from "../../web-demo/stack/stack.mjs";
+import { Relay } from "../../scripts/stack/relay.mjs";
+import { Stack } from "../../scripts/stack/stack.mjs";
 
-export { command, freePort, until } from "../../web-demo/stack/server.mjs";
+export { command, freePort, until } from "../../scripts/stack/server.mjs";
 
 /** Short deadlines, so that a suspension takes seconds. */
 export const QUICK = ["--summons-ms", "1500", "--merge-ms", "3000"];

@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { output } from "../../scripts/setup/shell.mjs";
-import { until } from "./server.mjs";
+import { until } from "../../scripts/stack/server.mjs";
 
 /** Empty once the process has ended. @param {number} pid */
 function commandLine(pid) {

@@ -4,8 +4,8 @@
 // to it, and the honest edge follows as its standby until the rogue is barred.
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { until } from "./server.mjs";
-import { PARTITION } from "./stack.mjs";
+import { until } from "../../scripts/stack/server.mjs";
+import { PARTITION } from "../../scripts/stack/stack.mjs";
 
 export const LIES = [
   "drop-write",
@@ -40,7 +40,7 @@ export class Director {
   #staging;
   #logBytes = { atStart: 0, now: 0 };
 
-  /** @param {import("./stack.mjs").Stack} stack */
+  /** @param {import("../../scripts/stack/stack.mjs").Stack} stack */
   constructor(stack) {
     this.stack = stack;
   }
@@ -98,7 +98,11 @@ export class Director {
     const rogue = ROGUE + randomBytes(4).toString("hex");
     try {
       try {
-        await stack.enrol("edge", /** @type {import("./stack.mjs").EdgeRecord} */ (stack.saved.edges.edge), true);
+        await stack.enrol(
+          "edge",
+          /** @type {import("../../scripts/stack/stack.mjs").EdgeRecord} */ (stack.saved.edges.edge),
+          true,
+        );
         await stack.startEdge(rogue, { lie: staging.lie });
         await stack.operate("handover", PARTITION, "--to", stack.keyOf(rogue), "--wait", "5min");
         await this.#awaitStandby(rogue);

@@ -6,7 +6,7 @@ import { createServer } from "node:net";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
-import { program } from "../../scripts/build/servers.mjs";
+import { program } from "../build/servers.mjs";
 
 const MAX_LOG_LINES = 500;
 const STOP_MS = 6000;
