@@ -1,11 +1,13 @@
 // The objects that calls return.
 import { outlineProof, readReceipt } from "#glue";
-import type { CallEvent, Got, Item } from "./engine.js";
+import type { Got, Item } from "./engine.js";
 import { invalid, lifted } from "./error.js";
 import { toOptions } from "./input.js";
 import type { Outcome } from "./outcome.js";
-import type { Certification, Session } from "./session.js";
 import type * as api from "./types.js";
+
+/** The block proof that settles a read. */
+export type Certification = Outcome<Uint8Array | undefined>;
 
 let decoder: TextDecoder | undefined;
 /** A byte-order mark is part of the value. */
@@ -113,14 +115,13 @@ export class Block extends Phased<Uint8Array | undefined> implements api.Block {
   }
 }
 
-export function verdictOf(session: Session, facts: api.VerdictFacts): api.Verdict {
+export function verdictOf(
+  facts: api.VerdictFacts,
+  fetchReceipt: (signal: AbortSignal | undefined) => Promise<Uint8Array>,
+): api.Verdict {
   const receipt = async (options?: api.WaitOptions): Promise<Uint8Array> => {
     if (facts.outcome !== "convicted") throw invalid("Only a conviction has a receipt.");
-    return session.ask(
-      (engine, id) => engine.conviction(id, facts.serial),
-      (event: CallEvent & { type: "conviction" }) => event.receipt,
-      toOptions(options).signal,
-    );
+    return fetchReceipt(toOptions(options).signal);
   };
   // Not enumerable, so that a verdict can be logged, cloned or posted as plain data.
   return Object.defineProperty({ ...facts }, "receipt", { value: receipt }) as api.Verdict;

@@ -4,9 +4,9 @@ import type { CallEvent, EngineEvent } from "./engine.js";
 import { WedgeError, describe, lifted, toError } from "./error.js";
 import { Listeners } from "./listeners.js";
 import { Outcome } from "./outcome.js";
-import { verdictOf } from "./results.js";
+import { type Certification, verdictOf } from "./results.js";
 import type { Journal } from "./storage/journal.js";
-import type { Status } from "./types.js";
+import type { Status, Verdict, VerdictFacts } from "./types.js";
 
 export interface SessionSetup {
   cloudUrls: string[];
@@ -24,9 +24,6 @@ export interface Call {
   take(event: CallEvent, tookMs: number): void;
   fail(error: WedgeError): void;
 }
-
-/** The block proof that settles a read. */
-export type Certification = Outcome<Uint8Array | undefined>;
 
 const closed = (): WedgeError => new WedgeError("CLOSED", "The client is closed. Call connect again.");
 const WAKE_EVENTS = ["online", "visibilitychange", "pageshow"];
@@ -167,7 +164,7 @@ export class Session {
       case "dispute":
         return this.listeners.emit("dispute", { kind: event.kind, reason: event.reason, block: event.block });
       case "verdict":
-        return this.listeners.emit("verdict", verdictOf(this, event.verdict));
+        return this.listeners.emit("verdict", this.#verdict(event.verdict));
       case "settled": {
         const certification = this.#tickets.get(event.ticket);
         if (!event.proof && !event.error) return certification?.turnAway(this.stall());
@@ -180,6 +177,16 @@ export class Session {
       default:
         return this.#calls.get(event.call)?.take(event, tookMs);
     }
+  }
+
+  #verdict(facts: VerdictFacts): Verdict {
+    return verdictOf(facts, (signal) =>
+      this.ask(
+        (engine, id) => engine.conviction(id, facts.serial),
+        (event: CallEvent & { type: "conviction" }) => event.receipt,
+        signal,
+      ),
+    );
   }
 
   #report(changes: Partial<Status>): void {

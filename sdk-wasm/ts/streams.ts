@@ -2,8 +2,8 @@
 import type { Blocks, CallEvent, Scanned } from "./engine.js";
 import type { KeyRange } from "./input.js";
 import { abortable } from "./outcome.js";
-import { KeyValue } from "./results.js";
-import type { Certification, Session } from "./session.js";
+import { type Certification, KeyValue } from "./results.js";
+import type { Session } from "./session.js";
 import type { ScanEntry } from "./types.js";
 
 const [MIN_PART, MAX_PART] = [16, 1024];

@@ -1,32 +1,51 @@
 //! Checks each answer against its request, and hands out only what it proves.
 
-use super::Client;
-use super::reads::Setback;
+use super::disputes::Lie;
+use super::relied::Relied;
+use super::seen::Seen;
 use crate::call::{CallId, Cursor, Question};
 use crate::error::{Code, Error};
 use crate::event::{BlockInfo, Event, Item, Ticket, buffer};
-use crate::sorted::Sorted;
+use serde_bytes::ByteBuf;
 use std::rc::Rc;
 use wedge_protocol::answer::{
-    Answer, BlockRead, Content, Exchange, Hint, Proved, Reply, Unaudited,
+    Abridged, Answer, BlockRead, Content, Exchange, Found, Hint, Proof, Proved, Reply, Unaudited,
 };
-use wedge_protocol::block::{Header, Placed, Tip};
+use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::codec::encode;
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::request::{Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Statement, Verified};
 use wedge_protocol::term::Term;
-use wedge_protocol::verdict::{Dispute, Evidence};
-use wedge_protocol::write::Session;
+use wedge_protocol::verdict::Evidence;
+use wedge_protocol::verifier::Verifier;
 
-/// How many of the writes in blocks that were read are remembered, to notice one coming again.
-const MAX_SEEN: usize = 4096;
+/// [`expand`] and [`check`] each reply. For a sound one, rely on its promises, then
+/// [`deliver`](Self::deliver) it, and [`remember`](Self::remember) it.
+///
+/// The app gets nothing that is unproved, older than it allowed, or dependent on a lost block, and
+/// no entry of a block that has not passed its audit.
+#[derive(Default)]
+pub struct Answers {
+    known: Option<Rc<Known>>,
+    seen: Seen,
+}
+
+/// What a caller wants to know.
+pub struct Asked {
+    pub call: CallId,
+    pub question: Question,
+    /// How stale the answer may be.
+    pub window_ms: f64,
+    /// For [`Question::Head`]: the first block that a later write is in.
+    pub ceiling: Option<u64>,
+}
 
 /// The checkpoint and headers of a verified answer.
 pub struct Known {
-    pub checkpoint: Signed<Checkpoint>,
-    pub headers: Vec<Signed<Header>>,
+    checkpoint: Signed<Checkpoint>,
+    headers: Vec<Signed<Header>>,
     tip: Tip,
 }
 
@@ -37,239 +56,346 @@ impl Known {
     }
 }
 
-/// In two generations: when the newer is half of `MAX_SEEN`, it replaces the older.
-#[derive(Default)]
-pub struct Seen([Sorted<(Session, u64), Placed>; 2]);
-
-impl Seen {
-    /// Remembers a write, unless it is out of order with one seen before.
-    fn check(&mut self, placed: Placed) -> Option<Evidence> {
-        let key = (placed.envelope.write.body.session, placed.envelope.write.body.sequence);
-        let neighbours = self.0.iter().flat_map(|seen| seen.around(&key));
-        for other in neighbours.flatten() {
-            if let Some((earlier, later)) =
-                [(other, &placed), (&placed, other)].into_iter().find(|it| it.1.replays(it.0))
-            {
-                return Some(Evidence::Replay {
-                    earlier: earlier.clone(),
-                    later: later.clone(),
-                    inherited: None,
-                });
-            }
-        }
-        if self.0[0].len() >= MAX_SEEN / 2 {
-            // The buffers are large, and growing a new one each time would fragment the wasm's memory.
-            self.0.swap(0, 1);
-            self.0[0].retain(|_, _| false);
-        }
-        self.0[0].insert(key, placed);
-        None
-    }
-}
-
-/// A verified answer, on its way to the caller.
-struct Accepted<'a> {
-    call: CallId,
-    term: &'a Verified<Term>,
-    request: &'a Request,
-    answer: &'a Answer,
+/// An answer that has passed [`check`].
+pub struct Sound {
+    term: Rc<Verified<Term>>,
+    request: Request,
+    answer: Answer,
+    tip: Tip,
+    /// Of the message that brought it.
     bytes: usize,
 }
 
-impl Client {
-    /// Fails if the reply is unusable and unsigned, which proves nothing.
-    pub(super) fn take_answer(
-        &mut self,
-        call: CallId,
+#[expect(clippy::large_enum_variant, reason = "it is only returned, and mostly sound")]
+pub enum Answered {
+    Sound(Sound, Proved),
+    Refused(Refusal),
+    Lie(Lie),
+    /// The answer claims to be newer than this client.
+    Unsupported {
         request: Request,
-        reply: Reply,
-        signature: Signature,
-        bytes: usize,
-    ) -> Checked<()> {
-        let Some(term) = self.term.clone().filter(|term| term.number == request.term) else {
-            return Ok(());
-        };
-        let checked = reply
-            .as_ref()
-            .map(|answer| answer.verify(&mut self.verifier, &term, &request))
-            .map_err(|it| *it);
-        if !matches!(checked, Ok(Ok(_))) {
-            term.edge.key.verify(
-                &Exchange { request: &request, reply: &reply }.digest(&self.identity.scope),
-                &signature,
-            )?;
+        error: Error,
+    },
+}
+
+/// What a sound answer means for its read.
+pub enum Delivery {
+    /// The event that ends the call.
+    Done(Event),
+    /// A watch has nothing to report, and asks again.
+    NoBlockYet,
+    Stale {
+        checkpoint_ms: u64,
+    },
+    Failed(Error),
+    Lie(Lie),
+}
+
+/// Puts back what the edge left out, of the answer that the request hinted at.
+pub fn expand(reply: Result<Box<Abridged>, Refusal>, hinted: Option<&Known>) -> Checked<Reply> {
+    match reply {
+        Ok(abridged) => abridged.expand(hinted.map(|it| (&it.checkpoint, &it.headers[..]))).map(Ok),
+        Err(refusal) => Ok(Err(refusal)),
+    }
+}
+
+/// A sound answer speaks for itself, so only other replies have their signature checked. Fails if
+/// that is wrong, which proves nothing.
+pub fn check(
+    request: Request,
+    reply: Reply,
+    signature: Signature,
+    bytes: usize,
+    term: &Rc<Verified<Term>>,
+    verifier: &mut Verifier,
+) -> Checked<Answered> {
+    let check_signature = |request: &Request, reply: &Reply, verifier: &Verifier| {
+        term.edge.key.verify(&Exchange { request, reply }.digest(verifier.scope()), &signature)
+    };
+    let answer = match reply {
+        Ok(answer) => answer,
+        Err(refusal) => {
+            check_signature(&request, &Err(refusal), verifier)?;
+            return Ok(Answered::Refused(refusal));
         }
-        match (checked, reply) {
-            (Ok(Ok(proved)), Ok(answer)) => {
-                let (tip, is_index) = (proved.tip(), matches!(proved.content, Content::Index(_)));
-                match self.accept(
-                    Accepted { call, term: &term, request: &request, answer: &answer, bytes },
-                    proved,
-                ) {
-                    Ok(None) => {}
-                    Ok(Some(event)) => {
-                        self.cancel(call);
-                        self.emit(event);
-                    }
-                    Err(error) => self.fail_read(call, error),
-                }
-                if is_index {
-                    self.reads.known = Some(Rc::new(Known {
-                        checkpoint: answer.checkpoint,
-                        headers: answer.headers,
-                        tip,
-                    }));
-                }
-            }
-            (Ok(Err(Fault::Invalid(reason))), reply) => {
-                let error =
-                    self.report_lie(reason, Evidence::BadAnswer { request, reply, signature });
-                self.fail_read(call, error);
-            }
-            (Ok(Err(unsupported)), _) => {
-                // The cloud knows whether the answer is newer than this client, or only claims to be.
-                self.file_unanswered(Dispute::Unanswered(request), call);
-                self.fail_read(call, Error::of_proof(unsupported));
-            }
-            (Err(Refusal::Unpinned), _)
-                if matches!(
-                    self.reads.get(call).map(|it| &it.question),
-                    Some(Question::Scan { pinned: Some(_), .. })
-                ) =>
-            {
-                self.fail_read(
-                    call,
-                    Error::new(
-                        Code::Unavailable,
-                        "the edge no longer holds the state that the scan started from",
-                    ),
-                );
-            }
-            (checked, _) => {
-                let refusal = checked.err().unwrap_or(Refusal::Invalid);
-                self.reads.set_back(call, Setback::Refused(refusal), self.clock.awake_ms);
-            }
+    };
+    let fault = match answer.verify(verifier, term, &request) {
+        Ok(proved) => {
+            let sound = Sound { term: term.clone(), request, answer, tip: proved.tip(), bytes };
+            return Ok(Answered::Sound(sound, proved));
         }
-        Ok(())
+        Err(fault) => fault,
+    };
+    let reply = Ok(answer);
+    check_signature(&request, &reply, verifier)?;
+    Ok(match fault {
+        Fault::Invalid(reason) => {
+            Answered::Lie(Lie::new(reason, Evidence::BadAnswer { request, reply, signature }))
+        }
+        Fault::Unsupported(_) => Answered::Unsupported { request, error: Error::of_proof(fault) },
+    })
+}
+
+impl Answers {
+    /// The last answer from the index, which the edge need not send again.
+    pub fn known(&self) -> Option<&Rc<Known>> {
+        self.known.as_ref()
     }
 
-    /// The event that ends the call, unless it has ended or is to be asked again.
-    fn accept(&mut self, it: Accepted, proved: Proved) -> Result<Option<Event>, Error> {
-        proved.promises.iter().try_for_each(|header| self.rely(header, None))?;
-        let (call, tip, age_ms, time_ms) = (
-            it.call,
-            proved.tip(),
-            self.clock.age_ms(&proved.checkpoint),
-            proved.checkpoint.time_ms,
-        );
-        self.take_checkpoint(proved.checkpoint);
-        self.raise_floor(tip);
-        let Some(read) = self.reads.get(call) else { return Ok(None) };
-        let (question, ceiling) = (read.question.clone(), read.ceiling);
-        let needs_freshness = match &question {
+    pub fn remember(&mut self, Sound { answer, tip, .. }: Sound) {
+        if let Answer { checkpoint, headers, proof: Proof::Index(_) } = answer {
+            self.known = Some(Rc::new(Known { checkpoint, headers, tip }));
+        }
+    }
+
+    pub fn end_term(&mut self) {
+        *self = Self::default();
+    }
+
+    /// `age_ms` bounds the age of the answer's checkpoint. `relied` only gives the tickets.
+    pub fn deliver(
+        &mut self,
+        asked: &Asked,
+        sound: &Sound,
+        proved: Proved,
+        age_ms: f64,
+        relied: &mut Relied,
+        verifier: &mut Verifier,
+    ) -> Delivery {
+        let needs_freshness = match asked.question {
             Question::Get { .. } | Question::Scan { pinned: None, .. } => true,
             Question::Block(_) => proved.tips.is_empty(),
             _ => false,
         };
-        if needs_freshness && age_ms > read.window_ms {
-            self.clock.doubt();
-            self.reads.set_back(call, Setback::Stale(time_ms), self.clock.awake_ms);
-            return Ok(None);
+        if needs_freshness && age_ms > asked.window_ms {
+            return Delivery::Stale { checkpoint_ms: proved.checkpoint.time_ms };
         }
-        let cursor = encode(&Cursor { term: it.term.number, tip }).into();
-        let found = match (proved.content, &question) {
+        match (proved.content, &asked.question) {
             (_, Question::Head) => {
-                return Ok(Some(Event::Head { call, size: tip.size.min(ceiling) }));
+                let size = asked.ceiling.map_or(sound.tip.size, |it| it.min(sound.tip.size));
+                Delivery::Done(Event::Head { call: asked.call, size })
             }
             (Content::Log(blocks), Question::Follow { .. }) if blocks.is_empty() => {
-                self.reads.retry(call, self.clock.awake_ms);
-                return Ok(None);
+                Delivery::NoBlockYet
             }
             (Content::Log(blocks), _) => {
-                let blocks = self.read_blocks(&it, &question, blocks)?;
-                return Ok(Some(Event::Blocks { call, cursor, blocks }));
+                self.deliver_blocks(asked, sound, blocks, relied, verifier)
             }
-            (Content::Index(found), _) => found,
-        };
-        if let Some(lost) = found.lost {
-            return Err(lost_blocks(lost.start, lost.end - 1));
+            (Content::Index(Found { lost: Some(lost), .. }), _) => {
+                lost_blocks(lost.start, lost.end - 1)
+            }
+            (Content::Index(found), question) => {
+                let ticket = proved.promises.last().and_then(|header| relied.ticket(header));
+                Delivery::Done(match question {
+                    Question::Scan { .. } => sound.scanned(asked.call, found, ticket),
+                    _ => sound.got(asked.call, found, ticket, age_ms, verifier.scope().partition()),
+                })
+            }
         }
-        let ticket = proved.promises.last().and_then(|header| self.relied.ticket(header));
-        if let Question::Scan { .. } = question {
-            let entries = found
-                .changes
-                .into_iter()
-                .filter(|change| change.value.is_some())
-                .map(Item::from)
-                .collect();
-            return Ok(Some(Event::Scanned {
-                call,
-                entries,
-                stop: found.stop.map(buffer),
-                cursor,
-                ticket,
-            }));
-        }
-        let (value, block) =
-            found.changes.into_iter().find_map(|it| Some((buffer(it.value?), it.block))).unzip();
-        let proof_bytes = it.bytes.saturating_sub(value.as_ref().map_or(0, |value| value.len()));
-        let material =
-            encode(&(self.identity.scope.partition(), it.term.signed(), it.request, it.answer))
-                .into();
-        Ok(Some(Event::Got { call, value, block, ticket, age_ms, proof_bytes, material }))
     }
 
-    fn read_blocks(
+    fn deliver_blocks(
         &mut self,
-        it: &Accepted,
-        question: &Question,
+        asked: &Asked,
+        sound: &Sound,
         blocks: Vec<BlockRead>,
-    ) -> Result<Vec<BlockInfo>, Error> {
-        let parent = it.answer.headers.first().map(|first| first.body.parent());
-        if let (Question::Follow { after: Some(after), .. }, Some(parent)) = (question, parent)
+        relied: &mut Relied,
+        verifier: &mut Verifier,
+    ) -> Delivery {
+        let Sound { term, answer, .. } = sound;
+        if let Question::Follow { after: Some(after), .. } = &asked.question
+            && let Some(parent) = answer.headers.first().map(|first| first.body.parent())
             && parent.size == after.tip.size
             && parent != after.tip
         {
-            let code = if after.term == it.term.number { Code::BadProof } else { Code::Lost };
-            return Err(Error::new(
-                code,
-                "the next block does not follow the last one that was read",
-            ));
+            let code = if after.term == term.number { Code::BadProof } else { Code::Lost };
+            let cause = "the next block does not follow the last one that was read";
+            return Delivery::Failed(Error::new(code, cause));
         }
         let mut read = Vec::new();
-        for (block, header) in blocks.into_iter().zip(&it.answer.headers) {
+        for (block, Signed { body: header, .. }) in blocks.into_iter().zip(&answer.headers) {
             let entries = match block {
-                BlockRead::Lost => return Err(lost_blocks(header.body.block, header.body.block)),
+                BlockRead::Lost => return lost_blocks(header.block, header.block),
                 BlockRead::Changes(changes) => changes.into_iter().map(Item::from).collect(),
-                BlockRead::Whole(block) => self.audit(it.term, &block)?,
+                BlockRead::Whole(block) => match self.audit(&block, term, verifier) {
+                    Ok(entries) => entries,
+                    Err(lie) => return Delivery::Lie(lie),
+                },
             };
-            let promised = header.body.block >= it.answer.checkpoint.body.log.count;
-            let ticket: Option<Ticket> =
-                promised.then(|| self.relied.ticket(&header.body)).flatten();
-            read.push(BlockInfo { block: header.body.block, entries, ticket });
+            let is_certified = header.block < answer.checkpoint.body.log.count;
+            let ticket = if is_certified { None } else { relied.ticket(header) };
+            read.push(BlockInfo { block: header.block, entries, ticket });
         }
-        Ok(read)
+        Delivery::Done(Event::Blocks { call: asked.call, cursor: sound.cursor(), blocks: read })
     }
 
-    fn audit(&mut self, term: &Term, block: &Unaudited) -> Result<Vec<Item>, Error> {
-        let entries = block.audit(&mut self.verifier, term).map_err(|evidence| {
-            self.report_lie(
-                "a block holds a write that it should not, or the wrong page",
-                *evidence,
-            )
+    fn audit(
+        &mut self,
+        block: &Unaudited,
+        term: &Term,
+        verifier: &mut Verifier,
+    ) -> Result<Vec<Item>, Lie> {
+        let entries = block.audit(verifier, term).map_err(|evidence| {
+            Lie::new("a block holds a write that it should not, or the wrong page", *evidence)
         })?;
-        match block.placed(term).find_map(|placed| self.reads.seen.check(placed)) {
-            Some(replay) => Err(self.report_lie("a write is in the log twice", replay)),
+        match block.placed(term).find_map(|placed| self.seen.check(placed)) {
+            Some(replay) => Err(Lie::new("a write is in the log twice", replay)),
             None => Ok(entries.into_iter().map(Item::from).collect()),
         }
     }
 }
 
-fn lost_blocks(first: u64, last: u64) -> Error {
-    Error::new(
-        Code::Lost,
-        &format!(
-            "the result depends on blocks {first} to {last}, which the operator has declared lost"
-        ),
-    )
+impl Sound {
+    fn cursor(&self) -> ByteBuf {
+        encode(&Cursor { term: self.term.number, tip: self.tip }).into()
+    }
+
+    fn scanned(&self, call: CallId, found: Found, ticket: Option<Ticket>) -> Event {
+        let live = found.changes.into_iter().filter(|change| change.value.is_some());
+        let entries = live.map(Item::from).collect();
+        Event::Scanned {
+            call,
+            entries,
+            stop: found.stop.map(buffer),
+            cursor: self.cursor(),
+            ticket,
+        }
+    }
+
+    fn got(
+        &self,
+        call: CallId,
+        found: Found,
+        ticket: Option<Ticket>,
+        age_ms: f64,
+        partition: &str,
+    ) -> Event {
+        let (value, block) =
+            found.changes.into_iter().find_map(|it| Some((buffer(it.value?), it.block))).unzip();
+        let proof_bytes = self.bytes.saturating_sub(value.as_ref().map_or(0, |value| value.len()));
+        let material = encode(&(partition, self.term.signed(), &self.request, &self.answer)).into();
+        Event::Got { call, value, block, ticket, age_ms, proof_bytes, material }
+    }
+}
+
+fn lost_blocks(first: u64, last: u64) -> Delivery {
+    let cause = format!(
+        "the result depends on blocks {first} to {last}, which the operator has declared lost"
+    );
+    Delivery::Failed(Error::new(Code::Lost, &cause))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{
+        Block, PATIENCE_MS, checkpoint, cloud, edge, scope, term, verifier, write,
+    };
+    use wedge_protocol::answer::{IndexProof, LogProof, Part};
+    use wedge_protocol::request::Query;
+    use wedge_protocol::signing::Identity;
+    use wedge_protocol::term::TermNumber;
+
+    const WINDOW_MS: f64 = 1000.0;
+
+    fn check_signed_by(signer: Identity, query: Query, reply: Reply) -> Checked<Answered> {
+        let request = Request { term: TermNumber(1), floor: Tip::default(), query };
+        let signature = signer.signature(&Exchange { request: &request, reply: &reply });
+        check(request, reply, signature, 0, &Rc::new(term(1)), &mut verifier())
+    }
+
+    fn answer(headers: Vec<Signed<Header>>, proof: Proof) -> Answer {
+        Answer { checkpoint: checkpoint(1, 0).into_signed(), headers, proof }
+    }
+
+    fn empty_index() -> Answer {
+        let proof = IndexProof { stop: None, trees: Vec::new(), support: Default::default() };
+        answer(Vec::new(), Proof::Index(proof))
+    }
+
+    fn deliver(
+        answers: &mut Answers,
+        question: Question,
+        query: Query,
+        answer: Answer,
+        age_ms: f64,
+    ) -> Delivery {
+        let Ok(Answered::Sound(sound, proved)) = check_signed_by(edge(), query, Ok(answer)) else {
+            panic!("not sound")
+        };
+        let mut relied = Relied::new(PATIENCE_MS);
+        assert!(proved.promises.iter().all(|header| relied.rely(header, None, 0).is_ok()));
+        let asked = Asked { call: 0, question, window_ms: WINDOW_MS, ceiling: None };
+        let delivery =
+            answers.deliver(&asked, &sound, proved, age_ms, &mut relied, &mut verifier());
+        answers.remember(sound);
+        delivery
+    }
+
+    fn get(answers: &mut Answers, age_ms: f64) -> Delivery {
+        let (question, query) =
+            (Question::Get { key: Default::default() }, Query::Get { key: Default::default() });
+        deliver(answers, question, query, empty_index(), age_ms)
+    }
+
+    fn read_block(answers: &mut Answers, question: Question, block: Block) -> Delivery {
+        let query = Query::Blocks { from: block.header.block, limit: 1 };
+        let proof =
+            Proof::Log(LogProof { path: Vec::new(), parts: vec![Part::Whole(vec![block.write])] });
+        deliver(
+            answers,
+            question,
+            query,
+            answer(vec![block.header.into_signed()], proof),
+            f64::INFINITY,
+        )
+    }
+
+    #[test]
+    fn a_false_answer_is_a_lie_only_if_the_edge_signed_it() {
+        let check = |signer| {
+            check_signed_by(signer, Query::Blocks { from: 0, limit: 1 }, Ok(empty_index()))
+        };
+        assert!(matches!(check(edge()), Ok(Answered::Lie(_))));
+        assert!(check(cloud()).is_err());
+    }
+
+    #[test]
+    fn an_absence_must_be_fresh() {
+        let mut answers = Answers::default();
+        assert!(matches!(
+            get(&mut answers, WINDOW_MS),
+            Delivery::Done(Event::Got { value: None, .. })
+        ));
+        assert!(matches!(get(&mut answers, WINDOW_MS + 1.0), Delivery::Stale { .. }));
+    }
+
+    #[test]
+    fn what_was_hinted_at_is_put_back() {
+        let mut answers = Answers::default();
+        get(&mut answers, 0.0);
+        let known = answers.known().unwrap();
+        let abridged = Box::new(Abridged::new(&scope(), empty_index(), Some(known.hint())));
+        assert!(expand(Ok(abridged.clone()), None).is_err());
+        assert_eq!(expand(Ok(abridged), Some(known)), Ok(Ok(empty_index())));
+    }
+
+    #[test]
+    fn an_uncertified_block_has_a_ticket_and_a_replayed_write_is_a_lie() {
+        let mut answers = Answers::default();
+        let first = read_block(&mut answers, Question::Block(1), Block::of(1, write(0)));
+        let Delivery::Done(Event::Blocks { blocks, .. }) = first else { panic!("no blocks") };
+        assert!(blocks[0].ticket.is_some() && blocks[0].entries.len() == 1);
+        let again = read_block(&mut answers, Question::Block(2), Block::of(2, write(0)));
+        assert!(matches!(again, Delivery::Lie(_)));
+    }
+
+    #[test]
+    fn a_watch_takes_no_block_from_a_fork() {
+        let tip = Tip::after(0, Block::of(0, write(0)).header.digest());
+        let after = Some(Cursor { term: TermNumber(1), tip });
+        let question = Question::Follow { from: 0, after, range: None };
+        let delivery = read_block(&mut Answers::default(), question, Block::of(1, write(1)));
+        assert!(matches!(delivery, Delivery::Failed(error) if error.code == Code::BadProof));
+    }
 }

@@ -1,9 +1,9 @@
 //! An upper bound on the cloud's time, from a device whose clocks are wrong, step and stop.
 
-use super::{Client, Peer};
 use wedge_protocol::checkpoint::{Checkpoint, Nonce, Time};
+use wedge_protocol::hash::Entropy;
 use wedge_protocol::signing::Signed;
-use wedge_protocol::wire::{ClientToCloud, ClientToEdge};
+use wedge_protocol::verifier::Verifier;
 
 /// The two clocks may drift apart by this much before that counts as a sleep or a step.
 const SLACK_MS: i64 = 100;
@@ -14,6 +14,7 @@ const EXCHANGE_EVERY_MS: u64 = 30_000;
 /// While a watch waits, since the exchange also shows whether the edge withholds blocks.
 const GOSSIP_EVERY_MS: u64 = 5000;
 const RETRY_MS: u64 = 1000;
+const SLOW_EXCHANGE_MS: u64 = 2 * RETRY_MS;
 /// A reply can take longer than a retry, so several nonces stay good.
 const MAX_NONCES: usize = 16;
 
@@ -25,19 +26,41 @@ pub struct Now {
     pub wall_ms: u64,
 }
 
+/// Call [`advance`](Self::advance) before each step. While a link is up, send what
+/// [`poll`](Self::poll) returns, and bring the replies to [`take_time`](Self::take_time).
+///
+/// As long as one of the device's clocks runs, [`cloud_ms`](Self::cloud_ms) is never behind the
+/// cloud's time, so a stale answer never looks fresh.
 pub struct Clock {
     last: Now,
     /// The wall clock minus the monotonic one, when they last disagreed.
     offset_ms: i64,
     /// How far the wall clock has jumped ahead, in all.
     jumped_ms: u64,
-    pub awake_ms: u64,
-    /// The cloud's time, and [`Self::elapsed_ms`] when the nonce for it was sent.
-    anchor: Option<(u64, u64)>,
+    awake_ms: u64,
+    anchor: Option<Anchor>,
     anchored_at_ms: u64,
     doubted: bool,
-    nonces: Vec<(Nonce, u64)>,
+    unanswered: Vec<Asked>,
     retry_at_ms: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Anchor {
+    cloud_ms: u64,
+    /// [`Clock::elapsed_ms`] when the nonce for it was sent.
+    sent_ms: u64,
+}
+
+struct Asked {
+    nonce: Nonce,
+    sent_ms: u64,
+}
+
+pub struct TimeRequest {
+    pub nonce: Nonce,
+    /// An earlier request is still unanswered.
+    pub is_retry: bool,
 }
 
 fn offset_ms(now: Now) -> i64 {
@@ -46,16 +69,15 @@ fn offset_ms(now: Now) -> i64 {
 
 impl Clock {
     pub fn new(now: Now) -> Self {
-        let (anchor, nonces) = Default::default();
         Self {
             last: now,
             offset_ms: offset_ms(now),
             jumped_ms: 0,
             awake_ms: 0,
-            anchor,
+            anchor: None,
             anchored_at_ms: 0,
             doubted: true,
-            nonces,
+            unanswered: Vec::new(),
             retry_at_ms: 0,
         }
     }
@@ -66,9 +88,17 @@ impl Clock {
         let disagreement = offset_ms(now) - self.offset_ms;
         if disagreement.abs() > SLACK_MS {
             self.jumped_ms += disagreement.max(0) as u64;
-            (self.offset_ms, self.doubted, self.retry_at_ms) = (offset_ms(now), true, 0);
+            self.offset_ms = offset_ms(now);
+            self.doubted = true;
+            self.retry_at_ms = 0;
         }
         self.last = now;
+    }
+
+    /// The clock for deadlines, which the other parts take as `now_ms`. It starts at zero, and
+    /// stands still while the app is frozen.
+    pub fn awake_ms(&self) -> u64 {
+        self.awake_ms
     }
 
     /// By the larger of the two clocks.
@@ -78,10 +108,9 @@ impl Clock {
 
     /// The cloud's time is at most this.
     pub fn cloud_ms(&self) -> Option<u64> {
-        let unsettled = (offset_ms(self.last) - self.offset_ms).max(0) as u64;
-        self.anchor.map(|(cloud_ms, sent_ms)| {
-            cloud_ms + self.elapsed_ms().saturating_sub(sent_ms) + unsettled
-        })
+        let anchor = self.anchor?;
+        let unsettled_ms = (offset_ms(self.last) - self.offset_ms).max(0) as u64;
+        Some(anchor.cloud_ms + self.elapsed_ms().saturating_sub(anchor.sent_ms) + unsettled_ms)
     }
 
     /// At most how old a checkpoint is. Infinite until the cloud has told the time.
@@ -98,39 +127,89 @@ impl Clock {
     pub fn link_is_up(&mut self) {
         self.retry_at_ms = 0;
     }
-}
 
-impl Client {
-    pub(super) fn poll_clock(&mut self) {
-        let (clock, now_ms) = (&self.clock, self.now_ms());
-        let period_ms = if self.reads.is_watching() { GOSSIP_EVERY_MS } else { EXCHANGE_EVERY_MS };
-        let due = clock.doubted || now_ms >= clock.anchored_at_ms + period_ms;
-        if !due || now_ms < clock.retry_at_ms || !(self.cloud.is_up() || self.edge.is_up()) {
-            return;
+    pub fn poll(&mut self, is_watching: bool, entropy: &mut Entropy) -> Option<TimeRequest> {
+        let period_ms = if is_watching { GOSSIP_EVERY_MS } else { EXCHANGE_EVERY_MS };
+        let due = self.doubted || self.awake_ms >= self.anchored_at_ms + period_ms;
+        if !due || self.awake_ms < self.retry_at_ms {
+            return None;
         }
-        let nonce = self.entropy.bytes();
-        let unanswered = !self.clock.nonces.is_empty();
-        if self.clock.nonces.len() == MAX_NONCES {
-            self.clock.nonces.remove(0);
+        let request = TimeRequest { nonce: entropy.bytes(), is_retry: !self.unanswered.is_empty() };
+        if self.unanswered.len() == MAX_NONCES {
+            self.unanswered.remove(0);
         }
-        self.clock.nonces.push((nonce, self.clock.elapsed_ms()));
-        self.clock.retry_at_ms = now_ms + RETRY_MS;
-        self.send(Peer::Cloud, &ClientToCloud::Time(nonce));
-        if unanswered || !self.cloud.is_up() {
-            self.send(Peer::Edge, &ClientToEdge::Time(nonce));
-        }
+        self.unanswered.push(Asked { nonce: request.nonce, sent_ms: self.elapsed_ms() });
+        self.retry_at_ms = self.awake_ms + RETRY_MS;
+        Some(request)
     }
 
-    pub(super) fn take_time(&mut self, time: &Signed<Time>) {
-        let Some(at) = self.clock.nonces.iter().position(|it| it.0 == time.body.nonce) else {
+    /// Ignores a time that is forged, or that answers no open request.
+    pub fn take_time(&mut self, time: &Signed<Time>, verifier: &mut Verifier) {
+        let Some(at) = self.unanswered.iter().position(|it| it.nonce == time.body.nonce) else {
             return;
         };
-        let Ok(time) = self.verifier.by_cloud(time) else { return };
-        let clock = &mut self.clock;
-        let sent_ms = clock.nonces[at].1;
-        clock.nonces.drain(..=at);
-        (clock.anchor, clock.anchored_at_ms) = (Some((time.time_ms, sent_ms)), clock.awake_ms);
+        let Ok(time) = verifier.by_cloud(time) else { return };
+        let sent_ms = self.unanswered[at].sent_ms;
+        self.unanswered.drain(..=at);
+        self.anchor = Some(Anchor { cloud_ms: time.time_ms, sent_ms });
+        self.anchored_at_ms = self.awake_ms;
         // A slow exchange, or one across a jump, gives a bound that is sound but loose.
-        clock.doubted = clock.elapsed_ms().saturating_sub(sent_ms) > 2 * RETRY_MS;
+        self.doubted = self.elapsed_ms().saturating_sub(sent_ms) > SLOW_EXCHANGE_MS;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{SIGNER, cloud, edge, entropy, verifier};
+
+    fn at(ms: u64) -> Now {
+        Now { monotonic_ms: ms, wall_ms: ms }
+    }
+
+    fn time(nonce: Nonce, time_ms: u64) -> Time {
+        Time { signer: SIGNER, nonce, time_ms }
+    }
+
+    /// It asked at 0, and heard at 300 that the cloud's time was 5000.
+    fn anchored() -> Clock {
+        let mut clock = Clock::new(at(0));
+        let nonce = clock.poll(false, &mut entropy()).unwrap().nonce;
+        clock.advance(at(300));
+        clock.take_time(cloud().sign(time(nonce, 5000)).signed(), &mut verifier());
+        clock
+    }
+
+    #[test]
+    fn the_bound_counts_the_whole_round_trip() {
+        assert_eq!(anchored().cloud_ms(), Some(5300));
+    }
+
+    #[test]
+    fn a_sleep_raises_the_bound_and_passes_no_deadline() {
+        let mut clock = anchored();
+        assert!(clock.poll(false, &mut entropy()).is_none());
+        clock.advance(Now { monotonic_ms: 300, wall_ms: 60_300 });
+        assert_eq!((clock.cloud_ms(), clock.awake_ms()), (Some(65_300), 300));
+        assert!(clock.poll(false, &mut entropy()).is_some());
+    }
+
+    #[test]
+    fn a_step_back_does_not_lower_the_bound() {
+        let mut clock = anchored();
+        clock.advance(Now { monotonic_ms: 1000, wall_ms: 0 });
+        assert_eq!(clock.cloud_ms(), Some(6000));
+    }
+
+    #[test]
+    fn ignores_forged_and_unasked_times_and_asks_again() {
+        let (mut clock, mut entropy) = (Clock::new(at(0)), entropy());
+        let nonce = clock.poll(false, &mut entropy).unwrap().nonce;
+        clock.take_time(edge().sign(time(nonce, 1)).signed(), &mut verifier());
+        clock.take_time(cloud().sign(time([0; 16], 1)).signed(), &mut verifier());
+        assert_eq!(clock.cloud_ms(), None);
+        assert!(clock.poll(false, &mut entropy).is_none());
+        clock.advance(at(RETRY_MS));
+        assert!(clock.poll(false, &mut entropy).unwrap().is_retry);
     }
 }

@@ -1,226 +1,294 @@
 //! Takes disputes to the cloud, and files each again until there is a ruling.
 
-use super::{Client, Peer};
+use super::output::{Outputs, Peer};
+use super::saved;
 use crate::call::CallId;
-use crate::error::{Code, Error};
-use crate::event::{Event, buffer};
+use crate::error::Error;
+use crate::event::Event;
 use crate::sorted::Sorted;
-use wedge_protocol::answer::Reply;
-use wedge_protocol::codec::{Bytes, encode};
-use wedge_protocol::fault::Checked;
-use wedge_protocol::signing::{Signature, Signed};
-use wedge_protocol::verdict::{Dispute, Evidence, Outcome, Verdict};
+use wedge_protocol::block::Header;
+use wedge_protocol::codec::encode;
+use wedge_protocol::request::Request;
+use wedge_protocol::signing::Signed;
+use wedge_protocol::term::TermNumber;
+use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{ClientToCloud, Id};
 
 /// Of each kind. One is enough to convict or suspend.
 const MAX_OPEN: usize = 4;
 const THROTTLED_MS: u64 = 1000;
 
-#[derive(Default)]
+/// What a check has caught the edge at. Pass it to [`Disputes::report`].
+pub struct Lie {
+    reason: &'static str,
+    evidence: Box<Evidence>,
+}
+
+impl Lie {
+    pub fn new(reason: &'static str, evidence: Evidence) -> Self {
+        Self { reason, evidence: Box::new(evidence) }
+    }
+}
+
+/// Where a request to the cloud stands, until it is answered.
+#[derive(Clone, Copy)]
+pub enum Sending {
+    Due,
+    Throttled { until_ms: u64 },
+    Sent,
+}
+
+impl Sending {
+    pub fn throttled(now_ms: u64) -> Self {
+        Self::Throttled { until_ms: now_ms + THROTTLED_MS }
+    }
+
+    /// Says whether to send the request now, and then counts it as sent.
+    pub fn take_due(&mut self, now_ms: u64) -> bool {
+        let due = match *self {
+            Self::Due => true,
+            Self::Throttled { until_ms } => now_ms >= until_ms,
+            Self::Sent => false,
+        };
+        if due {
+            *self = Self::Sent;
+        }
+        due
+    }
+}
+
+/// File disputes at any time, call [`send`](Self::send) while the cloud is up, and
+/// [`close`](Self::close) each on its ruling.
+///
+/// An open dispute is sent on every new link, and outlives the client unless it is about a read.
+/// For each term, at most `MAX_OPEN` of a kind are filed at a time, and none twice.
 pub struct Disputes {
+    owner: String,
     open: Sorted<Id, Open>,
-    /// Requests for a conviction's receipt: the call, the verdict, and when to send it.
-    wanted: Sorted<Id, (CallId, u64, Option<u64>)>,
 }
 
 struct Open {
     dispute: Dispute,
     bytes: usize,
-    /// `None` once it is sent.
-    send_at_ms: Option<u64>,
-    /// Its key in storage. One about a read is not stored.
-    key: Option<String>,
-    read: Option<CallId>,
+    sending: Sending,
+    origin: Origin,
+}
+
+enum Origin {
+    Stored { key: String },
+    Read(CallId),
+}
+
+fn term_of(dispute: &Dispute) -> TermNumber {
+    match dispute {
+        Dispute::Lie(evidence) => evidence.term(),
+        Dispute::Overdue(header) => header.body.term,
+        Dispute::Unkept(placed) | Dispute::Redeemed(placed) => placed.header.body.term,
+        Dispute::Unanswered(request) => request.term,
+    }
+}
+
+/// What the app is told. `lie` is what the client knows the edge to have done, if it knows.
+fn announcement(dispute: &Dispute, lie: Option<&str>) -> Option<Event> {
+    let (kind, reason, block) = match dispute {
+        Dispute::Lie(_) => ("lie", "the edge signed something false", None),
+        Dispute::Overdue(header) => {
+            ("overdue", "a promised block is not certified in time", Some(header.body.block))
+        }
+        Dispute::Unkept(placed) => {
+            ("unkept", "the edge's term ended without a promised write", Some(placed.block()))
+        }
+        Dispute::Unanswered(request) => {
+            ("unanswered", "the edge gave no fresh answer to a read", request.query.first_block())
+        }
+        Dispute::Redeemed(_) => return None,
+    };
+    let kind = if lie.is_some() { "lie" } else { kind };
+    Some(Event::Dispute { kind, reason: lie.unwrap_or(reason).into(), block })
 }
 
 impl Disputes {
+    pub fn new(owner: String) -> Self {
+        Self { owner, open: Sorted::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.open.is_empty() && self.wanted.is_empty()
+        self.open.is_empty()
     }
 
     pub fn sent_bytes(&self) -> usize {
         self.open.values().map(|open| open.bytes).sum()
     }
 
-    pub fn link_lost(&mut self) {
-        self.open.values_mut().for_each(|open| open.send_at_ms = Some(0));
-        self.wanted.values_mut().for_each(|wanted| wanted.2 = Some(0));
+    pub fn file(&mut self, dispute: Dispute, out: &mut Outputs) {
+        self.store(dispute, None, out);
     }
 
-    pub fn put_off(&mut self, id: Id, now_ms: u64) {
-        self.open.modify(&id, |open| open.send_at_ms = Some(now_ms + THROTTLED_MS));
-        self.wanted.modify(&id, |wanted| wanted.2 = Some(now_ms + THROTTLED_MS));
-    }
-
-    pub fn forget_term(&mut self) {
-        self.open.retain(|_, open| open.read.is_none());
-    }
-
-    /// Whether there is room for `dispute`, and it is not open already.
-    fn admits(&self, dispute: &Dispute) -> bool {
-        let term = |dispute: &Dispute| match dispute {
-            Dispute::Lie(evidence) => evidence.term(),
-            Dispute::Overdue(header) => header.body.term,
-            Dispute::Unkept(placed) | Dispute::Redeemed(placed) => placed.header.body.term,
-            Dispute::Unanswered(request) => request.term,
-        };
-        let kind = |dispute| (std::mem::discriminant(dispute), term(dispute));
-        let alike = self.open.values().filter(|open| kind(&open.dispute) == kind(dispute));
-        alike.count() < MAX_OPEN && self.open.values().all(|open| open.dispute != *dispute)
-    }
-}
-
-impl Client {
     /// Returns the error for the call that met the lie.
-    pub(super) fn report_lie(&mut self, reason: &str, evidence: Evidence) -> Error {
+    pub fn report(&mut self, Lie { reason, evidence }: Lie, out: &mut Outputs) -> Error {
         let error = Error::of_lie(reason, &evidence);
-        self.file(Dispute::Lie(Box::new(evidence)), Some(reason));
+        self.store(Dispute::Lie(evidence), Some(reason), out);
         error
     }
 
-    /// `lie` is what the client knows the edge to have done, if it knows.
-    pub(super) fn file(&mut self, dispute: Dispute, lie: Option<&str>) {
+    /// The cloud has certified another block than the one that `header` promised.
+    pub fn report_contradicted(&mut self, header: Signed<Header>, out: &mut Outputs) {
+        let dispute = Dispute::Overdue(header);
         // Proof of a lie is never dropped for a mere suspicion of the same header.
-        let known_lie = lie.is_some() && matches!(dispute, Dispute::Overdue(_));
-        if known_lie {
-            self.disputes
-                .open
-                .values_mut()
-                .filter(|open| open.dispute == dispute)
-                .for_each(|open| open.send_at_ms = Some(0));
+        for open in self.open.values_mut() {
+            if open.dispute == dispute {
+                open.sending = Sending::Due;
+            }
         }
-        if self.disputes.admits(&dispute) {
-            let id = self.new_id();
-            let key = self.own_key('d', id.into());
-            self.save(key.clone(), &dispute);
-            self.open(id, dispute, lie, Some(key), None);
-        }
+        self.store(dispute, Some("the certified block is not the one that the edge promised"), out);
     }
 
     /// Says whether there was room for it.
-    pub(super) fn file_unanswered(&mut self, dispute: Dispute, read: CallId) -> bool {
-        let admitted = self.disputes.admits(&dispute);
+    pub fn file_unanswered(&mut self, request: Request, read: CallId, out: &mut Outputs) -> bool {
+        let dispute = Dispute::Unanswered(request);
+        let admitted = self.admits(&dispute);
         if admitted {
-            let id = self.new_id();
-            self.open(id, dispute, None, None, Some(read));
+            self.insert(out.new_id(), dispute, Origin::Read(read), None, out);
         }
         admitted
     }
 
-    pub(super) fn adopt_dispute(&mut self, key: String, dispute: Dispute) {
-        let id = self.new_id();
-        self.open(id, dispute, None, Some(key), None);
+    /// Takes over a dispute that an earlier client left in storage.
+    pub fn adopt(&mut self, key: String, dispute: Dispute, out: &mut Outputs) {
+        self.insert(out.new_id(), dispute, Origin::Stored { key }, None, out);
     }
 
-    fn open(
+    /// Whether there is room for `dispute`, and it is not open already.
+    fn admits(&self, dispute: &Dispute) -> bool {
+        let kind = |dispute| (std::mem::discriminant(dispute), term_of(dispute));
+        let alike = self.open.values().filter(|open| kind(&open.dispute) == kind(dispute));
+        alike.count() < MAX_OPEN && self.open.values().all(|open| open.dispute != *dispute)
+    }
+
+    fn store(&mut self, dispute: Dispute, lie: Option<&str>, out: &mut Outputs) {
+        if self.admits(&dispute) {
+            let id = out.new_id();
+            let key = saved::save_dispute(&self.owner, id.into(), &dispute, out);
+            self.insert(id, dispute, Origin::Stored { key }, lie, out);
+        }
+    }
+
+    fn insert(
         &mut self,
         id: Id,
         dispute: Dispute,
+        origin: Origin,
         lie: Option<&str>,
-        key: Option<String>,
-        read: Option<CallId>,
+        out: &mut Outputs,
     ) {
-        let told = match &dispute {
-            Dispute::Lie(_) => Some(("lie", "the edge signed something false", None)),
-            Dispute::Overdue(header) => Some((
-                "overdue",
-                "a promised block is not certified in time",
-                Some(header.body.block),
-            )),
-            Dispute::Unkept(placed) => Some((
-                "unkept",
-                "the edge's term ended without a promised write",
-                Some(placed.block()),
-            )),
-            Dispute::Unanswered(request) => Some((
-                "unanswered",
-                "the edge gave no fresh answer to a read",
-                request.query.first_block(),
-            )),
-            Dispute::Redeemed(_) => None,
-        };
-        if let Some((kind, reason, block)) = told {
-            let kind = if lie.is_some() { "lie" } else { kind };
-            self.emit(Event::Dispute { kind, reason: lie.unwrap_or(reason).into(), block });
+        if let Some(event) = announcement(&dispute, lie) {
+            out.emit(event);
         }
         let bytes = encode(&dispute).len();
-        self.disputes.open.insert(id, Open { dispute, bytes, send_at_ms: Some(0), key, read });
+        self.open.insert(id, Open { dispute, bytes, sending: Sending::Due, origin });
     }
 
-    pub(super) fn send_disputes(&mut self) {
-        if !self.cloud.is_up() {
-            return;
-        }
-        let now_ms = self.now_ms();
-        let due =
-            |send_at_ms: &mut Option<u64>| send_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some();
-        let Disputes { open, wanted } = &mut self.disputes;
-        let open = open.iter_mut().filter_map(|(id, it)| {
-            due(&mut it.send_at_ms).then(|| ClientToCloud::Dispute(id, it.dispute.clone().into()))
-        });
-        let wanted = wanted
-            .iter_mut()
-            .filter_map(|(id, it)| due(&mut it.2).then_some(ClientToCloud::Conviction(id, it.1)));
-        open.chain(wanted)
-            .collect::<Vec<_>>()
-            .iter()
-            .for_each(|message| self.send(Peer::Cloud, message));
-    }
-
-    pub(super) fn take_ruling(&mut self, id: Id, verdict: &Signed<Verdict>) -> Checked<()> {
-        let verdict = self.verifier.by_cloud(verdict)?;
-        let Some(open) = self.disputes.open.remove(&id) else { return Ok(()) };
-        open.key.into_iter().for_each(|key| self.unsave(key));
-        match (open.dispute, verdict.outcome) {
-            (Dispute::Redeemed(_), _) => return Ok(()),
-            (Dispute::Overdue(header), Outcome::Cleared | Outcome::Dismissed) => {
-                self.relied.wait_again(&header.body, self.clock.awake_ms)
+    pub fn send(&mut self, now_ms: u64, out: &mut Outputs) {
+        for (id, open) in self.open.iter_mut() {
+            if open.sending.take_due(now_ms) {
+                out.send(Peer::Cloud, &ClientToCloud::Dispute(id, open.dispute.clone().into()));
             }
-            (Dispute::Lie(_), Outcome::Dismissed) => self.writes.hold(false),
-            _ => {}
-        }
-        self.tell_verdict(&verdict);
-        Ok(())
-    }
-
-    /// The cloud has checked the reply, and so does the client.
-    pub(super) fn take_relayed(
-        &mut self,
-        id: Id,
-        reply: Reply,
-        signature: Signature,
-        bytes: usize,
-    ) {
-        if let Some(Open { dispute: Dispute::Unanswered(request), read: Some(call), .. }) =
-            self.disputes.open.get(&id)
-        {
-            let _unsigned = self.take_answer(*call, request.clone(), reply, signature, bytes);
         }
     }
 
-    /// Asks the cloud for a conviction's receipt. Answered by [`Event::Conviction`].
-    pub fn fetch_conviction(&mut self, call: CallId, serial: u64) {
-        if self.disputes.wanted.len() >= MAX_OPEN {
-            return self.emit(Event::Failed {
-                call,
-                error: Error::new(Code::Backlog, "too many receipts are being fetched"),
-            });
+    /// The read that an open dispute is about, and its request.
+    pub fn unanswered(&self, id: Id) -> Option<(CallId, Request)> {
+        match self.open.get(&id)? {
+            Open { dispute: Dispute::Unanswered(request), origin: Origin::Read(call), .. } => {
+                Some((*call, request.clone()))
+            }
+            _ => None,
         }
-        let id = self.new_id();
-        self.disputes.wanted.insert(id, (call, serial, Some(0)));
     }
 
-    pub(super) fn take_conviction(&mut self, id: Id, receipt: Option<Bytes>) {
-        let Some((call, ..)) = self.disputes.wanted.remove(&id) else { return };
-        self.emit(match receipt {
-            Some(receipt) => Event::Conviction { call, receipt: buffer(receipt) },
-            None => Event::Failed {
-                call,
-                error: Error::new(
-                    Code::Unauthorized,
-                    "the cloud gives this client no such receipt",
-                ),
-            },
-        });
+    pub fn close(&mut self, id: Id, out: &mut Outputs) -> Option<Dispute> {
+        let open = self.open.remove(&id)?;
+        if let Origin::Stored { key } = open.origin {
+            saved::remove(key, out);
+        }
+        Some(open.dispute)
+    }
+
+    pub fn put_off(&mut self, id: Id, now_ms: u64) {
+        self.open.modify(&id, |open| open.sending = Sending::throttled(now_ms));
+    }
+
+    /// The link to the cloud is lost.
+    pub fn link_lost(&mut self) {
+        for open in self.open.values_mut() {
+            open.sending = Sending::Due;
+        }
+    }
+
+    /// Reads go to the new edge, so the old one need not answer them.
+    pub fn end_term(&mut self) {
+        self.open.retain(|_, open| matches!(open.origin, Origin::Stored { .. }));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{Block, events, stored, write};
+    use wedge_protocol::request::Query;
+
+    fn header(block: u64) -> Signed<Header> {
+        Block::of(block, write(0)).header.into_signed()
+    }
+
+    fn send(disputes: &mut Disputes, now_ms: u64) -> usize {
+        let mut out = Outputs::default();
+        disputes.send(now_ms, &mut out);
+        out.take().len()
+    }
+
+    #[test]
+    fn a_dispute_is_stored_and_sent_until_its_ruling() {
+        let (mut disputes, mut out) = (Disputes::new("tab".into()), Outputs::default());
+        disputes.file(Dispute::Overdue(header(0)), &mut out);
+        assert!(matches!(
+            events(&mut out)[..],
+            [Event::Store { value: Some(_), .. }, Event::Dispute { kind: "overdue", .. }]
+        ));
+        assert_eq!([send(&mut disputes, 0), send(&mut disputes, 0)], [1, 0]);
+        disputes.link_lost();
+        assert_eq!(send(&mut disputes, 0), 1);
+        disputes.put_off(1, 0);
+        assert_eq!(
+            [THROTTLED_MS - 1, THROTTLED_MS].map(|at_ms| send(&mut disputes, at_ms)),
+            [0, 1]
+        );
+        assert_eq!(disputes.close(1, &mut out), Some(Dispute::Overdue(header(0))));
+        assert!(matches!(events(&mut out)[..], [Event::Store { value: None, .. }]));
+    }
+
+    #[test]
+    fn suspicions_are_bounded_and_crowd_out_no_proof() {
+        let (mut disputes, mut out) = (Disputes::new("tab".into()), Outputs::default());
+        for block in [0, 0, 1, 2, 3, 4] {
+            disputes.file(Dispute::Overdue(header(block)), &mut out);
+        }
+        assert_eq!(send(&mut disputes, 0), MAX_OPEN);
+        disputes.report_contradicted(header(0), &mut out);
+        let evidence = Evidence::Conflict { first: header(0), second: header(0) };
+        assert!(disputes.report(Lie::new("it lied", evidence), &mut out).evidence.is_some());
+        assert_eq!(send(&mut disputes, 0), 2);
+    }
+
+    #[test]
+    fn a_dispute_about_a_read_is_not_stored_and_ends_with_the_term() {
+        let (mut disputes, mut out) = (Disputes::new("tab".into()), Outputs::default());
+        let query = Query::Blocks { from: 0, limit: 1 };
+        let request = Request { term: TermNumber(1), floor: Default::default(), query };
+        assert!(disputes.file_unanswered(request.clone(), 7, &mut out));
+        assert!(stored(&mut out).is_empty());
+        assert_eq!(disputes.unanswered(1), Some((7, request)));
+        disputes.end_term();
+        assert!(disputes.is_empty());
     }
 }

@@ -1,19 +1,27 @@
 //! Gets the client's certificate, and renews it.
 
-use super::{Client, Peer};
+use super::output::{Outputs, Peer};
 use crate::error::{Code, Error};
 use crate::event::Event;
 use wedge_protocol::certificate::{Certificate, Role, Token, TokenSecret};
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::handshake::Credential;
-use wedge_protocol::signing::Signed;
-use wedge_protocol::wire::{ClientToCloud, ClientToEdge};
+use wedge_protocol::signing::{PublicKey, Signed};
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::wire::ClientToCloud;
 
+/// The app is not asked for a token again sooner than this after one that failed.
 const RETRY_MS: u64 = 2000;
+/// Nor sooner than this after one that worked.
+const REST_MS: u64 = RETRY_MS / 8;
 
-#[derive(Default)]
+/// [`poll`](Self::poll) asks the app for a token when one is due, and shows it to the cloud. Bring
+/// it the app's answer, the cloud's certificate, and either peer's refusal.
+///
+/// A token goes only to the cloud, and the certificate is always the cloud's, for this client's key.
 pub struct Enrolment {
-    pub certificate: Option<Signed<Certificate>>,
+    client: PublicKey,
+    certificate: Option<Signed<Certificate>>,
     /// The certificate is from this run, and the edge has not turned it down.
     accepted: bool,
     /// By the cloud's clock.
@@ -22,8 +30,7 @@ pub struct Enrolment {
     asked_before: bool,
     /// Why the cloud would not take the last token.
     refusal: Option<Error>,
-    /// Why the app gave no token.
-    pub token_error: Option<Error>,
+    token_error: Option<Error>,
 }
 
 enum Progress {
@@ -33,46 +40,40 @@ enum Progress {
     Shown(TokenSecret),
 }
 
-impl Default for Progress {
-    fn default() -> Self {
-        Self::Idle { until_ms: 0 }
+pub fn parse_token(text: &str) -> Result<Token, Error> {
+    Token::parse(text.trim())
+        .ok_or_else(|| Error::new(Code::Unauthorized, "the token is not a WedgeChain token"))
+}
+
+fn secret_for(partition: &str, text: &str) -> Result<TokenSecret, Error> {
+    let token = parse_token(text)?;
+    if token.partition != partition {
+        return Err(Error::new(Code::Unauthorized, "the token is for another partition"));
     }
+    Ok(token.secret)
 }
 
 impl Enrolment {
-    /// The first dial waits for the token, so that a stored certificate never outranks it.
-    pub fn may_dial(&self) -> bool {
-        matches!(self.token, Progress::Held(_)) || (self.certificate.is_some() && self.asked_before)
-    }
-
-    /// For the cloud.
-    pub fn credential(&self) -> Option<Credential> {
-        match self.token {
-            Progress::Held(secret) => Some(Credential::Token(secret)),
-            _ => self.certificate.clone().map(Credential::Certificate),
+    pub fn new(client: PublicKey) -> Self {
+        Self {
+            client,
+            certificate: None,
+            accepted: false,
+            renew_at_ms: None,
+            token: Progress::Idle { until_ms: 0 },
+            asked_before: false,
+            refusal: None,
+            token_error: None,
         }
     }
 
-    pub fn showing(&mut self, credential: &Credential) {
-        if let Credential::Token(secret) = credential {
-            self.token = Progress::Shown(*secret);
-        }
+    pub fn certificate(&self) -> Option<&Signed<Certificate>> {
+        self.certificate.as_ref()
     }
 
-    pub fn link_lost(&mut self) {
-        if let Progress::Shown(secret) = self.token {
-            self.token = Progress::Held(secret);
-        }
-    }
-
-    pub fn refused(&mut self, peer: Peer, error: &Error, now_ms: u64) {
-        match peer {
-            Peer::Edge => self.accepted = false,
-            Peer::Cloud => {
-                (self.refusal, self.token) =
-                    (Some(error.clone()), Progress::Idle { until_ms: now_ms + RETRY_MS })
-            }
-        }
+    /// Why the app gave no token.
+    pub fn token_error(&self) -> Option<&Error> {
+        self.token_error.as_ref()
     }
 
     /// Set while the client has no certificate that works, and the cloud will not give it one.
@@ -83,73 +84,166 @@ impl Enrolment {
     pub fn may_write(&self) -> bool {
         self.certificate.as_ref().is_some_and(|certificate| certificate.body.role == Role::Write)
     }
-}
 
-pub fn parse_token(text: &str) -> Result<Token, Error> {
-    Token::parse(text.trim())
-        .ok_or_else(|| Error::new(Code::Unauthorized, "the token is not a WedgeChain token"))
-}
-
-impl Client {
-    /// The answer to [`Event::NeedToken`].
-    pub fn give_token(&mut self, token: Result<&str, Error>) {
-        let own = |token: Token| match token.partition == self.identity.scope.partition() {
-            true => Ok(token.secret),
-            false => Err(Error::new(Code::Unauthorized, "the token is for another partition")),
-        };
-        let enrolment = &mut self.enrolment;
-        enrolment.asked_before = true;
-        match token.and_then(parse_token).and_then(own) {
-            Ok(secret) => (enrolment.token, enrolment.token_error) = (Progress::Held(secret), None),
-            Err(error) if error.code == Code::Unauthorized => {
-                enrolment.refused(Peer::Cloud, &error, self.clock.awake_ms)
-            }
-            Err(error) => {
-                (enrolment.token, enrolment.token_error) =
-                    (Progress::Idle { until_ms: self.clock.awake_ms + RETRY_MS }, Some(error))
-            }
-        }
+    /// The first dial of the cloud waits for the token, so that a stored certificate never
+    /// outranks it.
+    pub fn may_dial(&self) -> bool {
+        matches!(self.token, Progress::Held(_)) || (self.certificate.is_some() && self.asked_before)
     }
 
-    pub(super) fn poll_enrolment(&mut self) {
-        let (enrolment, cloud_ms) = (&mut self.enrolment, self.clock.cloud_ms());
-        if let (None, Some(certificate), Some(now_ms)) =
-            (enrolment.renew_at_ms, &enrolment.certificate, cloud_ms)
-        {
-            enrolment.renew_at_ms = Some(now_ms.midpoint(certificate.body.expires_ms));
+    pub fn poll(
+        &mut self,
+        now_ms: u64,
+        cloud_ms: Option<u64>,
+        cloud_is_up: bool,
+        out: &mut Outputs,
+    ) {
+        let mut due = !self.accepted;
+        if let (Some(certificate), Some(cloud_ms)) = (&self.certificate, cloud_ms) {
+            let halfway_ms = cloud_ms.midpoint(certificate.body.expires_ms);
+            due |= cloud_ms >= *self.renew_at_ms.get_or_insert(halfway_ms);
         }
-        let due = !enrolment.accepted
-            || cloud_ms.zip(enrolment.renew_at_ms).is_some_and(|(now_ms, at_ms)| now_ms >= at_ms);
-        match enrolment.token {
-            Progress::Idle { until_ms } if due && self.clock.awake_ms >= until_ms => {
-                enrolment.token = Progress::Asked;
-                self.emit(Event::NeedToken);
+        match self.token {
+            Progress::Idle { until_ms } if due && now_ms >= until_ms => {
+                self.token = Progress::Asked;
+                out.emit(Event::NeedToken);
             }
-            Progress::Held(secret) if self.cloud.is_up() => {
-                enrolment.token = Progress::Shown(secret);
-                self.send(Peer::Cloud, &ClientToCloud::Renew(secret));
+            Progress::Held(secret) if cloud_is_up => {
+                self.token = Progress::Shown(secret);
+                out.send(Peer::Cloud, &ClientToCloud::Renew(secret));
             }
             _ => {}
         }
     }
 
-    pub(super) fn take_certificate(&mut self, certificate: Signed<Certificate>) -> Checked<()> {
-        self.check_own(&certificate)?;
-        self.send(Peer::Edge, &ClientToEdge::Renew(certificate.clone()));
-        let token = Progress::Idle { until_ms: self.now_ms() + RETRY_MS / 8 };
-        self.enrolment = Enrolment {
-            certificate: Some(certificate),
+    pub fn give_token(&mut self, token: Result<&str, Error>, partition: &str, now_ms: u64) {
+        self.asked_before = true;
+        match token.and_then(|text| secret_for(partition, text)) {
+            Ok(secret) => {
+                self.token = Progress::Held(secret);
+                self.token_error = None;
+            }
+            Err(error) if error.code == Code::Unauthorized => {
+                self.refused(Peer::Cloud, &error, now_ms)
+            }
+            Err(error) => {
+                self.token = Progress::Idle { until_ms: now_ms + RETRY_MS };
+                self.token_error = Some(error);
+            }
+        }
+    }
+
+    /// What to log in with.
+    pub fn show(&mut self, peer: Peer) -> Option<Credential> {
+        match self.token {
+            Progress::Held(secret) if peer == Peer::Cloud => {
+                self.token = Progress::Shown(secret);
+                Some(Credential::Token(secret))
+            }
+            _ => self.certificate.clone().map(Credential::Certificate),
+        }
+    }
+
+    /// The link to the cloud is lost.
+    pub fn link_lost(&mut self) {
+        if let Progress::Shown(secret) = self.token {
+            self.token = Progress::Held(secret);
+        }
+    }
+
+    pub fn refused(&mut self, peer: Peer, error: &Error, now_ms: u64) {
+        match peer {
+            Peer::Edge => self.accepted = false,
+            Peer::Cloud => {
+                self.refusal = Some(error.clone());
+                self.token = Progress::Idle { until_ms: now_ms + RETRY_MS };
+            }
+        }
+    }
+
+    pub fn take_certificate(
+        &mut self,
+        certificate: &Signed<Certificate>,
+        verifier: &mut Verifier,
+        now_ms: u64,
+    ) -> Checked<()> {
+        self.check_own(certificate, verifier)?;
+        *self = Self {
+            certificate: Some(certificate.clone()),
             accepted: true,
-            token,
+            token: Progress::Idle { until_ms: now_ms + REST_MS },
             asked_before: true,
-            ..Default::default()
+            ..Self::new(self.client)
         };
-        self.save_trust();
         Ok(())
     }
 
-    pub(super) fn check_own(&mut self, certificate: &Signed<Certificate>) -> Checked<()> {
-        let own = self.verifier.by_cloud(certificate)?.client == self.public_key();
-        own.then_some(()).ok_or(Fault::Invalid("the certificate is for another key"))
+    /// A stored certificate serves until a token has brought a new one.
+    pub fn recall(&mut self, certificate: Signed<Certificate>, verifier: &mut Verifier) {
+        if self.check_own(&certificate, verifier).is_ok() {
+            self.certificate = Some(certificate);
+        }
+    }
+
+    fn check_own(&self, certificate: &Signed<Certificate>, verifier: &mut Verifier) -> Checked<()> {
+        if verifier.by_cloud(certificate)?.client != self.client {
+            return Err(Fault::Invalid("the certificate is for another key"));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{
+        EXPIRES_MS, PARTITION, certificate, client, edge, events, verifier,
+    };
+
+    fn give(enrolment: &mut Enrolment, partition: &str) {
+        let token = Token { partition: partition.into(), secret: TokenSecret([7; 32]) };
+        enrolment.give_token(Ok(&token.reveal()), PARTITION, 0);
+    }
+
+    fn asks(enrolment: &mut Enrolment, now_ms: u64, cloud_ms: u64) -> bool {
+        let mut out = Outputs::default();
+        enrolment.poll(now_ms, Some(cloud_ms), false, &mut out);
+        matches!(events(&mut out)[..], [Event::NeedToken])
+    }
+
+    #[test]
+    fn the_token_outranks_a_stored_certificate_and_goes_only_to_the_cloud() {
+        let mut enrolment = Enrolment::new(client().key.public());
+        enrolment.recall(certificate(), &mut verifier());
+        assert!(!enrolment.may_dial());
+        give(&mut enrolment, PARTITION);
+        assert!(enrolment.may_dial());
+        assert!(matches!(enrolment.show(Peer::Edge), Some(Credential::Certificate(_))));
+        assert!(matches!(enrolment.show(Peer::Cloud), Some(Credential::Token(_))));
+        enrolment.link_lost();
+        assert!(matches!(enrolment.show(Peer::Cloud), Some(Credential::Token(_))));
+    }
+
+    #[test]
+    fn renews_halfway_and_a_refusal_excludes_only_once_the_edge_agrees() {
+        let mut enrolment = Enrolment::new(client().key.public());
+        enrolment.take_certificate(&certificate(), &mut verifier(), 0).unwrap();
+        assert!(!asks(&mut enrolment, REST_MS, 0));
+        assert!(!asks(&mut enrolment, REST_MS, EXPIRES_MS / 2 - 1));
+        assert!(asks(&mut enrolment, REST_MS, EXPIRES_MS / 2));
+        give(&mut enrolment, "another");
+        assert!(enrolment.exclusion().is_none());
+        enrolment.refused(Peer::Edge, &Error::new(Code::Unauthorized, "expired"), 0);
+        assert!(enrolment.exclusion().unwrap().message.contains("another partition"));
+        assert!(!asks(&mut enrolment, RETRY_MS - 1, EXPIRES_MS));
+        assert!(asks(&mut enrolment, RETRY_MS, EXPIRES_MS));
+    }
+
+    #[test]
+    fn takes_no_certificate_for_another_key() {
+        let mut enrolment = Enrolment::new(edge().key.public());
+        enrolment.recall(certificate(), &mut verifier());
+        assert!(enrolment.take_certificate(&certificate(), &mut verifier(), 0).is_err());
+        assert!(!enrolment.may_write());
     }
 }

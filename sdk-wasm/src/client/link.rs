@@ -1,275 +1,346 @@
-//! The two links: dialling, the handshake, heartbeats and backoff.
+//! A link to one peer: dialling, the handshake, heartbeats and backoff.
 
-use super::{Client, Output};
+use super::output::{Output, Outputs, Peer};
 use crate::error::{Code, Error};
 use borsh::BorshSerialize;
 use wedge_protocol::checkpoint::Nonce;
-use wedge_protocol::codec::encode;
 use wedge_protocol::fault::Fault;
-use wedge_protocol::handshake::{Credential, Denial, DenialCode, ServerRole, Transcript, hello};
-use wedge_protocol::wire::{ClientToCloud, ClientToEdge, edge_url};
+use wedge_protocol::handshake::{Denial, DenialCode, ServerRole, Transcript, hello};
+use wedge_protocol::hash::Entropy;
+use wedge_protocol::signing::{PublicKey, Scope};
+use wedge_protocol::term::Term;
+use wedge_protocol::wire::{ClientToCloud, ClientToEdge, cloud_url, edge_url, socket_url};
 
 const HANDSHAKE_MS: u64 = 8000;
 const PING_AFTER_MS: u64 = 3000;
 /// How long a ping may go unanswered, beside the time that what is ahead of it may take to upload.
 const PONG_MS: u64 = 4000;
+/// Each silence in a row doubles `PONG_MS`, this often at most.
+const MAX_DOUBLINGS: u32 = 6;
 /// The slowest upload that is not taken for a dead link: 20 KB a second.
 const BYTES_PER_MS: u64 = 20;
 const MAX_BACKOFF_MS: u64 = 3000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Peer {
-    Cloud,
-    Edge,
+/// Whom a link dials.
+pub struct Server {
+    role: ServerRole,
+    key: PublicKey,
+    /// Tried in turn.
+    urls: Vec<String>,
 }
 
-#[derive(Default)]
-pub struct Link {
-    stage: Stage,
-    /// When it was dialled, came up or went down, whichever was last.
-    pub since_ms: u64,
-    /// When it last stopped being up.
-    pub lost_at_ms: u64,
-    heard_ms: u64,
-    /// When it is given up unless something is heard.
-    deadline_ms: Option<u64>,
-    /// Dials that have failed in a row.
-    pub failures: u32,
-    /// How often in a row it went silent. A large reply on a slow link looks the same.
-    silences: u32,
-    retry_at_ms: u64,
-    dials: usize,
-    /// Why the last dial failed, if the peer said.
-    pub objection: Option<Error>,
-}
-
-#[derive(Default, PartialEq)]
-enum Stage {
-    #[default]
-    Down,
-    Dialled(Nonce),
-    LoggedIn,
-    Up,
-}
-
-impl Link {
-    pub fn is_up(&self) -> bool {
-        self.stage == Stage::Up
+impl Server {
+    pub fn cloud(scope: &Scope, bases: &[String]) -> Result<Self, Error> {
+        let mut urls = Vec::new();
+        for base in bases {
+            let base = socket_url(base).map_err(|reason| Error::new(Code::InvalidInput, reason))?;
+            urls.push(cloud_url(&base, scope.partition()));
+        }
+        Ok(Self { role: ServerRole::Cloud, key: scope.cloud(), urls })
     }
 
-    pub fn retry_now(&mut self) {
-        self.retry_at_ms = 0;
+    pub fn edge(term: &Term) -> Self {
+        let urls = vec![edge_url(&term.edge.address)];
+        Self { role: ServerRole::Edge, key: term.edge.key, urls }
     }
 }
 
-impl Client {
-    fn link(&mut self, peer: Peer) -> &mut Link {
+pub struct Links {
+    pub cloud: Link,
+    pub edge: Link,
+}
+
+impl Links {
+    /// The edge is not known until a term names it.
+    pub fn new(cloud: Server) -> Self {
+        Self { cloud: Link::new(Peer::Cloud, Some(cloud)), edge: Link::new(Peer::Edge, None) }
+    }
+
+    pub fn to(&mut self, peer: Peer) -> &mut Link {
         match peer {
             Peer::Cloud => &mut self.cloud,
             Peer::Edge => &mut self.edge,
         }
     }
+}
+
+/// Do what [`poll`](Self::poll) says is due, and give the socket's events to
+/// [`opened`](Self::opened), [`receive`](Self::receive) and [`close`](Self::close).
+///
+/// No message is passed on, and no login is asked for, until the server has proved its key.
+pub struct Link {
+    peer: Peer,
+    server: Option<Server>,
+    stage: Stage,
+    heard_ms: u64,
+    /// When it is given up unless something is heard.
+    deadline_ms: Option<u64>,
+    /// Dials that have failed in a row.
+    failures: u32,
+    /// How often in a row it went silent. A large reply on a slow link looks the same.
+    silences: u32,
+    retry_at_ms: u64,
+    dials: usize,
+    objection: Option<Error>,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    Down,
+    Dialled(Nonce),
+    LoggedIn,
+    Up { since_ms: u64 },
+}
+
+/// Each names the method of [`Link`] to call.
+#[derive(Debug, PartialEq)]
+pub enum Due {
+    Dial,
+    Ping,
+    Close,
+}
+
+pub enum Received {
+    Nothing,
+    /// The server has proved its key. Answer with [`Link::log_in`].
+    Challenge(Transcript),
+    /// The handshake has failed. Nothing proves who sent this, so it decides nothing about the token.
+    Objection(Error),
+    /// The bytes are a message from the server.
+    Message,
+}
+
+pub fn denial_error(denial: &Denial) -> Error {
+    let code = match denial.code {
+        DenialCode::Unauthorized => Code::Unauthorized,
+        _ => Code::Unavailable,
+    };
+    Error::new(code, &denial.reason)
+}
+
+impl Link {
+    fn new(peer: Peer, server: Option<Server>) -> Self {
+        Self {
+            peer,
+            server,
+            stage: Stage::Down,
+            heard_ms: 0,
+            deadline_ms: None,
+            failures: 0,
+            silences: 0,
+            retry_at_ms: 0,
+            dials: 0,
+            objection: None,
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.up_since_ms().is_some()
+    }
+
+    pub fn up_since_ms(&self) -> Option<u64> {
+        match self.stage {
+            Stage::Up { since_ms } => Some(since_ms),
+            _ => None,
+        }
+    }
+
+    /// Whether each of the server's URLs has failed since the link last worked.
+    pub fn has_failed(&self) -> bool {
+        self.server.as_ref().is_some_and(|server| self.failures as usize >= server.urls.len())
+    }
+
+    /// Why the last dial failed, if that is known.
+    pub fn objection(&self) -> Option<&Error> {
+        self.objection.as_ref()
+    }
+
+    /// Says why the link was just closed.
+    pub fn object(&mut self, error: Error) {
+        self.objection = Some(error);
+    }
+
+    pub fn retry_now(&mut self) {
+        self.retry_at_ms = 0;
+    }
+
+    /// For a link that is down. The new server is dialled at once.
+    pub fn move_to(&mut self, server: Server) {
+        self.server = Some(server);
+        self.failures = 0;
+        self.retry_now();
+    }
 
     /// Does nothing unless the link is up.
-    pub(super) fn send(&mut self, peer: Peer, message: &impl BorshSerialize) {
-        if self.link(peer).is_up() {
-            self.out.push(Output::Send(peer, encode(message)));
+    pub fn send(&self, message: &impl BorshSerialize, out: &mut Outputs) {
+        if self.is_up() {
+            out.send(self.peer, message);
         }
     }
 
-    /// The device has woken, or is back online.
-    pub fn nudge(&mut self) {
-        self.cloud.retry_now();
-        self.edge.retry_now();
-        self.clock.doubt();
-    }
-
-    pub fn opened(&mut self, peer: Peer) {
-        if let Stage::Dialled(nonce) = self.link(peer).stage {
-            self.out.push(Output::Send(peer, hello(nonce)));
-        }
-    }
-
-    pub fn message(&mut self, peer: Peer, bytes: &[u8]) {
-        let now_ms = self.now_ms();
-        let link = self.link(peer);
-        link.heard_ms = now_ms;
-        match link.stage {
-            Stage::Down => return,
-            Stage::Dialled(nonce) => return self.greeted(peer, nonce, bytes),
-            Stage::LoggedIn => {}
-            Stage::Up => link.deadline_ms = None,
-        }
-        let handled = match peer {
-            Peer::Cloud => self.cloud_message(bytes),
-            Peer::Edge => self.edge_message(bytes),
-        };
-        if let Err(fault) = handled {
-            self.object(peer, fault);
-        }
-    }
-
-    fn object(&mut self, peer: Peer, fault: Fault) {
-        let code = match fault {
-            Fault::Unsupported(_) => Code::Unsupported,
-            Fault::Invalid(_) if peer == Peer::Cloud && !self.cloud.is_up() => Code::Unauthorized,
-            Fault::Invalid(_) => Code::Unavailable,
-        };
-        let mut error = Error::new(code, fault.reason());
-        if code == Code::Unauthorized {
-            error.message =
-                "The server did not prove that it is this cloud. Check `cloud` and `cloudKey`."
-                    .into();
-        }
-        self.closed(peer);
-        self.link(peer).objection = Some(error);
-    }
-
-    pub(super) fn denied(&mut self, peer: Peer, denial: &Denial) {
-        let unauthorized = denial.code == DenialCode::Unauthorized;
-        let error = Error::new(
-            if unauthorized { Code::Unauthorized } else { Code::Unavailable },
-            &denial.reason,
-        );
-        if unauthorized {
-            self.enrolment.refused(peer, &error, self.clock.awake_ms);
-        }
-        self.closed(peer);
-        self.link(peer).objection = Some(error);
-    }
-
-    fn greeted(&mut self, peer: Peer, nonce: Nonce, greeting: &[u8]) {
-        let scope = &self.identity.scope;
-        let (server, credential) = match (peer, &self.term) {
-            (Peer::Edge, Some(term)) => (
-                (ServerRole::Edge, term.edge.key),
-                self.enrolment.certificate.clone().map(Credential::Certificate),
-            ),
-            _ => ((ServerRole::Cloud, scope.cloud()), self.enrolment.credential()),
-        };
-        match (Transcript::accept(scope, server, nonce, greeting), credential) {
-            (Err(fault), _) => self.object(peer, fault),
-            // Nothing proves who sent it, so it decides nothing about the token.
-            (Ok(Err(denial)), _) => {
-                let code = if denial.code == DenialCode::Unauthorized {
-                    Code::Unauthorized
-                } else {
-                    Code::Unavailable
-                };
-                self.closed(peer);
-                self.link(peer).objection = Some(Error::new(code, &denial.reason));
+    pub fn poll(&mut self, now_ms: u64) -> Option<Due> {
+        match (self.stage, self.deadline_ms) {
+            (_, Some(deadline_ms)) if now_ms >= deadline_ms => {
+                self.silences += u32::from(self.is_up());
+                Some(Due::Close)
             }
-            (Ok(Ok(_)), None) => self.closed(peer),
-            (Ok(Ok(transcript)), Some(credential)) => {
-                self.enrolment.showing(&credential);
-                let newest = self
-                    .newest
-                    .as_ref()
-                    .filter(|_| peer == Peer::Cloud)
-                    .map(|it| it.signed().clone());
-                self.out.push(Output::Send(
-                    peer,
-                    transcript.login(scope, &self.identity.key, credential, newest),
-                ));
-                self.link(peer).stage = Stage::LoggedIn;
-            }
+            (Stage::Down, _) if now_ms >= self.retry_at_ms => Some(Due::Dial),
+            (Stage::Up { .. }, None) if now_ms >= self.heard_ms + PING_AFTER_MS => Some(Due::Ping),
+            _ => None,
         }
     }
 
-    /// The peer has accepted the login.
-    pub(super) fn welcomed(&mut self, peer: Peer) {
-        let now_ms = self.now_ms();
-        let link = self.link(peer);
-        if link.stage == Stage::LoggedIn {
-            (link.stage, link.since_ms, link.deadline_ms, link.objection) =
-                (Stage::Up, now_ms, None, None);
-            self.clock.link_is_up();
+    pub fn dial(&mut self, now_ms: u64, entropy: &mut Entropy, out: &mut Outputs) {
+        let Some(Server { urls, .. }) = &self.server else { return };
+        let Some(url) = urls.get(self.dials % urls.len().max(1)) else { return };
+        out.push(Output::Dial(self.peer, url.clone()));
+        self.stage = Stage::Dialled(entropy.bytes());
+        self.deadline_ms = Some(now_ms + HANDSHAKE_MS);
+        self.dials += 1;
+    }
+
+    pub fn opened(&self, out: &mut Outputs) {
+        if let Stage::Dialled(nonce) = self.stage {
+            out.push(Output::Send(self.peer, hello(nonce)));
         }
     }
 
-    pub(super) fn ponged(&mut self, peer: Peer) {
-        let link = self.link(peer);
-        (link.failures, link.silences) = (0, 0);
-    }
-
-    /// The socket has closed, or is to be closed.
-    pub fn closed(&mut self, peer: Peer) {
-        let now_ms = self.now_ms();
-        let link = self.link(peer);
-        let steady = link.is_up() && now_ms > link.since_ms + MAX_BACKOFF_MS;
-        let failures = if steady { 0 } else { link.failures };
-        let wait_ms = self.entropy.backoff_ms(failures, MAX_BACKOFF_MS);
-        let link = self.link(peer);
-        match std::mem::take(&mut link.stage) {
-            Stage::Down => return,
-            Stage::Up => link.lost_at_ms = now_ms,
-            _ => {}
-        }
-        (link.since_ms, link.retry_at_ms, link.failures) =
-            (now_ms, now_ms + wait_ms, failures.saturating_add(1));
-        (link.deadline_ms, link.objection) = (None, None);
-        self.out.push(Output::Close(peer));
-        match peer {
-            Peer::Cloud => {
-                self.disputes.link_lost();
-                self.enrolment.link_lost();
-            }
-            Peer::Edge => {
-                self.writes.link_lost();
-                self.reads.link_lost();
-                self.relied.link_lost();
-            }
-        }
-    }
-
-    pub(super) fn poll_links(&mut self) {
-        let now_ms = self.now_ms();
-        for peer in [Peer::Cloud, Peer::Edge] {
-            let link = self.link(peer);
-            if link.deadline_ms.is_some_and(|deadline_ms| now_ms >= deadline_ms) {
-                link.silences += u32::from(link.is_up());
-                self.closed(peer);
-            } else if link.stage == Stage::Down && now_ms >= link.retry_at_ms {
-                self.dial(peer);
-            } else if link.is_up()
-                && link.deadline_ms.is_none()
-                && now_ms >= link.heard_ms + PING_AFTER_MS
-            {
-                let unanswered = if peer == Peer::Edge {
-                    self.writes.sent_bytes()
-                } else {
-                    self.disputes.sent_bytes()
-                };
-                let upload_ms = unanswered as u64 / BYTES_PER_MS;
-                let link = self.link(peer);
-                link.deadline_ms = Some(now_ms + (PONG_MS << link.silences.min(6)) + upload_ms);
-                match peer {
-                    Peer::Cloud => self.send(peer, &ClientToCloud::Ping),
-                    Peer::Edge => self.send(peer, &ClientToEdge::Ping),
+    pub fn receive(&mut self, bytes: &[u8], scope: &Scope, now_ms: u64) -> Received {
+        self.heard_ms = now_ms;
+        match (self.stage, &self.server) {
+            (Stage::Down, _) | (_, None) => Received::Nothing,
+            (Stage::Dialled(nonce), Some(server)) => {
+                match Transcript::accept(scope, (server.role, server.key), nonce, bytes) {
+                    Ok(Ok(transcript)) => Received::Challenge(transcript),
+                    Ok(Err(denial)) => Received::Objection(denial_error(&denial)),
+                    Err(fault) => Received::Objection(self.explain(fault)),
                 }
             }
+            (Stage::LoggedIn, _) => Received::Message,
+            (Stage::Up { .. }, _) => {
+                self.deadline_ms = None;
+                Received::Message
+            }
         }
     }
 
-    fn dial(&mut self, peer: Peer) {
-        let url = match peer {
-            Peer::Cloud => self
-                .cloud_urls
-                .get(self.cloud.dials % self.cloud_urls.len().max(1))
-                .filter(|_| self.enrolment.may_dial())
-                .cloned(),
-            Peer::Edge => self
-                .term
-                .as_ref()
-                .filter(|_| self.may_use_edge())
-                .map(|term| edge_url(&term.edge.address)),
-        };
-        let Some(url) = url else { return };
-        let (now_ms, nonce) = (self.now_ms(), self.entropy.bytes());
-        let link = self.link(peer);
-        (link.stage, link.since_ms, link.deadline_ms) =
-            (Stage::Dialled(nonce), now_ms, Some(now_ms + HANDSHAKE_MS));
-        link.dials += 1;
-        self.out.push(Output::Dial(peer, url));
+    /// What to tell the app of a fault in what the server sent.
+    pub fn explain(&self, fault: Fault) -> Error {
+        match fault {
+            Fault::Unsupported(reason) => Error::new(Code::Unsupported, reason),
+            Fault::Invalid(_) if self.peer == Peer::Cloud && !self.is_up() => Error {
+                code: Code::Unauthorized,
+                message:
+                    "The server did not prove that it is this cloud. Check `cloud` and `cloudKey`."
+                        .into(),
+                evidence: None,
+            },
+            Fault::Invalid(reason) => Error::new(Code::Unavailable, reason),
+        }
+    }
+
+    pub fn log_in(&mut self, login: Vec<u8>, out: &mut Outputs) {
+        out.push(Output::Send(self.peer, login));
+        self.stage = Stage::LoggedIn;
+    }
+
+    /// The server has accepted the login. Says whether the link came up by that.
+    pub fn welcomed(&mut self, now_ms: u64) -> bool {
+        let comes_up = matches!(self.stage, Stage::LoggedIn);
+        if comes_up {
+            self.stage = Stage::Up { since_ms: now_ms };
+            self.deadline_ms = None;
+            self.objection = None;
+        }
+        comes_up
+    }
+
+    /// `unanswered_bytes` may still be on their way up, ahead of the ping.
+    pub fn ping(&mut self, now_ms: u64, unanswered_bytes: usize, out: &mut Outputs) {
+        let pong_ms = PONG_MS << self.silences.min(MAX_DOUBLINGS);
+        let upload_ms = unanswered_bytes as u64 / BYTES_PER_MS;
+        self.deadline_ms = Some(now_ms + pong_ms + upload_ms);
+        match self.peer {
+            Peer::Cloud => self.send(&ClientToCloud::Ping, out),
+            Peer::Edge => self.send(&ClientToEdge::Ping, out),
+        }
+    }
+
+    pub fn ponged(&mut self) {
+        self.failures = 0;
+        self.silences = 0;
+    }
+
+    /// Says whether there was a socket to close.
+    pub fn close(&mut self, now_ms: u64, entropy: &mut Entropy, out: &mut Outputs) -> bool {
+        let steady = self.up_since_ms().is_some_and(|since_ms| now_ms > since_ms + MAX_BACKOFF_MS);
+        let failures = if steady { 0 } else { self.failures };
+        let wait_ms = entropy.backoff_ms(failures, MAX_BACKOFF_MS);
+        if matches!(self.stage, Stage::Down) {
+            return false;
+        }
+        self.stage = Stage::Down;
+        self.retry_at_ms = now_ms + wait_ms;
+        self.failures = failures.saturating_add(1);
+        self.deadline_ms = None;
+        self.objection = None;
+        out.push(Output::Close(self.peer));
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{bring_up, edge, entropy, links, scope};
+
+    #[test]
+    fn a_server_with_another_key_gets_no_login() {
+        let (mut link, mut out) = (links().cloud, Outputs::default());
+        link.dial(0, &mut entropy(), &mut out);
+        link.opened(&mut out);
+        let Some(Output::Send(_, hello)) = out.take().pop() else { panic!("no hello") };
+        let impostor = (ServerRole::Cloud, &edge().key);
+        let (greeting, _) = Transcript::greet(&scope(), impostor, &hello, [1; 16]).unwrap();
+        let received = link.receive(&greeting, &scope(), 0);
+        assert!(matches!(received, Received::Objection(it) if it.code == Code::Unauthorized));
+        assert!(!link.welcomed(0));
+    }
+
+    #[test]
+    fn tries_each_url_in_turn_after_a_wait() {
+        let server = Server::cloud(&scope(), &["ws://a".into(), "ws://b".into()]).unwrap();
+        let (mut link, mut out) = (Links::new(server).cloud, Outputs::default());
+        for (now_ms, host) in [(0, "ws://a/"), (MAX_BACKOFF_MS, "ws://b/")] {
+            assert!(!link.has_failed());
+            assert_eq!(link.poll(now_ms), Some(Due::Dial));
+            link.dial(now_ms, &mut entropy(), &mut out);
+            assert!(
+                matches!(out.take().pop(), Some(Output::Dial(_, url)) if url.starts_with(host))
+            );
+            assert!(link.close(now_ms, &mut entropy(), &mut out));
+            assert_eq!(link.poll(now_ms), None);
+        }
+        assert!(link.has_failed());
+    }
+
+    #[test]
+    fn a_ping_waits_for_the_upload_ahead_of_it() {
+        let mut link = links().cloud;
+        bring_up(&mut link);
+        assert_eq!(link.poll(PING_AFTER_MS), Some(Due::Ping));
+        link.ping(PING_AFTER_MS, 20_000, &mut Outputs::default());
+        let deadline_ms = PING_AFTER_MS + PONG_MS + 1000;
+        assert_eq!(link.poll(deadline_ms - 1), None);
+        assert_eq!(link.poll(deadline_ms), Some(Due::Close));
+    }
+
+    #[test]
+    fn any_message_shows_that_the_link_lives() {
+        let mut link = links().cloud;
+        bring_up(&mut link);
+        link.ping(0, 0, &mut Outputs::default());
+        assert!(matches!(link.receive(b"any", &scope(), PONG_MS - 1), Received::Message));
+        assert_eq!(link.poll(PONG_MS), None);
     }
 }

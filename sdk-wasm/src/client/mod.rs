@@ -1,31 +1,48 @@
-//! The client's logic. Each file holds one part of its state, and what changes it.
+//! The client's logic: parts that each own their state, and the routing between them.
+//!
+//! This file routes what keeps the client connected and informed: the links, tokens, time, terms
+//! and standings. `calls.rs` follows a write and a read from the call to the certified result.
 
 mod answers;
+mod calls;
 mod clock;
+mod convictions;
 mod disputes;
 mod enrolment;
+#[cfg(test)]
+mod fixture;
 mod link;
-mod messages;
+mod outbox;
+mod output;
+mod promises;
 mod reads;
 mod relied;
 mod saved;
+mod seen;
 mod standing;
-mod writes;
+mod startup;
+mod status;
+mod trust;
 
 pub use clock::Now;
 pub use enrolment::parse_token;
-pub use link::Peer;
+pub use output::{Output, Peer};
 
 use crate::error::{Code, Error};
-use crate::event::Event;
-use std::rc::Rc;
-use wedge_protocol::block::Tip;
+use link::{Due, Links, Received, Server};
+use saved::{Owned, Saved, TrustRecord};
+use startup::Learnt;
+use trust::TermChange;
 use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::codec::decode;
+use wedge_protocol::fault::Checked;
+use wedge_protocol::handshake::{Denial, Transcript};
 use wedge_protocol::hash::Entropy;
-use wedge_protocol::signing::{Identity, PublicKey, Scope, SecretKey, Verified};
+use wedge_protocol::signing::{Identity, PublicKey, Scope, SecretKey, Signed};
 use wedge_protocol::term::Term;
+use wedge_protocol::verdict::{Condition, Standing};
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{Id, cloud_url, socket_url};
+use wedge_protocol::wire::{ClientToCloud, ClientToEdge, CloudToClient, EdgeToClient, News};
 
 /// Deadlines are looked at this often while anything waits, and else every `IDLE_MS`.
 const SWEEP_MS: u64 = 50;
@@ -48,14 +65,6 @@ pub struct Setup {
     pub stored: Vec<(String, Vec<u8>)>,
 }
 
-pub enum Output {
-    /// Replaces any earlier socket to this peer, whose events must then not be delivered.
-    Dial(Peer, String),
-    Send(Peer, Vec<u8>),
-    Close(Peer),
-    Event(Event),
-}
-
 /// Drive it by calling [`set_time`](Self::set_time), then any number of its other methods, then
 /// [`poll`](Self::poll), and carrying out the outputs in order. Do so again after
 /// [`wake_in_ms`](Self::wake_in_ms) even if nothing happens.
@@ -63,66 +72,62 @@ pub struct Client {
     identity: Identity,
     verifier: Verifier,
     entropy: Entropy,
-    cloud_urls: Vec<String>,
-    patience_ms: u64,
-    owner: String,
-    out: Vec<Output>,
-    last_id: Id,
+    out: output::Outputs,
     next_sweep_ms: u64,
     forget_at_ms: u64,
 
-    term: Option<Rc<Verified<Term>>>,
-    newest: Option<Verified<Checkpoint>>,
-    /// The newest log of this term that the client has seen.
-    floor: Tip,
-
     clock: clock::Clock,
-    cloud: link::Link,
-    edge: link::Link,
+    links: Links,
     enrolment: enrolment::Enrolment,
-    standing: standing::Knowledge,
-    writes: writes::Writes,
+    trust: trust::Trust,
+    standing: standing::EdgeStanding,
+    startup: startup::Startup,
+    status: status::Reporter,
+    outbox: outbox::Outbox,
     reads: reads::Reads,
+    answers: answers::Answers,
     relied: relied::Relied,
     disputes: disputes::Disputes,
+    convictions: convictions::Convictions,
 }
 
 impl Client {
     pub fn new(setup: Setup, now: Now) -> Result<Self, Error> {
-        let invalid = |reason| Error::new(Code::InvalidInput, reason);
         let scope = Scope::new(setup.cloud_key, &setup.partition)
-            .map_err(|fault| invalid(fault.reason()))?;
-        let url = |base: &String| socket_url(base).map(|base| cloud_url(&base, &setup.partition));
-        let cloud_urls =
-            setup.cloud_urls.iter().map(url).collect::<Result<_, _>>().map_err(invalid)?;
+            .map_err(|fault| Error::new(Code::InvalidInput, fault.reason()))?;
+        let cloud = Server::cloud(&scope, &setup.cloud_urls)?;
+        let saved = Saved::load(&setup.stored)?;
         let mut entropy = Entropy::new(setup.seed);
-        let mut out = Vec::new();
-        let key = SecretKey::from_seed(&saved::identity(&setup.stored, &mut entropy, &mut out)?);
+        let seed = saved.identity.unwrap_or_else(|| entropy.bytes());
+        let key = SecretKey::from_seed(&seed);
         let mut client = Self {
-            writes: writes::Writes::new(key.public(), entropy.bytes()),
+            clock: clock::Clock::new(now),
+            links: Links::new(cloud),
+            enrolment: enrolment::Enrolment::new(key.public()),
+            trust: Default::default(),
+            standing: Default::default(),
+            startup: Default::default(),
+            status: Default::default(),
+            outbox: outbox::Outbox::new(
+                key.public(),
+                &setup.owner,
+                setup.patience_ms,
+                &mut entropy,
+            ),
+            reads: reads::Reads::new(setup.patience_ms),
+            answers: Default::default(),
+            relied: relied::Relied::new(setup.patience_ms),
+            disputes: disputes::Disputes::new(setup.owner),
+            convictions: Default::default(),
             identity: Identity { scope: scope.clone(), key },
             verifier: Verifier::long_lived(scope),
-            patience_ms: setup.patience_ms,
-            owner: setup.owner,
-            last_id: 0,
+            entropy,
+            out: Default::default(),
             next_sweep_ms: 0,
             forget_at_ms: FORGET_MS,
-            term: None,
-            newest: None,
-            floor: Tip::default(),
-            clock: clock::Clock::new(now),
-            cloud: Default::default(),
-            edge: Default::default(),
-            enrolment: Default::default(),
-            standing: Default::default(),
-            reads: Default::default(),
-            relied: Default::default(),
-            disputes: Default::default(),
-            cloud_urls,
-            entropy,
-            out,
         };
-        client.recall(&setup.stored)?;
+        saved::save_identity(&seed, &mut client.out);
+        client.recall(saved);
         Ok(client)
     }
 
@@ -131,7 +136,7 @@ impl Client {
     }
 
     pub fn newest_checkpoint(&self) -> Option<&Checkpoint> {
-        self.newest.as_deref()
+        self.trust.newest().map(|newest| &newest.body)
     }
 
     pub fn set_time(&mut self, now: Now) {
@@ -139,62 +144,319 @@ impl Client {
     }
 
     pub fn poll(&mut self) -> Vec<Output> {
-        if self.now_ms() >= self.next_sweep_ms {
-            self.next_sweep_ms = self.now_ms() + SWEEP_MS / 2;
-            self.sweep_reads();
-            self.sweep_relied();
-            self.sweep_unkept();
+        let now_ms = self.clock.awake_ms();
+        if now_ms >= self.next_sweep_ms {
+            self.next_sweep_ms = now_ms + SWEEP_MS / 2;
+            self.sweep_reads(now_ms);
+            self.sweep_promises(now_ms);
         }
-        if self.now_ms() >= self.forget_at_ms && !self.relied.is_backlogged() {
-            self.forget_at_ms = self.now_ms() + FORGET_MS;
+        if now_ms >= self.forget_at_ms && !self.relied.is_backlogged() {
+            self.forget_at_ms = now_ms + FORGET_MS;
             self.verifier.forget();
         }
-        self.poll_enrolment();
-        self.poll_links();
+        self.enrolment.poll(now_ms, self.clock.cloud_ms(), self.links.cloud.is_up(), &mut self.out);
+        self.poll_link(Peer::Cloud, now_ms);
+        self.poll_link(Peer::Edge, now_ms);
         self.poll_clock();
-        self.send_reads();
-        self.send_writes();
-        self.ask_for_proofs();
-        self.send_disputes();
-        self.poll_standing();
-        std::mem::take(&mut self.out)
+        self.send_calls(now_ms);
+        self.fail_obstructed_calls();
+        if self.trust.take_save_due(now_ms) {
+            self.save_trust();
+        }
+        self.report();
+        self.out.take()
     }
 
     pub fn wake_in_ms(&self) -> u64 {
-        let calm = self.cloud.is_up()
-            && self.edge.is_up()
-            && self.writes.is_empty()
-            && self.relied.is_empty();
-        if calm && self.reads.only_wait() && self.disputes.is_empty() { IDLE_MS } else { SWEEP_MS }
+        let connected = self.links.cloud.is_up() && self.links.edge.is_up();
+        let no_calls = self.outbox.is_empty() && self.relied.is_empty() && self.reads.only_wait();
+        let no_disputes = self.disputes.is_empty() && self.convictions.is_empty();
+        if connected && no_calls && no_disputes { IDLE_MS } else { SWEEP_MS }
     }
 
-    /// The clock for deadlines. It stands still while the app is frozen.
-    fn now_ms(&self) -> u64 {
-        self.clock.awake_ms
+    /// The device has woken, or is back online.
+    pub fn nudge(&mut self) {
+        self.links.cloud.retry_now();
+        self.links.edge.retry_now();
+        self.clock.doubt();
     }
 
-    fn emit(&mut self, event: Event) {
-        self.out.push(Output::Event(event));
+    /// The answer to [`Event::NeedToken`](crate::event::Event::NeedToken).
+    pub fn give_token(&mut self, token: Result<&str, Error>) {
+        self.enrolment.give_token(token, self.identity.scope.partition(), self.clock.awake_ms());
     }
 
-    fn new_id(&mut self) -> Id {
-        self.last_id = self.last_id.wrapping_add(1);
-        self.last_id
+    pub fn opened(&mut self, peer: Peer) {
+        self.links.to(peer).opened(&mut self.out);
     }
 
-    fn raise_floor(&mut self, tip: Tip) {
-        if tip.size > self.floor.size {
-            self.floor = tip;
+    pub fn message(&mut self, peer: Peer, bytes: &[u8]) {
+        match self.links.to(peer).receive(bytes, &self.identity.scope, self.clock.awake_ms()) {
+            Received::Nothing => {}
+            Received::Challenge(transcript) => self.log_in(peer, &transcript),
+            Received::Objection(error) => self.hang_up(peer, error),
+            Received::Message => {
+                let handled = match peer {
+                    Peer::Cloud => self.cloud_message(bytes),
+                    Peer::Edge => self.edge_message(bytes),
+                };
+                if let Err(fault) = handled {
+                    let error = self.links.to(peer).explain(fault);
+                    self.hang_up(peer, error);
+                }
+            }
         }
     }
 
-    fn take_checkpoint(&mut self, checkpoint: Verified<Checkpoint>) {
-        if self.term.as_ref().is_some_and(|term| term.digest() == checkpoint.term) {
-            self.raise_floor(checkpoint.tip());
+    /// The socket has closed, or is to be closed.
+    pub fn closed(&mut self, peer: Peer) {
+        if !self.links.to(peer).close(self.clock.awake_ms(), &mut self.entropy, &mut self.out) {
+            return;
         }
-        if self.newest.as_ref().is_none_or(|newest| newest.serial < checkpoint.serial) {
-            self.newest = Some(checkpoint);
-            self.standing.checkpoint_changed();
+        match peer {
+            Peer::Cloud => {
+                self.disputes.link_lost();
+                self.convictions.link_lost();
+                self.enrolment.link_lost();
+            }
+            Peer::Edge => {
+                self.outbox.link_lost();
+                self.reads.link_lost();
+                self.relied.link_lost();
+            }
+        }
+    }
+
+    fn edge_message(&mut self, bytes: &[u8]) -> Checked<()> {
+        match decode(bytes)? {
+            EdgeToClient::Pong => self.links.edge.ponged(),
+            EdgeToClient::Denied(denial) => self.denied(Peer::Edge, &denial),
+            EdgeToClient::Welcome(term) => {
+                self.take_term(&term)?;
+                self.welcomed(Peer::Edge);
+            }
+            EdgeToClient::Written { id, reply, signature } => {
+                self.take_written(id, reply, signature)?
+            }
+            EdgeToClient::Reply { id, reply, signature } => {
+                self.take_reply(id, reply, signature, bytes.len())?
+            }
+            EdgeToClient::Reserved(block) => self.take_reservation(block),
+            EdgeToClient::Proved(proof) => self.take_proof(&proof, Peer::Edge)?,
+            EdgeToClient::Time(time) => self.clock.take_time(&time, &mut self.verifier),
+        }
+        Ok(())
+    }
+
+    fn cloud_message(&mut self, bytes: &[u8]) -> Checked<()> {
+        let now_ms = self.clock.awake_ms();
+        match decode(bytes)? {
+            CloudToClient::Pong => self.links.cloud.ponged(),
+            CloudToClient::Denied(denial) => self.denied(Peer::Cloud, &denial),
+            CloudToClient::News(news) => {
+                self.take_news(&news)?;
+                self.welcomed(Peer::Cloud);
+            }
+            CloudToClient::Certificate(certificate) => {
+                self.enrolment.take_certificate(&certificate, &mut self.verifier, now_ms)?;
+                self.links.edge.send(&ClientToEdge::Renew(certificate), &mut self.out);
+                self.save_trust();
+            }
+            CloudToClient::Time(time, checkpoint) => {
+                self.clock.take_time(&time, &mut self.verifier);
+                if let Some(checkpoint) = checkpoint {
+                    self.trust.take_checkpoint(&self.verifier.by_cloud(&checkpoint)?);
+                }
+            }
+            CloudToClient::Proved(proof) => self.take_proof(&proof, Peer::Cloud)?,
+            CloudToClient::Ruling(id, verdict) => self.take_ruling(id, &verdict)?,
+            CloudToClient::Throttled(id) => {
+                self.disputes.put_off(id, now_ms);
+                self.convictions.put_off(id, now_ms);
+            }
+            CloudToClient::Relayed(id, reply, signature) => {
+                self.take_relayed(id, *reply, signature, bytes.len())
+            }
+            CloudToClient::Conviction(id, it) => self.convictions.take(id, it, &mut self.out),
+        }
+        Ok(())
+    }
+
+    fn poll_link(&mut self, peer: Peer, now_ms: u64) {
+        match self.links.to(peer).poll(now_ms) {
+            None => {}
+            Some(Due::Close) => self.closed(peer),
+            Some(Due::Dial) => {
+                let may_dial = match peer {
+                    Peer::Cloud => self.enrolment.may_dial(),
+                    Peer::Edge => self.may_use_edge(),
+                };
+                if may_dial {
+                    self.links.to(peer).dial(now_ms, &mut self.entropy, &mut self.out);
+                }
+            }
+            Some(Due::Ping) => {
+                let unanswered_bytes = match peer {
+                    Peer::Cloud => self.disputes.sent_bytes(),
+                    Peer::Edge => self.outbox.sent_bytes(),
+                };
+                self.links.to(peer).ping(now_ms, unanswered_bytes, &mut self.out);
+            }
+        }
+    }
+
+    fn log_in(&mut self, peer: Peer, transcript: &Transcript) {
+        let Some(credential) = self.enrolment.show(peer) else { return self.closed(peer) };
+        let newest = self.trust.newest().filter(|_| peer == Peer::Cloud).cloned();
+        let login = transcript.login(&self.identity.scope, &self.identity.key, credential, newest);
+        self.links.to(peer).log_in(login, &mut self.out);
+    }
+
+    fn welcomed(&mut self, peer: Peer) {
+        if self.links.to(peer).welcomed(self.clock.awake_ms()) {
+            self.clock.link_is_up();
+        }
+    }
+
+    fn denied(&mut self, peer: Peer, denial: &Denial) {
+        let error = link::denial_error(denial);
+        if error.code == Code::Unauthorized {
+            self.enrolment.refused(peer, &error, self.clock.awake_ms());
+        }
+        self.hang_up(peer, error);
+    }
+
+    fn hang_up(&mut self, peer: Peer, objection: Error) {
+        self.closed(peer);
+        self.links.to(peer).object(objection);
+    }
+
+    fn poll_clock(&mut self) {
+        let Links { cloud, edge } = &self.links;
+        if (cloud.is_up() || edge.is_up())
+            && let Some(request) = self.clock.poll(self.reads.is_watching(), &mut self.entropy)
+        {
+            cloud.send(&ClientToCloud::Time(request.nonce), &mut self.out);
+            if request.is_retry || !cloud.is_up() {
+                edge.send(&ClientToEdge::Time(request.nonce), &mut self.out);
+            }
+        }
+    }
+
+    fn take_news(&mut self, news: &News) -> Checked<()> {
+        if let Some(term) = &news.term {
+            self.take_term(term)?;
+        }
+        self.take_standing(&news.standing)?;
+        let verdict = news.verdict.as_ref().map(|it| self.verifier.by_cloud(it)).transpose()?;
+        self.standing.take_published(verdict.as_deref(), self.trust.term_number(), &mut self.out);
+        self.save_trust();
+        Ok(())
+    }
+
+    fn take_term(&mut self, term: &Signed<Term>) -> Checked<()> {
+        let change = self.trust.take_term(self.verifier.term(term)?);
+        if change == TermChange::None {
+            return Ok(());
+        }
+        let term = &term.body;
+        if !term.lost.is_empty() {
+            self.outbox.note_loss(&mut self.entropy);
+        }
+        if change == TermChange::Replaced {
+            self.closed(Peer::Edge);
+            self.reads.end_term();
+            self.answers.end_term();
+            self.relied.end_term(term.first_block, &mut self.out);
+            self.outbox.end_term(self.clock.awake_ms());
+            self.disputes.end_term();
+        }
+        self.links.edge.move_to(Server::edge(term));
+        Ok(())
+    }
+
+    fn take_standing(&mut self, standing: &Signed<Standing>) -> Checked<()> {
+        if self.standing.take(self.verifier.by_cloud(standing)?) {
+            if !self.may_use_edge() {
+                self.closed(Peer::Edge);
+            }
+            self.relied.check_with_cloud();
+        }
+        Ok(())
+    }
+
+    fn condition(&self) -> Condition {
+        self.standing.condition(self.trust.term_number())
+    }
+
+    fn learnt(&self) -> Learnt {
+        let has_time = self.clock.cloud_ms().is_some();
+        Learnt { has_term: self.trust.term().is_some(), has_time, condition: self.condition() }
+    }
+
+    fn may_use_edge(&self) -> bool {
+        self.startup.may_use_edge(
+            self.clock.awake_ms(),
+            &self.links,
+            &self.enrolment,
+            self.learnt(),
+        )
+    }
+
+    /// Tells the app where things stand.
+    fn report(&mut self) {
+        let learnt = self.learnt();
+        let state =
+            status::state(learnt.condition, self.enrolment.exclusion().is_some(), &self.links);
+        let (term, has_standby) = (self.trust.term_number(), self.standing.has_standby());
+        self.status.report(
+            state,
+            &self.links,
+            self.outbox.counts(),
+            term,
+            has_standby,
+            &mut self.out,
+        );
+        self.startup.poll(
+            self.clock.awake_ms(),
+            &self.links,
+            &self.enrolment,
+            learnt,
+            &mut self.out,
+        );
+    }
+
+    fn save_trust(&mut self) {
+        let record = TrustRecord {
+            certificate: self.enrolment.certificate().cloned(),
+            term: self.trust.term().map(|term| term.signed().clone()),
+            standing: self.standing.signed().cloned(),
+            checkpoint: self.trust.newest().cloned(),
+        };
+        saved::save_trust(&record, &mut self.out);
+    }
+
+    /// Storage is not trusted either: whatever fails its check is left out.
+    fn recall(&mut self, Saved { trust, owned, .. }: Saved) {
+        if let Some(certificate) = trust.certificate {
+            self.enrolment.recall(certificate, &mut self.verifier);
+        }
+        if let Some(term) = &trust.term {
+            let _left_out = self.take_term(term);
+        }
+        if let Some(standing) = &trust.standing {
+            let _left_out = self.take_standing(standing);
+        }
+        if let Some(Ok(checkpoint)) = trust.checkpoint.map(|it| self.verifier.by_cloud(&it)) {
+            self.trust.take_checkpoint(&checkpoint);
+        }
+        for record in owned {
+            match record {
+                Owned::Write(write) => self.adopt_write(*write),
+                Owned::Dispute { key, dispute } => {
+                    self.disputes.adopt(key, *dispute, &mut self.out)
+                }
+            }
         }
     }
 }

@@ -1,7 +1,8 @@
 //! Every header that the client has relied on, until it is checked against what was certified.
 
-use super::writes::Order;
-use super::{Client, Peer};
+use super::disputes::Lie;
+use super::outbox::Order;
+use super::output::{Outputs, Peer};
 use crate::error::{Code, Error};
 use crate::event::{Event, Ticket};
 use crate::sorted::Sorted;
@@ -9,7 +10,8 @@ use wedge_protocol::block::Header;
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::codec::encode;
 use wedge_protocol::fault::{Checked, Fault};
-use wedge_protocol::signing::Verified;
+use wedge_protocol::hash::Digest;
+use wedge_protocol::signing::{Signed, Verified};
 use wedge_protocol::term::{MAX_BACKLOG_BLOCKS, TermNumber};
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{ClientToCloud, ClientToEdge};
@@ -18,14 +20,37 @@ use wedge_protocol::wire::{ClientToCloud, ClientToEdge};
 const ASK_CLOUD_MS: u64 = 750;
 /// An honest edge's backlog fits several times.
 const MAX_HEADERS: usize = 8 * MAX_BACKLOG_BLOCKS;
+/// Checking the signatures of more headers than this again would be felt.
+const FEW_HEADERS: usize = 32;
 
-#[derive(Default)]
+/// [`rely`](Self::rely) on each uncertified header behind a result. Let it ask the peers that are
+/// up for proofs, and [`settle`](Self::settle) each block of each verified proof.
+///
+/// A header leaves only when its block is certified, as it or as another, or when its term ends
+/// without it. So no Phase I result goes unchecked.
 pub struct Relied {
-    headers: Sorted<(u64, TermNumber), Reliance>,
+    patience_ms: u64,
+    headers: Sorted<Place, Reliance>,
     /// The first block of the request that the edge holds.
     asked_edge: Option<u64>,
     asked_cloud_at_ms: Option<u64>,
     last_ticket: Ticket,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    block: u64,
+    term: TermNumber,
+}
+
+impl Place {
+    fn of(header: &Header) -> Self {
+        Self { block: header.block, term: header.term }
+    }
+
+    fn first_of(block: u64) -> Self {
+        Self { block, term: TermNumber::default() }
+    }
 }
 
 struct Reliance {
@@ -36,14 +61,52 @@ struct Reliance {
     ticket: Option<Ticket>,
 }
 
+/// What became of a header. It has a ticket if a read's result depends on it.
+pub enum Settled {
+    Certified {
+        writes: Vec<Order>,
+        ticket: Option<Ticket>,
+    },
+    /// The cloud certified another version of the block.
+    Contradicted {
+        header: Signed<Header>,
+        ticket: Option<Ticket>,
+    },
+}
+
+pub fn tell_certified(ticket: Option<Ticket>, proof: &BlockProof, out: &mut Outputs) {
+    if let Some(ticket) = ticket {
+        out.emit(Event::Settled { ticket, proof: Some(encode(proof).into()), error: None });
+    }
+}
+
+pub fn tell_contradicted(ticket: Option<Ticket>, out: &mut Outputs) {
+    tell_failed(ticket, Code::BadProof, "the cloud certified another version of the block", out);
+}
+
+fn tell_failed(ticket: Option<Ticket>, code: Code, cause: &str, out: &mut Outputs) {
+    if let Some(ticket) = ticket {
+        out.emit(Event::Settled { ticket, proof: None, error: Some(Error::new(code, cause)) });
+    }
+}
+
 impl Relied {
+    pub fn new(patience_ms: u64) -> Self {
+        Self {
+            patience_ms,
+            headers: Sorted::default(),
+            asked_edge: None,
+            asked_cloud_at_ms: None,
+            last_ticket: 0,
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.headers.is_empty()
     }
 
-    /// Whether checking these headers' signatures again would be felt.
     pub fn is_backlogged(&self) -> bool {
-        self.headers.len() > 32
+        self.headers.len() > FEW_HEADERS
     }
 
     pub fn is_full(&self) -> bool {
@@ -54,166 +117,197 @@ impl Relied {
         self.headers.values().any(|reliance| reliance.writes.contains(&order))
     }
 
-    pub fn link_lost(&mut self) {
-        self.asked_edge = None;
-    }
-
-    pub fn check_with_cloud(&mut self) {
-        self.asked_cloud_at_ms = None;
-    }
-
-    /// A dispute about this header has ended without a conviction or a suspension.
-    pub fn wait_again(&mut self, header: &Header, now_ms: u64) {
-        self.headers.modify(&(header.block, header.term), |it| it.since_ms = Some(now_ms));
+    /// Fails if the client holds another header for that block.
+    pub fn rely(
+        &mut self,
+        header: &Verified<Header>,
+        write: Option<Order>,
+        now_ms: u64,
+    ) -> Result<(), Lie> {
+        let reliance = self.headers.get_or_insert_with(Place::of(header), || Reliance {
+            header: header.clone(),
+            since_ms: Some(now_ms),
+            writes: Vec::new(),
+            ticket: None,
+        });
+        if let Some(order) = write
+            && !reliance.writes.contains(&order)
+        {
+            reliance.writes.push(order);
+        }
+        if reliance.header.digest() == header.digest() {
+            return Ok(());
+        }
+        let (first, second) = (reliance.header.signed().clone(), header.signed().clone());
+        Err(Lie::new("it signed two versions of one block", Evidence::Conflict { first, second }))
     }
 
     /// For a header that is relied on.
     pub fn ticket(&mut self, header: &Header) -> Option<Ticket> {
-        let reliance = self.headers.get_mut(&(header.block, header.term))?;
+        let reliance = self.headers.get_mut(&Place::of(header))?;
         self.last_ticket += 1;
         Some(*reliance.ticket.get_or_insert(self.last_ticket))
     }
 
     fn first_blocks(&self) -> Vec<u64> {
         let mut blocks: Vec<_> =
-            self.headers.keys().take(BlockProof::MAX_BLOCKS).map(|key| key.0).collect();
+            self.headers.keys().take(BlockProof::MAX_BLOCKS).map(|place| place.block).collect();
         blocks.dedup();
         blocks
     }
-}
 
-impl Client {
-    /// Fails, and reports the lie, if the client holds another header for that block.
-    pub(super) fn rely(
-        &mut self,
-        header: &Verified<Header>,
-        write: Option<Order>,
-    ) -> Result<(), Error> {
-        let new = || Reliance {
-            header: header.clone(),
-            since_ms: Some(self.clock.awake_ms),
-            writes: Vec::new(),
-            ticket: None,
-        };
-        let reliance = self.relied.headers.get_or_insert_with((header.block, header.term), new);
-        reliance.writes.extend(write.filter(|order| !reliance.writes.contains(order)));
-        if reliance.header.digest() == header.digest() {
-            return Ok(());
-        }
-        let evidence = Evidence::Conflict {
-            first: reliance.header.signed().clone(),
-            second: header.signed().clone(),
-        };
-        Err(self.report_lie("it signed two versions of one block", evidence))
-    }
-
-    pub(super) fn ask_for_proofs(&mut self) {
-        let Some((first, _)) = self.relied.headers.keys().next().filter(|_| self.edge.is_up())
-        else {
-            return;
-        };
-        if self.relied.asked_edge.is_none_or(|asked| first < asked) {
-            self.relied.asked_edge = Some(first);
-            self.send(Peer::Edge, &ClientToEdge::Prove(self.relied.first_blocks()));
+    pub fn ask_edge(&mut self, out: &mut Outputs) {
+        let Some(first) = self.headers.keys().next() else { return };
+        if self.asked_edge.is_none_or(|asked| first.block < asked) {
+            self.asked_edge = Some(first.block);
+            out.send(Peer::Edge, &ClientToEdge::Prove(self.first_blocks()));
         }
     }
 
-    pub(super) fn take_proof(&mut self, proof: &BlockProof, from: Peer) -> Checked<()> {
-        let checkpoint = proof.verify(&mut self.verifier)?;
-        self.take_checkpoint(checkpoint);
-        if from == Peer::Edge {
-            let asked = self.relied.asked_edge.take();
-            if proof.blocks.is_empty() && asked.is_some() {
-                return Err(Fault::Invalid("a block proof is for no block"));
-            }
-        }
-        for &(block, digest) in &proof.blocks {
-            while let Some(reliance) =
-                self.relied.headers.take_from(&(block, TermNumber(0)), |key| key.0 == block)
-            {
-                if reliance.header.digest() == digest {
-                    reliance.writes.iter().for_each(|order| self.finish_write(*order, proof));
-                    let settled = |ticket| Event::Settled {
-                        ticket,
-                        proof: Some(encode(proof).into()),
-                        error: None,
-                    };
-                    reliance.ticket.into_iter().for_each(|ticket| self.emit(settled(ticket)));
-                } else {
-                    self.file(
-                        Dispute::Overdue(reliance.header.signed().clone()),
-                        Some("the certified block is not the one that the edge promised"),
-                    );
-                    self.give_up(
-                        reliance,
-                        Error::new(
-                            Code::BadProof,
-                            "the cloud certified another version of the block",
-                        ),
-                    );
-                }
-            }
-        }
-        // What the cloud has not certified by now, it will not while this lasts.
-        if from == Peer::Cloud && self.is_stalled() && proof.blocks.len() < BlockProof::MAX_BLOCKS {
-            self.report_stalled();
+    pub fn edge_answered(&mut self, proof: &BlockProof) -> Checked<()> {
+        if self.asked_edge.take().is_some() && proof.blocks.is_empty() {
+            return Err(Fault::Invalid("a block proof is for no block"));
         }
         Ok(())
     }
 
-    fn give_up(&mut self, reliance: Reliance, error: Error) {
-        if let Some(ticket) = reliance.ticket {
-            self.emit(Event::Settled { ticket, proof: None, error: Some(error) });
+    /// The link to the edge is lost.
+    pub fn link_lost(&mut self) {
+        self.asked_edge = None;
+    }
+
+    /// Asks if the edge is slow to bring a proof, or is stalled and will bring none.
+    pub fn ask_cloud(&mut self, now_ms: u64, is_stalled: bool, out: &mut Outputs) {
+        let edge_has_ms = ASK_CLOUD_MS.min(self.patience_ms / 2);
+        let is_slow = match self.headers.values().next() {
+            Some(oldest) => oldest.since_ms.is_none_or(|since_ms| now_ms - since_ms >= edge_has_ms),
+            None => edge_has_ms == 0,
+        };
+        let may_ask = self.asked_cloud_at_ms.is_none_or(|at_ms| now_ms >= at_ms + ASK_CLOUD_MS);
+        if may_ask && (is_slow || is_stalled) {
+            self.asked_cloud_at_ms = Some(now_ms);
+            out.send(Peer::Cloud, &ClientToCloud::Prove(self.first_blocks()));
         }
     }
 
-    fn report_stalled(&mut self) {
-        let tickets: Vec<_> =
-            self.relied.headers.values().filter_map(|reliance| reliance.ticket).collect();
-        tickets
-            .into_iter()
-            .for_each(|ticket| self.emit(Event::Settled { ticket, proof: None, error: None }));
-        self.report_stalled_writes();
+    /// Lets the next [`ask_cloud`](Self::ask_cloud) go out however soon it comes.
+    pub fn check_with_cloud(&mut self) {
+        self.asked_cloud_at_ms = None;
     }
 
-    /// Drops the promises that their term ended without.
-    pub(super) fn end_relied_term(&mut self) {
-        let first_block = self.term.as_ref().map_or(0, |term| term.first_block);
-        self.relied.headers.values_mut().for_each(|reliance| reliance.writes.clear());
-        while let Some(reliance) =
-            self.relied.headers.take_from(&(first_block, TermNumber(0)), |_| true)
-        {
-            self.give_up(
-                reliance,
-                Error::new(Code::Lost, "the edge's term ended before the block was certified"),
-            );
+    /// Takes out one header of a block that was certified as `digest`. There is one for each term.
+    pub fn settle(&mut self, block: u64, digest: Digest) -> Option<Settled> {
+        let Reliance { header, writes, ticket, .. } =
+            self.headers.take_from(&Place::first_of(block), |place| place.block == block)?;
+        Some(if header.digest() == digest {
+            Settled::Certified { writes, ticket }
+        } else {
+            Settled::Contradicted { header: header.into_signed(), ticket }
+        })
+    }
+
+    /// The dispute about the oldest header, once it is late. The time while the cloud was away does
+    /// not count against the edge.
+    pub fn take_overdue(&mut self, now_ms: u64, cloud_up_since_ms: u64) -> Option<Dispute> {
+        let oldest = self.headers.values_mut().next()?;
+        if now_ms < oldest.since_ms?.max(cloud_up_since_ms) + self.patience_ms {
+            return None;
+        }
+        oldest.since_ms = None;
+        Some(Dispute::Overdue(oldest.header.signed().clone()))
+    }
+
+    /// A dispute about this header has ended without a conviction or a suspension.
+    pub fn wait_again(&mut self, header: &Header, now_ms: u64) {
+        self.headers.modify(&Place::of(header), |reliance| reliance.since_ms = Some(now_ms));
+    }
+
+    pub fn report_stalled(&self, out: &mut Outputs) {
+        for ticket in self.headers.values().filter_map(|reliance| reliance.ticket) {
+            out.emit(Event::Settled { ticket, proof: None, error: None });
         }
     }
 
-    pub(super) fn sweep_relied(&mut self) {
-        let now_ms = self.now_ms();
-        if !self.cloud.is_up() || (self.relied.is_empty() && self.writes.is_empty()) {
-            return;
+    /// Drops the promises that their term ended without. The next term starts at `first_block`.
+    pub fn end_term(&mut self, first_block: u64, out: &mut Outputs) {
+        for reliance in self.headers.values_mut() {
+            reliance.writes.clear();
         }
-        let oldest = self.relied.headers.values().next();
-        let waited_ms = oldest
-            .map_or(0, |oldest| oldest.since_ms.map_or(u64::MAX, |since_ms| now_ms - since_ms));
-        let may_ask =
-            self.relied.asked_cloud_at_ms.is_none_or(|at_ms| now_ms >= at_ms + ASK_CLOUD_MS);
-        if may_ask && (waited_ms >= ASK_CLOUD_MS.min(self.patience_ms / 2) || self.is_stalled()) {
-            self.relied.asked_cloud_at_ms = Some(now_ms);
-            self.send(Peer::Cloud, &ClientToCloud::Prove(self.relied.first_blocks()));
+        while let Some(reliance) = self.headers.take_from(&Place::first_of(first_block), |_| true) {
+            let cause = "the edge's term ended before the block was certified";
+            tell_failed(reliance.ticket, Code::Lost, cause, out);
         }
-        // The time while the cloud was away does not count against the edge.
-        let oldest = self.relied.headers.values_mut().next();
-        if let Some(oldest) = oldest
-            && oldest.since_ms.is_some_and(|since_ms| {
-                now_ms >= since_ms.max(self.cloud.since_ms) + self.patience_ms
-            })
-        {
-            oldest.since_ms = None;
-            let header = oldest.header.signed().clone();
-            self.file(Dispute::Overdue(header), None);
-        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{Block, PATIENCE_MS, events, sent, write};
+
+    fn header(block: u64, version: u64) -> Verified<Header> {
+        Block::of(block, write(version)).header
+    }
+
+    /// Each block holds the write whose order is its number.
+    fn relying_on(blocks: &[u64]) -> Relied {
+        let mut relied = Relied::new(PATIENCE_MS);
+        assert!(
+            blocks.iter().all(|block| relied.rely(&header(*block, 0), Some(*block), 0).is_ok())
+        );
+        relied
+    }
+
+    #[test]
+    fn a_second_version_of_a_block_is_a_lie() {
+        let mut relied = relying_on(&[1]);
+        assert!(relied.rely(&header(1, 0), None, 0).is_ok());
+        assert!(relied.rely(&header(1, 1), None, 0).is_err());
+    }
+
+    #[test]
+    fn each_header_is_compared_with_the_certified_one() {
+        let mut relied = relying_on(&[1, 2]);
+        assert!(relied.settle(0, header(0, 0).digest()).is_none());
+        let kept = relied.settle(1, header(1, 0).digest());
+        assert!(matches!(kept, Some(Settled::Certified { writes, .. }) if writes == [1]));
+        assert!(matches!(
+            relied.settle(2, header(2, 1).digest()),
+            Some(Settled::Contradicted { .. })
+        ));
+        assert!(relied.is_empty());
+    }
+
+    #[test]
+    fn asks_the_edge_once_and_the_cloud_when_the_edge_is_slow() {
+        let (mut relied, mut out) = (relying_on(&[2, 1]), Outputs::default());
+        relied.ask_edge(&mut out);
+        relied.ask_edge(&mut out);
+        relied.ask_cloud(ASK_CLOUD_MS - 1, false, &mut out);
+        assert!(matches!(&sent(&mut out)[..], [ClientToEdge::Prove(blocks)] if blocks == &[1, 2]));
+        relied.ask_cloud(ASK_CLOUD_MS, false, &mut out);
+        relied.ask_cloud(ASK_CLOUD_MS + 1, false, &mut out);
+        assert!(matches!(&sent(&mut out)[..], [ClientToCloud::Prove(blocks)] if blocks == &[1, 2]));
+    }
+
+    #[test]
+    fn a_late_header_is_disputed_once_and_not_for_the_clouds_absence() {
+        let mut relied = relying_on(&[1]);
+        assert!(relied.take_overdue(PATIENCE_MS, 1).is_none());
+        assert!(relied.take_overdue(PATIENCE_MS, 0).is_some());
+        assert!(relied.take_overdue(2 * PATIENCE_MS, 0).is_none());
+        relied.wait_again(&header(1, 0), PATIENCE_MS);
+        assert!(relied.take_overdue(2 * PATIENCE_MS, 0).is_some());
+    }
+
+    #[test]
+    fn a_new_term_loses_only_the_blocks_that_it_did_not_inherit() {
+        let (mut relied, mut out) = (relying_on(&[1, 2]), Outputs::default());
+        let [_, lost] = [1, 2].map(|block| relied.ticket(&header(block, 0)).unwrap());
+        relied.end_term(2, &mut out);
+        assert!(
+            matches!(events(&mut out)[..], [Event::Settled { ticket, error: Some(_), .. }] if ticket == lost)
+        );
+        assert!(!relied.is_empty() && !relied.has_write(1));
     }
 }

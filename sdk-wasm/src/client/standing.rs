@@ -1,211 +1,132 @@
-//! Follows terms and the edge's standing, and tells the app where things stand.
+//! Follows the edge's standing, and tells the app of verdicts.
 
-use super::{Client, Peer};
+use super::output::Outputs;
 use crate::error::{Code, Error};
-use crate::event::{Event, State, Status};
-use std::rc::Rc;
-use wedge_protocol::block::Tip;
-use wedge_protocol::fault::Checked;
+use crate::event::Event;
 use wedge_protocol::signing::{Signed, Verified};
-use wedge_protocol::term::Term;
+use wedge_protocol::term::TermNumber;
 use wedge_protocol::verdict::{Condition, Standing, Verdict};
-use wedge_protocol::wire::News;
 
-/// A client with stored state starts from it if the cloud has not answered by then.
-const OFFLINE_AFTER_MS: u64 = 3000;
-const START_MS: u64 = 10_000;
-const SAVE_EVERY_MS: u64 = 5000;
-
+/// Give it every verified standing and verdict, in any order.
+///
+/// It keeps the newest standing, never holds one term's against a later term's edge, and tells the
+/// app of a published verdict at most once.
 #[derive(Default)]
-pub struct Knowledge {
-    pub standing: Option<Verified<Standing>>,
+pub struct EdgeStanding {
+    newest: Option<Verified<Standing>>,
     /// Of the newest published verdict that the app has been told of, or that came before it.
     verdict_serial: Option<u64>,
-    started: bool,
-    reported: Option<Status>,
-    /// Whether a newer checkpoint is unsaved, and when saving is next allowed.
-    unsaved: (bool, u64),
 }
 
-impl Knowledge {
-    pub fn checkpoint_changed(&mut self) {
-        self.unsaved.0 = true;
+/// Whether nothing gets certified while this lasts.
+pub fn is_stalled(condition: Condition) -> bool {
+    matches!(condition, Condition::Convicted | Condition::Suspended)
+}
+
+/// Why an edge in this condition can take no call.
+pub fn obstacle(condition: Condition) -> Option<Error> {
+    let (code, cause) = match condition {
+        Condition::Convicted => (Code::EdgeConvicted, "the edge is convicted or barred"),
+        Condition::Suspended => {
+            (Code::EdgeSuspended, "the edge is suspended until it answers the cloud")
+        }
+        Condition::Serving | Condition::Handover => return None,
+    };
+    Some(Error::new(code, cause))
+}
+
+impl EdgeStanding {
+    pub fn signed(&self) -> Option<&Signed<Standing>> {
+        self.newest.as_ref().map(Verified::signed)
     }
-}
 
-impl Client {
-    fn condition(&self) -> Condition {
-        let number = self.term.as_ref().map(|term| term.number).unwrap_or_default();
-        let current = self.standing.standing.as_ref().filter(|standing| standing.term >= number);
+    /// Of the edge of `term`.
+    pub fn condition(&self, term: TermNumber) -> Condition {
+        let current = self.newest.as_ref().filter(|standing| standing.term >= term);
         current.map_or(Condition::Serving, |standing| standing.condition)
     }
 
-    /// Why no call can be taken now.
-    pub(super) fn obstacle(&self) -> Option<Error> {
-        match self.condition() {
-            Condition::Convicted => {
-                Some(Error::new(Code::EdgeConvicted, "the edge is convicted or barred"))
-            }
-            Condition::Suspended => Some(Error::new(
-                Code::EdgeSuspended,
-                "the edge is suspended until it answers the cloud",
-            )),
-            _ => self.enrolment.exclusion().cloned(),
+    pub fn has_standby(&self) -> bool {
+        self.newest.as_ref().is_some_and(|standing| standing.standby.is_some())
+    }
+
+    /// Says whether it was news.
+    pub fn take(&mut self, standing: Verified<Standing>) -> bool {
+        let is_news = self.newest.as_ref().is_none_or(|known| known.serial < standing.serial);
+        if is_news {
+            self.newest = Some(standing);
         }
+        is_news
     }
 
-    pub(super) fn is_stalled(&self) -> bool {
-        matches!(self.condition(), Condition::Convicted | Condition::Suspended)
-    }
-
-    pub(super) fn may_use_edge(&self) -> bool {
-        let cloud_tried = self.cloud.is_up() || self.standing.started || self.cloud_has_failed();
-        let in_term = matches!(self.condition(), Condition::Serving | Condition::Suspended);
-        cloud_tried
-            && in_term
-            && self.enrolment.certificate.is_some()
-            && self.enrolment.exclusion().is_none()
-    }
-
-    fn cloud_has_failed(&self) -> bool {
-        let usable = self.term.is_some() && self.enrolment.certificate.is_some();
-        let tried_all = self.cloud.failures as usize >= self.cloud_urls.len();
-        !self.cloud.is_up() && (tried_all || (usable && self.now_ms() >= OFFLINE_AFTER_MS))
-    }
-
-    pub(super) fn take_term(&mut self, term: &Signed<Term>) -> Checked<()> {
-        let term = self.verifier.term(term)?;
-        if self.term.as_ref().is_some_and(|current| current.number >= term.number) {
-            return Ok(());
-        }
-        // A lost block may hold this session's last write, and the next would then leave a gap.
-        if !term.lost.is_empty() && self.writes.is_empty() {
-            self.start_session();
-        }
-        self.floor = Tip { size: term.first_block, digest: term.previous };
-        if self.term.replace(Rc::new(term)).is_some() {
-            self.closed(Peer::Edge);
-            self.edge.failures = 0;
-            self.edge.retry_now();
-            self.reads.forget_term();
-            self.end_relied_term();
-            self.resend_uncertified();
-            self.disputes.forget_term();
-        }
-        Ok(())
-    }
-
-    pub(super) fn take_standing(&mut self, standing: &Signed<Standing>) -> Checked<()> {
-        let standing = self.verifier.by_cloud(standing)?;
-        if self.standing.standing.as_ref().is_none_or(|known| known.serial < standing.serial) {
-            self.standing.standing = Some(standing);
-            if !self.may_use_edge() {
-                self.closed(Peer::Edge);
-            }
-            self.relied.check_with_cloud();
-        }
-        Ok(())
-    }
-
-    pub(super) fn take_news(&mut self, news: &News) -> Checked<()> {
-        news.term.iter().try_for_each(|term| self.take_term(term))?;
-        self.take_standing(&news.standing)?;
-        let verdict =
-            news.verdict.as_ref().map(|verdict| self.verifier.by_cloud(verdict)).transpose()?;
+    /// Takes the newest published verdict, after the standing that came with it.
+    pub fn take_published(
+        &mut self,
+        verdict: Option<&Verdict>,
+        term: TermNumber,
+        out: &mut Outputs,
+    ) {
         // At the start, a verdict is news only if it still holds.
-        let old =
-            verdict.as_ref().filter(|_| !self.is_stalled()).map_or(0, |verdict| verdict.serial);
-        self.standing.verdict_serial.get_or_insert(old);
-        verdict.iter().for_each(|verdict| self.tell_verdict(verdict));
-        self.save_trust();
-        Ok(())
-    }
-
-    pub(super) fn tell_verdict(&mut self, verdict: &Verdict) {
-        if verdict.serial == 0 || self.standing.verdict_serial < Some(verdict.serial) {
-            self.standing.verdict_serial = self.standing.verdict_serial.max(Some(verdict.serial));
-            self.emit(Event::Verdict { verdict: verdict.into() });
+        let old = verdict.filter(|_| !is_stalled(self.condition(term)));
+        self.verdict_serial.get_or_insert(old.map_or(0, |verdict| verdict.serial));
+        if let Some(verdict) = verdict {
+            self.tell_verdict(verdict, out);
         }
     }
 
-    pub(super) fn poll_standing(&mut self) {
-        if let Some(error) = self.obstacle().filter(|_| self.standing.started) {
-            self.fail_reads(&error);
-            if error.code != Code::EdgeSuspended {
-                self.fail_unpromised(&error);
-            }
-        }
-        if self.standing.unsaved.0 && self.now_ms() >= self.standing.unsaved.1 {
-            self.standing.unsaved = (false, self.now_ms() + SAVE_EVERY_MS);
-            self.save_trust();
-        }
-        let status = self.status();
-        if self.standing.reported.as_ref() != Some(&status) {
-            self.standing.reported = Some(status.clone());
-            self.emit(Event::Status { status });
-        }
-        if !self.standing.started
-            && let Some(outcome) = self.start()
-        {
-            self.standing.started = true;
-            self.emit(Event::Started { error: outcome.err() });
+    pub fn tell_verdict(&mut self, verdict: &Verdict, out: &mut Outputs) {
+        let is_private = verdict.serial == 0;
+        if is_private || self.verdict_serial < Some(verdict.serial) {
+            self.verdict_serial = self.verdict_serial.max(Some(verdict.serial));
+            out.emit(Event::Verdict { verdict: verdict.into() });
         }
     }
+}
 
-    /// `None` while it is too early to say.
-    fn start(&self) -> Option<Result<(), Error>> {
-        let usable = self.term.is_some() && self.enrolment.certificate.is_some();
-        let (late, cloud_failed) = (self.now_ms() >= START_MS, self.cloud_has_failed());
-        let objections = [&self.cloud.objection, &self.edge.objection];
-        let unsupported =
-            objections.into_iter().flatten().find(|error| error.code == Code::Unsupported);
-        if let Some(error) = unsupported.or(self.enrolment.exclusion()) {
-            return Some(Err(error.clone()));
-        } else if self.condition() == Condition::Convicted && (self.cloud.is_up() || cloud_failed) {
-            return self.obstacle().map(Err);
-        } else if !usable {
-            let cause = self.enrolment.token_error.clone().or(self
-                .cloud
-                .objection
-                .clone()
-                .filter(|_| cloud_failed));
-            let reason = if self.cloud.is_up() {
-                "no edge serves the partition yet"
-            } else {
-                "the cloud cannot be reached"
-            };
-            return cause
-                .or((late || cloud_failed).then(|| Error::new(Code::Unavailable, reason)))
-                .map(Err);
-        }
-        let timed = self.clock.cloud_ms().is_some() || cloud_failed;
-        let edge_tried =
-            self.edge.is_up() || self.edge.failures > 0 || self.now_ms() >= 2 * OFFLINE_AFTER_MS;
-        (late || (timed && edge_tried)).then_some(Ok(()))
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{SIGNER, cloud, edge};
+    use wedge_protocol::verdict::Outcome;
+
+    const TERM: TermNumber = TermNumber(1);
+
+    fn standing(serial: u64, condition: Condition) -> Verified<Standing> {
+        cloud().sign(Standing { signer: SIGNER, serial, term: TERM, condition, standby: None })
     }
 
-    fn status(&self) -> Status {
-        let (edge_connected, cloud_connected) = (self.edge.is_up(), self.cloud.is_up());
-        let state = match self.condition() {
-            Condition::Convicted => State::Convicted,
-            Condition::Suspended => State::Suspended,
-            _ if self.enrolment.exclusion().is_some() => State::Unauthorized,
-            Condition::Handover => State::Handover,
-            _ if !edge_connected => State::Offline,
-            _ if !cloud_connected => State::CloudAway,
-            Condition::Serving => State::Connected,
+    fn is_told(known: &mut EdgeStanding, serial: u64) -> bool {
+        let verdict = Verdict {
+            signer: SIGNER,
+            serial,
+            term: TERM,
+            edge: edge().key.public(),
+            outcome: Outcome::Suspended,
+            reason: String::new(),
+            evidence: None,
+            time_ms: 0,
         };
-        let (pending_writes, uncertified_writes) = self.writes.counts();
-        let term = self.term.as_ref().map_or(0, |term| term.number.0);
-        let has_standby = self.standing.standing.as_ref().is_some_and(|it| it.standby.is_some());
-        Status {
-            state,
-            edge_connected,
-            cloud_connected,
-            pending_writes,
-            uncertified_writes,
-            term,
-            has_standby,
+        let mut out = Outputs::default();
+        known.take_published(Some(&verdict), TERM, &mut out);
+        !out.take().is_empty()
+    }
+
+    #[test]
+    fn a_conviction_outlasts_older_news_and_ends_with_its_term() {
+        let mut known = EdgeStanding::default();
+        assert!(known.take(standing(2, Condition::Convicted)));
+        assert!(!known.take(standing(1, Condition::Serving)));
+        assert_eq!(known.condition(TERM), Condition::Convicted);
+        assert_eq!(known.condition(TermNumber(2)), Condition::Serving);
+    }
+
+    #[test]
+    fn the_first_verdict_is_news_only_if_it_holds_and_none_is_told_twice() {
+        for (condition, is_news) in [(Condition::Serving, false), (Condition::Suspended, true)] {
+            let mut known = EdgeStanding::default();
+            known.take(standing(1, condition));
+            let told = [3, 3, 4, 4].map(|serial| is_told(&mut known, serial));
+            assert_eq!(told, [is_news, false, true, false]);
         }
     }
 }

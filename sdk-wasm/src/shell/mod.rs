@@ -63,7 +63,9 @@ impl Shared {
             match output {
                 Output::Event(event) => events.push(event),
                 Output::Send(peer, bytes) => {
-                    sockets[peer as usize].iter().for_each(|socket| socket.send(&bytes))
+                    if let Some(socket) = &sockets[peer as usize] {
+                        socket.send(&bytes);
+                    }
                 }
                 Output::Close(peer) => sockets[peer as usize] = None,
                 Output::Dial(peer, url) => {

@@ -1,0 +1,376 @@
+//! The way of each call through the parts, from top to bottom: a write, a read, and a dispute.
+
+use super::Client;
+use super::answers::{self, Answered, Delivery, Sound};
+use super::outbox::{self, Failure, Order};
+use super::output::Peer;
+use super::promises::{self, Written};
+use super::reads::{Flow, Setback};
+use super::relied::{self, Settled};
+use super::saved::{self, SavedWrite};
+use super::standing;
+use crate::call::{CallId, Edit, Question, Reserve};
+use crate::error::{Code, Error};
+use wedge_protocol::answer::{Abridged, Proved, Reply};
+use wedge_protocol::block::Header;
+use wedge_protocol::checkpoint::BlockProof;
+use wedge_protocol::fault::Checked;
+use wedge_protocol::promise::WriteReply;
+use wedge_protocol::request::{Refusal, Request};
+use wedge_protocol::signing::{Signature, Signed, Verified};
+use wedge_protocol::term::Rules;
+use wedge_protocol::verdict::{Dispute, Outcome, Verdict};
+use wedge_protocol::wire::Id;
+
+/// A write: it is stored, sent, promised by the edge (Phase I), and certified (Phase II).
+impl Client {
+    /// Answered by `Event::Promised` and then `Event::Certified`, or by `Event::Failed`.
+    pub fn write(&mut self, call: CallId, edits: Vec<Edit>, reserve: Option<Reserve>) {
+        let operations = outbox::salted(edits, &mut self.entropy);
+        let defaults = Rules::default();
+        let rules = self.trust.term().map_or(&defaults, |term| &term.rules);
+        let objection = self.outbox.objection_to(&operations, rules, self.enrolment.may_write());
+        match objection.or_else(|| self.obstacle()) {
+            Some(error) => self.out.fail(call, error),
+            None => self.outbox.push(call, operations, reserve, &mut self.out),
+        }
+    }
+
+    /// Sends all that waits, reads and disputes too, on the links that are up.
+    pub(super) fn send_calls(&mut self, now_ms: u64) {
+        if self.links.edge.is_up() {
+            if !self.relied.is_full() {
+                let writes = self.outbox.progress(now_ms);
+                self.reads.send(now_ms, &self.trust, writes, self.answers.known(), &mut self.out);
+            }
+            if self.enrolment.may_write() {
+                self.outbox.send(now_ms, &self.identity.key, &mut self.verifier, &mut self.out);
+            }
+            self.relied.ask_edge(&mut self.out);
+        }
+        if self.links.cloud.is_up() {
+            self.disputes.send(now_ms, &mut self.out);
+            self.convictions.send(now_ms, &mut self.out);
+        }
+    }
+
+    pub(super) fn take_reservation(&mut self, block: u64) {
+        self.outbox.take_reservation(block, &self.identity.key, &mut self.verifier, &mut self.out);
+    }
+
+    /// Phase I, if the reply is a promise.
+    pub(super) fn take_written(
+        &mut self,
+        id: Id,
+        reply: WriteReply,
+        signature: Signature,
+    ) -> Checked<()> {
+        let (Some(sent), Some(term)) = (self.outbox.sent_as(id), self.trust.term().cloned()) else {
+            return Ok(());
+        };
+        let order = sent.order;
+        match promises::check(
+            sent.write,
+            sent.commitments,
+            reply,
+            signature,
+            &term,
+            &mut self.verifier,
+        )? {
+            Written::Promised { promise, tip } => {
+                self.trust.raise_floor(tip);
+                self.reads.note_write(order, promise.placed.block());
+                self.outbox.take_promise(order, &promise.placed, &mut self.out);
+                match &promise.inherited {
+                    Some(proof) => self.finish_write(order, proof),
+                    None => {
+                        let header = self.verifier.promise(&term, &promise.placed.header)?;
+                        self.rely_for_write(&header, order);
+                    }
+                }
+            }
+            Written::Refused(refusal) => {
+                let (is_relied_on, now_ms) = (self.relied.has_write(order), self.clock.awake_ms());
+                if let Some(failure) = self.outbox.take_refusal(
+                    order,
+                    refusal,
+                    is_relied_on,
+                    now_ms,
+                    &mut self.entropy,
+                ) {
+                    self.fail_writes(failure);
+                }
+            }
+            Written::Lie(lie) => {
+                self.disputes.report(lie, &mut self.out);
+                self.outbox.hold();
+            }
+        }
+        Ok(())
+    }
+
+    fn rely_for_write(&mut self, header: &Verified<Header>, order: Order) {
+        if let Err(lie) = self.relied.rely(header, Some(order), self.clock.awake_ms()) {
+            self.disputes.report(lie, &mut self.out);
+        }
+    }
+
+    /// Phase II, for the writes and the reads that relied on these blocks.
+    pub(super) fn take_proof(&mut self, proof: &BlockProof, from: Peer) -> Checked<()> {
+        self.trust.take_checkpoint(&proof.verify(&mut self.verifier)?);
+        if from == Peer::Edge {
+            self.relied.edge_answered(proof)?;
+        }
+        for &(block, digest) in &proof.blocks {
+            while let Some(settled) = self.relied.settle(block, digest) {
+                match settled {
+                    Settled::Certified { writes, ticket } => {
+                        for order in writes {
+                            self.finish_write(order, proof);
+                        }
+                        relied::tell_certified(ticket, proof, &mut self.out);
+                    }
+                    Settled::Contradicted { header, ticket } => {
+                        self.disputes.report_contradicted(header, &mut self.out);
+                        relied::tell_contradicted(ticket, &mut self.out);
+                    }
+                }
+            }
+        }
+        // What the cloud has not certified by now, it will not while this lasts.
+        let is_stalled = standing::is_stalled(self.condition());
+        if from == Peer::Cloud && is_stalled && proof.blocks.len() < BlockProof::MAX_BLOCKS {
+            self.relied.report_stalled(&mut self.out);
+            self.outbox.report_stalled(&mut self.out);
+        }
+        Ok(())
+    }
+
+    fn finish_write(&mut self, order: Order, proof: &BlockProof) {
+        if let Some(redeemed) =
+            self.outbox.finish(order, proof, &self.identity.scope, &mut self.out)
+        {
+            self.disputes.file(redeemed, &mut self.out);
+        }
+    }
+
+    /// Asks the cloud about promises that are slow to be certified, and disputes the late ones.
+    pub(super) fn sweep_promises(&mut self, now_ms: u64) {
+        let Some(up_since_ms) = self.links.cloud.up_since_ms() else { return };
+        if !self.relied.is_empty() || !self.outbox.is_empty() {
+            self.relied.ask_cloud(now_ms, standing::is_stalled(self.condition()), &mut self.out);
+        }
+        if let Some(overdue) = self.relied.take_overdue(now_ms, up_since_ms) {
+            self.disputes.file(overdue, &mut self.out);
+        }
+        if let Some(unkept) = self.outbox.take_unkept(now_ms, self.trust.term_number()) {
+            self.disputes.file(unkept, &mut self.out);
+        }
+    }
+
+    fn fail_writes(&mut self, Failure { writes, error }: Failure) {
+        for write in writes {
+            saved::remove_write(write.key, &mut self.out);
+            if let Some(unkept) = write.unkept {
+                self.disputes.file(unkept, &mut self.out);
+            }
+            if let Some(call) = write.call {
+                self.out.fail(call, error.clone());
+            }
+        }
+    }
+
+    /// Takes over a write that an earlier client left in storage.
+    pub(super) fn adopt_write(&mut self, write: SavedWrite) {
+        let term = self.trust.term().map(|term| &term.signed().body);
+        if let Some(promised) = self.outbox.adopt(write, term, &mut self.verifier) {
+            self.rely_for_write(&promised.header, promised.order);
+        }
+    }
+}
+
+/// A read: it waits for earlier writes, is sent, and gets what its answer proves.
+impl Client {
+    /// `call` must rise from one read to the next. `window_ms` is how stale the answer may be.
+    pub fn read(&mut self, call: CallId, question: Question, window_ms: f64) {
+        match self.reads.objection_to(&question, self.obstacle()) {
+            Some(error) => self.out.fail(call, error),
+            None => {
+                let next_write = self.outbox.next_order();
+                self.reads.push(call, question, window_ms, next_write, self.clock.awake_ms());
+            }
+        }
+    }
+
+    /// No event answers the read after this.
+    pub fn cancel(&mut self, call: CallId) {
+        self.reads.cancel(call, &mut self.out);
+    }
+
+    pub(super) fn take_reply(
+        &mut self,
+        id: Id,
+        reply: Result<Box<Abridged>, Refusal>,
+        signature: Signature,
+        bytes: usize,
+    ) -> Checked<()> {
+        let Some(sent) = self.reads.take_sent(id) else { return Ok(()) };
+        let taken = answers::expand(reply, sent.hinted.as_deref())
+            .and_then(|reply| self.take_answer(sent.call, sent.request, reply, signature, bytes));
+        if taken.is_err() {
+            self.reads.set_back(
+                sent.call,
+                Setback::Refused(Refusal::Invalid),
+                self.clock.awake_ms(),
+            );
+        }
+        taken
+    }
+
+    /// Fails if the reply is unusable and unsigned, which proves nothing.
+    fn take_answer(
+        &mut self,
+        call: CallId,
+        request: Request,
+        reply: Reply,
+        signature: Signature,
+        bytes: usize,
+    ) -> Checked<()> {
+        let Some(term) = self.trust.term().filter(|term| term.number == request.term) else {
+            return Ok(());
+        };
+        match answers::check(request, reply, signature, bytes, term, &mut self.verifier)? {
+            Answered::Sound(sound, proved) => {
+                self.take_proved(call, &sound, proved);
+                self.answers.remember(sound);
+            }
+            Answered::Refused(refusal) => {
+                self.reads.take_refusal(call, refusal, self.clock.awake_ms(), &mut self.out)
+            }
+            Answered::Lie(lie) => {
+                let error = self.disputes.report(lie, &mut self.out);
+                self.reads.fail(call, error, &mut self.out);
+            }
+            Answered::Unsupported { request, error } => {
+                // The cloud knows whether the answer is newer than this client, or only claims to be.
+                self.disputes.file_unanswered(request, call, &mut self.out);
+                self.reads.fail(call, error, &mut self.out);
+            }
+        }
+        Ok(())
+    }
+
+    fn take_proved(&mut self, call: CallId, sound: &Sound, proved: Proved) {
+        let now_ms = self.clock.awake_ms();
+        let delivery =
+            match proved.promises.iter().try_for_each(|it| self.relied.rely(it, None, now_ms)) {
+                Err(lie) => Delivery::Lie(lie),
+                Ok(()) => {
+                    self.trust.take_checkpoint(&proved.checkpoint);
+                    self.trust.raise_floor(proved.tip());
+                    let Some(asked) = self.reads.asked(call) else { return };
+                    let age_ms = self.clock.age_ms(&proved.checkpoint);
+                    self.answers.deliver(
+                        asked,
+                        sound,
+                        proved,
+                        age_ms,
+                        &mut self.relied,
+                        &mut self.verifier,
+                    )
+                }
+            };
+        match delivery {
+            Delivery::Done(event) => {
+                self.reads.cancel(call, &mut self.out);
+                self.out.emit(event);
+            }
+            Delivery::NoBlockYet => self.reads.retry(call, now_ms),
+            Delivery::Stale { checkpoint_ms } => {
+                self.clock.doubt();
+                self.reads.set_back(call, Setback::Stale { checkpoint_ms }, now_ms);
+            }
+            Delivery::Failed(error) => self.reads.fail(call, error, &mut self.out),
+            Delivery::Lie(lie) => {
+                let error = self.disputes.report(lie, &mut self.out);
+                self.reads.fail(call, error, &mut self.out);
+            }
+        }
+    }
+
+    /// Retries, disputes or fails the reads that have had no usable answer.
+    pub(super) fn sweep_reads(&mut self, now_ms: u64) {
+        let Some(term) = self.trust.term() else { return };
+        let writes = self.outbox.progress(now_ms);
+        let flow = Flow {
+            edge_is_up: self.links.edge.is_up(),
+            is_held_back: self.relied.is_full(),
+            writes,
+        };
+        for call in self.reads.sweep(now_ms, flow, self.trust.floor()) {
+            if self.links.cloud.is_up()
+                && let Some(request) = self.reads.complaint(call, now_ms, &self.trust, writes)
+                && self.disputes.file_unanswered(request, call, &mut self.out)
+            {
+                self.reads.note_disputed(call, now_ms);
+            }
+            self.reads.expire(
+                call,
+                now_ms,
+                &term.rules,
+                self.links.edge.objection(),
+                &mut self.out,
+            );
+        }
+    }
+}
+
+/// What becomes of calls when the edge is in dispute, or the client is shut out.
+impl Client {
+    /// A summoned edge's reply. The cloud has checked it, and so does the client.
+    pub(super) fn take_relayed(
+        &mut self,
+        id: Id,
+        reply: Reply,
+        signature: Signature,
+        bytes: usize,
+    ) {
+        if let Some((call, request)) = self.disputes.unanswered(id) {
+            let _unsigned = self.take_answer(call, request, reply, signature, bytes);
+        }
+    }
+
+    pub(super) fn take_ruling(&mut self, id: Id, verdict: &Signed<Verdict>) -> Checked<()> {
+        let verdict = self.verifier.by_cloud(verdict)?;
+        let Some(dispute) = self.disputes.close(id, &mut self.out) else { return Ok(()) };
+        match (dispute, verdict.outcome) {
+            (Dispute::Redeemed(_), _) => return Ok(()),
+            (Dispute::Overdue(header), Outcome::Cleared | Outcome::Dismissed) => {
+                self.relied.wait_again(&header.body, self.clock.awake_ms())
+            }
+            (Dispute::Lie(_), Outcome::Dismissed) => self.outbox.release(),
+            _ => {}
+        }
+        self.standing.tell_verdict(&verdict, &mut self.out);
+        Ok(())
+    }
+
+    /// Asks the cloud for a conviction's receipt. Answered by `Event::Conviction`.
+    pub fn fetch_conviction(&mut self, call: CallId, serial: u64) {
+        self.convictions.fetch(call, serial, &mut self.out);
+    }
+
+    /// Why no call can be taken now.
+    fn obstacle(&self) -> Option<Error> {
+        standing::obstacle(self.condition()).or_else(|| self.enrolment.exclusion().cloned())
+    }
+
+    pub(super) fn fail_obstructed_calls(&mut self) {
+        let Some(error) = self.obstacle().filter(|_| self.startup.is_over()) else { return };
+        self.reads.fail_obstructed(&error, &mut self.out);
+        if error.code != Code::EdgeSuspended {
+            let failure = self.outbox.fail_unpromised(error, &mut self.entropy);
+            self.fail_writes(failure);
+        }
+    }
+}

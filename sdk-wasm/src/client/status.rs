@@ -1,0 +1,83 @@
+//! Tells the app where things stand.
+
+use super::link::Links;
+use super::outbox::Counts;
+use super::output::Outputs;
+use crate::event::{Event, State, Status};
+use wedge_protocol::term::TermNumber;
+use wedge_protocol::verdict::Condition;
+
+/// The gravest thing that is so.
+pub fn state(condition: Condition, is_excluded: bool, links: &Links) -> State {
+    match condition {
+        Condition::Convicted => State::Convicted,
+        Condition::Suspended => State::Suspended,
+        _ if is_excluded => State::Unauthorized,
+        Condition::Handover => State::Handover,
+        _ if !links.edge.is_up() => State::Offline,
+        _ if !links.cloud.is_up() => State::CloudAway,
+        Condition::Serving => State::Connected,
+    }
+}
+
+/// Call [`report`](Self::report) after each step. The app hears of every change, and of no repeat.
+#[derive(Default)]
+pub struct Reporter {
+    reported: Option<Status>,
+}
+
+impl Reporter {
+    pub fn report(
+        &mut self,
+        state: State,
+        links: &Links,
+        counts: Counts,
+        term: TermNumber,
+        has_standby: bool,
+        out: &mut Outputs,
+    ) {
+        let status = Status {
+            state,
+            edge_connected: links.edge.is_up(),
+            cloud_connected: links.cloud.is_up(),
+            pending_writes: counts.unpromised,
+            uncertified_writes: counts.promised,
+            term: term.0,
+            has_standby,
+        };
+        if self.reported.as_ref() != Some(&status) {
+            self.reported = Some(status.clone());
+            out.emit(Event::Status { status });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{bring_up, links};
+
+    #[test]
+    fn names_the_gravest_state() {
+        let mut links = links();
+        assert_eq!(state(Condition::Suspended, true, &links), State::Suspended);
+        assert_eq!(state(Condition::Handover, true, &links), State::Unauthorized);
+        assert_eq!(state(Condition::Handover, false, &links), State::Handover);
+        assert_eq!(state(Condition::Serving, false, &links), State::Offline);
+        bring_up(&mut links.edge);
+        assert_eq!(state(Condition::Serving, false, &links), State::CloudAway);
+        bring_up(&mut links.cloud);
+        assert_eq!(state(Condition::Serving, false, &links), State::Connected);
+    }
+
+    #[test]
+    fn reports_only_changes() {
+        let (mut reporter, mut out) = (Reporter::default(), Outputs::default());
+        let reports = [0, 0, 1].map(|unpromised| {
+            let counts = Counts { unpromised, promised: 0 };
+            reporter.report(State::Offline, &links(), counts, TermNumber(1), false, &mut out);
+            out.take().len()
+        });
+        assert_eq!(reports, [1, 0, 1]);
+    }
+}
