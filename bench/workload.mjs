@@ -138,7 +138,7 @@ export class Workload {
 
   /**
    * One Ed25519 verification by the shipped wasm. On an empty partition, checking a receipt takes
-   * two, and under a wrong key it stops after the first.
+   * three, and under a wrong key it stops before the first.
    */
   async signatureMs({ cloudKey }) {
     const receipt = await (await this.store.get("")).receipt();
@@ -148,7 +148,7 @@ export class Workload {
       return (performance.now() - from) / 20;
     };
     const samples = [];
-    while (samples.length < 60) samples.push((await time(cloudKey)) - (await time(this.store.publicKey)));
+    while (samples.length < 60) samples.push(((await time(cloudKey)) - (await time(this.store.publicKey))) / 3);
     return samples;
   }
 

@@ -4,7 +4,7 @@ use crate::database::Database;
 use crate::supervisor::{Partitions, TEND_EVERY};
 use crate::tokens::{TokenRole, issue_token};
 use axum::body::Bytes;
-use axum::extract::{Path, State, WebSocketUpgrade};
+use axum::extract::{Path, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
@@ -40,7 +40,8 @@ pub fn routes(database: Database, partitions: Arc<Mutex<Partitions>>) -> (Router
         .route("/v1/partitions/{partition}/tokens/{id}", delete(revoke_token))
         .route("/v1/partitions/{partition}/readyz", get(partition_ready))
         .route("/healthz", get("ok\n"))
-        .route("/readyz", get(ready));
+        .route("/readyz", get(ready))
+        .fallback(elsewhere);
     let render =
         async |State(app): State<App>| metrics::render("wedge_cloud", &app.reports().await);
     (public.with_state(app.clone()), Router::new().route("/metrics", get(render)).with_state(app))
@@ -103,7 +104,7 @@ async fn socket(
     State(app): State<App>,
     Path(partition): Path<String>,
     Extension(peer): PeerOf,
-    upgrade: WebSocketUpgrade,
+    request: Request,
 ) -> Response {
     let mut driver = app.partitions.lock().drivers.get(&partition).cloned();
     if driver.is_none() {
@@ -112,14 +113,18 @@ async fn socket(
         driver = app.partitions.lock().drivers.get(&partition).cloned();
     }
     match driver {
-        Some(Some(driver)) => driver.accept(upgrade, peer, MAX_EVIDENCE_BYTES),
+        Some(Some(driver)) => driver.accept(request, peer, MAX_EVIDENCE_BYTES),
         None if app.partitions.lock().healthy => {
-            peer.deny(upgrade, Denial::new(DenialCode::Unauthorized, "there is no such partition"))
+            peer.deny(request, Denial::new(DenialCode::Unauthorized, "there is no such partition"))
         }
         // A status, so that a load balancer can try the next process.
         _ => (StatusCode::SERVICE_UNAVAILABLE, "this process does not hold the partition\n")
             .into_response(),
     }
+}
+
+async fn elsewhere(Extension(peer): PeerOf, request: Request) -> Response {
+    peer.not_found(request, "the cloud has no such path. Its URL ends before /v1")
 }
 
 #[derive(serde::Deserialize)]

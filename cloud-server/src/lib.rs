@@ -4,6 +4,7 @@
 //! [`machine::Cloud`] is the logic of one partition, and sees a [`store::Store`]. Behind that is
 //! one SQL [`database::Database`], which operator commands also use to reach a running cloud.
 
+mod audit;
 pub mod commands;
 pub mod database;
 mod date;

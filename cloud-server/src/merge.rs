@@ -1,7 +1,8 @@
-//! The job behind a merge: audit the blocks that leave level 0, and compute the new level.
+//! The job behind a merge: it computes the new level. Blocks that were certified by their digest
+//! are audited here, as they leave level 0.
 
 use crate::levels::StoredLevel;
-use crate::proofs::prove;
+use crate::proofs::replay_evidence;
 use crate::store::Store;
 use anyhow::Result;
 use std::collections::BTreeMap;
@@ -27,7 +28,8 @@ pub struct Merge {
     pub inputs: Vec<StoredLevel>,
     /// The blocks that it takes from level 0.
     pub blocks: Span,
-    pub contents: BTreeMap<u64, Vec<Outline>>,
+    /// `None` if the blocks were audited before they were certified.
+    pub contents: Option<BTreeMap<u64, Vec<Outline>>>,
     pub lost: Vec<Loss>,
 }
 
@@ -51,20 +53,11 @@ pub enum MergeOutcome {
 impl Merge {
     pub fn run(mut self, store: &dyn Store) -> Result<MergeOutcome> {
         let mut merged = Merged::default();
-        let mut leaves = Vec::new();
-        let mut verifier = Verifier::new(self.scope.clone());
-        for block in self.blocks.start..self.blocks.end {
-            if Loss::covers(&self.lost, block) {
-                continue;
-            }
-            let header = store.entry(block)?.header;
-            let audited = match self.contents.remove(&block) {
-                Some(writes) => self.audit(store, &mut verifier, header, writes, &mut merged)?,
-                None => (header.body.page == Digest::ZERO).then(Vec::new),
-            };
-            let Some(valid) = audited else { return Ok(MergeOutcome::WrongContents) };
-            leaves.extend(valid);
-        }
+        let leaves = match self.contents.take() {
+            None => Some(store.pages(self.blocks)?),
+            Some(contents) => self.audit_all(store, contents, &mut merged)?,
+        };
+        let Some(mut leaves) = leaves else { return Ok(MergeOutcome::WrongContents) };
         keep_latest(&mut leaves);
         let older = self.inputs.iter().map(|input| input.source(store));
         let sources = std::iter::once(source_of(leaves)).chain(older).collect();
@@ -72,14 +65,28 @@ impl Merge {
         Ok(MergeOutcome::Merged(Box::new(merged)))
     }
 
-    fn replay(&self, store: &dyn Store, earlier: Placed, later: Placed) -> Result<Evidence> {
-        let inherited = match &self.checkpoint {
-            Some(checkpoint) if earlier.header.body.term != later.header.body.term => {
-                Some(prove(store, checkpoint.clone(), &[earlier.block()])?)
+    /// The leaves of the valid writes, or `None` if these are not the blocks' contents.
+    fn audit_all(
+        &self,
+        store: &dyn Store,
+        mut contents: BTreeMap<u64, Vec<Outline>>,
+        merged: &mut Merged,
+    ) -> Result<Option<Vec<Leaf>>> {
+        let mut leaves = Vec::new();
+        let mut verifier = Verifier::new(self.scope.clone());
+        for block in self.blocks.start..self.blocks.end {
+            if Loss::covers(&self.lost, block) {
+                continue;
             }
-            _ => None,
-        };
-        Ok(Evidence::Replay { earlier, later, inherited })
+            let header = store.entry(block)?.header;
+            let audited = match contents.remove(&block) {
+                Some(writes) => self.audit(store, &mut verifier, header, writes, merged)?,
+                None => (header.body.page == Digest::ZERO).then(Vec::new),
+            };
+            let Some(valid) = audited else { return Ok(None) };
+            leaves.extend(valid);
+        }
+        Ok(Some(leaves))
     }
 
     /// The leaves of the block's valid writes, or `None` if these are not the block's writes.
@@ -114,7 +121,8 @@ impl Merge {
                 Some(earlier) => {
                     void.push(index as u32);
                     if replay.is_none() {
-                        replay = Some(self.replay(store, earlier, later)?);
+                        replay =
+                            Some(replay_evidence(store, self.checkpoint.as_ref(), earlier, later)?);
                     }
                 }
                 None => _ = merged.sessions.insert(session, later),

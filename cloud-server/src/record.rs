@@ -38,6 +38,39 @@ pub struct Record {
     pub halted_by: Option<u64>,
     /// Where serial numbers went on from, when the operator last resumed after a halt.
     pub resumed_at: u64,
+    /// Format 1 ends before this.
+    #[borsh(deserialize_with = "Certify::read_if_present")]
+    pub certify: Certify,
+}
+
+/// What the cloud checks before it certifies a block.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Certify {
+    /// A partition of format 1: by digest, until its edges can send outlines with their headers.
+    #[default]
+    DigestForNow,
+    /// Only the header. The audit comes with the merge, and leaves out blocks that only add.
+    Digest,
+    /// Every block from this one on is audited first. Those before it are merged.
+    Audit { from_block: u64 },
+}
+
+impl Certify {
+    fn read_if_present<R: std::io::Read>(input: &mut R) -> std::io::Result<Self> {
+        let mut first = [0];
+        if input.read(&mut first)? == 0 {
+            return Ok(Self::default());
+        }
+        Self::deserialize_reader(&mut std::io::Read::chain(&first[..], input))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DigestForNow => "digest, until its edges are upgraded",
+            Self::Digest => "digest",
+            Self::Audit { .. } => "audit",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -98,6 +131,8 @@ pub enum Owed {
     },
     /// The merge of the blocks before this one.
     Merge(u64),
+    /// Outlines with which this block, whose header is delivered, passes its audit.
+    Block(u64),
 }
 
 /// A write that an edge promised, and whose term ended without it.
@@ -143,11 +178,14 @@ impl Record {
 }
 
 impl Database {
-    pub fn create_partition(&self, name: &str, rules: Rules) -> Result<()> {
+    pub fn create_partition(&self, name: &str, rules: Rules, certify: Certify) -> Result<()> {
         const INSERT: &str =
             "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
-        let row =
-            [name.into(), blob(&Record { rules, ..Record::default() }), blob(&Docket::default())];
+        let row = [
+            name.into(),
+            blob(&Record { rules, certify, ..Record::default() }),
+            blob(&Docket::default()),
+        ];
         ensure!(
             self.transaction(|sql| sql.execute(INSERT, &row))? == 1,
             "the partition {name} exists already"

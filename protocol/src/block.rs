@@ -101,6 +101,8 @@ pub struct Audit {
     pub void: Vec<u32>,
     /// The first thing wrong with the block. It convicts the header's signer.
     pub fault: Option<Fault>,
+    /// The page that the writes make, void ones too.
+    pub page: Page,
 }
 
 impl<'a> Contents<'a> {
@@ -119,7 +121,8 @@ impl<'a> Contents<'a> {
 
     /// Checks all that one block can show. Replays take two writes: see [`Placed::replays`].
     pub fn audit(&self, verifier: &mut Verifier) -> Audit {
-        let mut audit = Audit { void: Vec::new(), fault: self.check_shape().err() };
+        let page = Page::new(page_leaves(self.header.block, self.writes, &[]));
+        let mut audit = Audit { void: Vec::new(), fault: self.check_shape(&page).err(), page };
         for (index, write) in (0..).zip(self.writes) {
             if let Err(fault) = write.audit(verifier, self.header.block) {
                 audit.void.push(index);
@@ -129,9 +132,8 @@ impl<'a> Contents<'a> {
         audit
     }
 
-    fn check_shape(&self) -> Checked<()> {
+    fn check_shape(&self, page: &Page) -> Checked<()> {
         ensure(self.writes.len() <= MAX_BLOCK_WRITES, "a block holds too many writes")?;
-        let page = Page::new(page_leaves(self.header.block, self.writes, &[]));
         ensure(page.root() == self.header.page, "a block's page does not match its writes")
     }
 }

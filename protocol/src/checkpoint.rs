@@ -69,6 +69,14 @@ impl BlockProof {
     }
 }
 
+/// The cloud's word that it audits each block from `from_block` on before it certifies it, for good.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Auditing {
+    pub signer: CloudKeyId,
+    pub from_block: u64,
+}
+cloud_statement!(Auditing, "wedgechain/auditing/1");
+
 /// The cloud's answer to a client's nonce.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Time {

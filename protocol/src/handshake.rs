@@ -8,9 +8,15 @@ use crate::checkpoint::{Checkpoint, Nonce};
 use crate::codec::{decode, encode};
 use crate::fault::{Checked, Fault, ensure};
 use crate::signing::{PublicKey, Scope, SecretKey, Signature, Signed, Statement};
-use borsh::{BorshDeserialize, BorshSerialize};
+use borsh::{BorshDeserialize, BorshSerialize, io};
 
-pub const VERSION: u16 = 1;
+/// The lowest and the highest link version that this build speaks.
+pub const VERSIONS: (u16, u16) = (1, 2);
+/// From this version on, a link is a [`Channel`](crate::link::Channel).
+pub const FRAMED_VERSION: u16 = 2;
+/// Ends the nonce of a server that speaks version 2, when it is offered less. Version 1 signs the
+/// nonce and not the offer, so this is how a dialler learns that its offer was changed on the way.
+const DOWNGRADE_MARK: [u8; 4] = *b"DOWN";
 const MAGIC: [u8; 4] = *b"WDGC";
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -87,7 +93,7 @@ pub enum ServerRole {
 }
 
 /// What both sides sign. It names the server, so that an edge cannot replay a login to the cloud.
-#[derive(Clone, Copy, BorshSerialize)]
+#[derive(Clone, Copy)]
 pub struct Transcript {
     by_server: bool,
     version: u16,
@@ -95,6 +101,16 @@ pub struct Transcript {
     server: PublicKey,
     dialler_nonce: Nonce,
     server_nonce: Nonce,
+    offered: (u16, u16),
+}
+
+/// Version 1 leaves out the offer. The version comes first, so the two cannot be confused.
+impl BorshSerialize for Transcript {
+    fn serialize<W: io::Write>(&self, out: &mut W) -> io::Result<()> {
+        let Self { by_server, version, role, server, dialler_nonce, server_nonce, offered } = self;
+        (by_server, version, role, server, dialler_nonce, server_nonce).serialize(out)?;
+        if *version >= FRAMED_VERSION { offered.serialize(out) } else { Ok(()) }
+    }
 }
 
 impl Statement for Transcript {
@@ -102,34 +118,50 @@ impl Statement for Transcript {
 }
 
 pub fn hello(nonce: Nonce) -> Vec<u8> {
-    encode(&Hello { magic: MAGIC, versions: (VERSION, VERSION), nonce })
+    encode(&Hello { magic: MAGIC, versions: VERSIONS, nonce })
 }
 
 impl Transcript {
+    pub fn version(&self) -> u16 {
+        self.version
+    }
+
     /// The server's step: its greeting, and what to check the login against. An error is the last
     /// message to send.
     pub fn greet(
         scope: &Scope,
         (role, key): (ServerRole, &SecretKey),
         hello: &[u8],
-        nonce: Nonce,
+        mut nonce: Nonce,
     ) -> Result<(Vec<u8>, Self), Vec<u8>> {
-        let Ok(Hello { magic: MAGIC, versions, nonce: dialler_nonce }) = decode(hello) else {
+        let Ok(Hello { magic: MAGIC, versions: offered, nonce: dialler_nonce }) = decode(hello)
+        else {
             return Err(
                 Denial::new(DenialCode::Malformed, "expected a WedgeChain hello").to_bytes()
             );
         };
-        if !(versions.0..=versions.1).contains(&VERSION) {
-            return Err(encode(&Greeting::Unsupported(VERSION, VERSION)));
+        let version = offered.1.min(VERSIONS.1);
+        if version < offered.0.max(VERSIONS.0) {
+            return Err(encode(&Greeting::Unsupported(VERSIONS.0, VERSIONS.1)));
         }
-        let (version, server, server_nonce) = (VERSION, key.public(), nonce);
-        let own = Self { by_server: true, version, role, server, dialler_nonce, server_nonce };
+        if version < FRAMED_VERSION {
+            nonce[size_of::<Nonce>() - DOWNGRADE_MARK.len()..].copy_from_slice(&DOWNGRADE_MARK);
+        }
+        let own = Self {
+            by_server: true,
+            version,
+            role,
+            server: key.public(),
+            dialler_nonce,
+            server_nonce: nonce,
+            offered,
+        };
         let signature = key.sign(&own.digest(scope));
         let greeting = Greeting::Challenge { version, nonce, signature };
         Ok((encode(&greeting), Self { by_server: false, ..own }))
     }
 
-    /// The dialler's step: checks that `server` signed the greeting.
+    /// The dialler's step, after a [`hello`]: checks that `server` signed the greeting.
     pub fn accept(
         scope: &Scope,
         (role, server): (ServerRole, PublicKey),
@@ -138,11 +170,22 @@ impl Transcript {
     ) -> Checked<Result<Self, Denial>> {
         match decode(greeting)? {
             Greeting::Denied(denial) => Ok(Err(denial)),
-            Greeting::Challenge { version: version @ VERSION, nonce: server_nonce, signature } => {
-                let its =
-                    Self { by_server: true, version, role, server, dialler_nonce, server_nonce };
+            Greeting::Challenge { version, nonce, signature }
+                if (VERSIONS.0..=VERSIONS.1).contains(&version) =>
+            {
+                let its = Self {
+                    by_server: true,
+                    version,
+                    role,
+                    server,
+                    dialler_nonce,
+                    server_nonce: nonce,
+                    offered: VERSIONS,
+                };
                 let genuine = server.verify(&its.digest(scope), &signature).is_ok();
                 ensure(genuine, "the server does not hold the expected key")?;
+                let forced = version < FRAMED_VERSION && nonce.ends_with(&DOWNGRADE_MARK);
+                ensure(!forced, "something on the way has forced an older version of the link")?;
                 Ok(Ok(Self { by_server: false, ..its }))
             }
             _ => Err(Fault::Unsupported("the server speaks another version of the protocol")),

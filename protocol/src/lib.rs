@@ -13,6 +13,7 @@ pub mod handshake;
 pub mod hash;
 pub mod judge;
 pub mod level;
+pub mod link;
 pub mod list_tree;
 pub mod promise;
 pub mod receipt;

@@ -1,6 +1,6 @@
 //! Disputes: what is filed with the cloud, and what the cloud decides.
 
-use crate::answer::Reply;
+use crate::answer::{Part, Proof, Reply};
 use crate::block::{Header, Placed};
 use crate::checkpoint::BlockProof;
 use crate::hash::{Digest, Domain, hash};
@@ -8,7 +8,7 @@ use crate::promise::WriteReply;
 use crate::request::Request;
 use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
 use crate::term::TermNumber;
-use crate::write::{Commitment, Outline, Write};
+use crate::write::{Commitment, Kind, Outline, Write};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -78,6 +78,23 @@ impl Evidence {
             Self::BadAnswer { request, .. } => request.term,
             Self::BadPromise { term, .. } => *term,
             Self::Replay { later, .. } => later.header.body.term,
+        }
+    }
+
+    /// How many of the users' values it shows to whoever holds it.
+    pub fn values(&self) -> usize {
+        let Self::BadAnswer { reply: Ok(answer), .. } = self else { return 0 };
+        let in_part = |part: &Part| match part {
+            Part::Whole(writes) => {
+                let operations = writes.iter().flat_map(|write| &write.operations);
+                operations.filter(|operation| operation.kind != Kind::Delete).count()
+            }
+            Part::Changes(_, support) => support.values.len(),
+            Part::Lost => 0,
+        };
+        match &answer.proof {
+            Proof::Index(proof) => proof.support.values.len(),
+            Proof::Log(proof) => proof.parts.iter().map(in_part).sum(),
         }
     }
 

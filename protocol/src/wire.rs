@@ -1,11 +1,12 @@
-//! The messages of each link, after its handshake. One message is one binary WebSocket frame.
+//! The messages of each link, after its handshake. Under link version 1, each is one binary
+//! WebSocket message. Under version 2 they travel through a [`Channel`](crate::link::Channel).
 //!
 //! In everything that a server sends, `Denied` is variant 2, as in the handshake's greeting.
 
 use crate::answer::{Abridged, Hint, Reply};
 use crate::block::{Header, Tip};
 use crate::certificate::{Certificate, TokenSecret};
-use crate::checkpoint::{BlockProof, Checkpoint, Level, Nonce, Time};
+use crate::checkpoint::{Auditing, BlockProof, Checkpoint, Level, Nonce, Time};
 use crate::codec::{Bytes, Span, at_most};
 use crate::handshake::Denial;
 use crate::level::Plan;
@@ -13,7 +14,7 @@ use crate::promise::WriteReply;
 use crate::request::{Refusal, Request};
 use crate::search_tree::Leaf;
 use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
-use crate::term::{Loss, Term};
+use crate::term::{Loss, Term, TermNumber};
 use crate::verdict::{Dispute, Standing, Verdict};
 use crate::write::{Operation, Outline, Write};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -105,6 +106,8 @@ pub enum CloudToClient {
     /// A summoned edge's reply to the request of this dispute.
     Relayed(Id, Box<Reply>, Signature),
     Conviction(Id, Option<Bytes>),
+    /// Version 2: sent at login, before the news, or when the partition starts to audit.
+    Auditing(Signed<Auditing>),
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
@@ -120,7 +123,8 @@ pub struct News {
 pub enum EdgeToCloud {
     Time(Nonce),
     Certify(Signed<Header>),
-    /// The outlines of a block, ahead of the `Merge` or `Inherit` that takes it in.
+    /// Where the cloud certifies by digest: the outlines of a block, ahead of the `Merge` or
+    /// `Inherit` that takes it in.
     Contents(u64, Vec<Outline>),
     /// Asks for a merge, and reports the edge's own outcome of it.
     Merge(Plan, Level),
@@ -137,6 +141,8 @@ pub enum EdgeToCloud {
     FetchHeaders(Span),
     /// Asks for one run of a level that cannot be rebuilt, because some of its blocks are lost.
     FetchLevel(Span, u32),
+    /// Version 2, where the cloud audits first: the outlines of a block, after its header.
+    Outlines(u64, Vec<Outline>),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -151,6 +157,12 @@ pub enum CloudToEdge {
     Headers(Vec<Signed<Header>>, BlockProof),
     /// Empty after the level's last run.
     Level(Span, u32, Vec<Leaf>),
+    /// Version 2: the cloud audits first. It lacks the outlines of `term` from block `from` on, and
+    /// needs no contents for a merge. Sent before each assignment.
+    Audit {
+        term: TermNumber,
+        from: u64,
+    },
 }
 
 /// What the cloud wants of one edge.

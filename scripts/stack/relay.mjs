@@ -1,13 +1,17 @@
-// A TCP relay on loopback that adds distance, counts bytes, and can be cut.
+// A TCP relay on loopback that adds distance, limits the rate, counts bytes, and can be cut.
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
 
 /** A direction stops reading while this much is on its way. */
 const MAX_IN_TRANSIT_BYTES = 16 << 20;
+/** On a narrow link: what its buffers hold, and the size of what it passes on at once. */
+const [BUFFER_BYTES, PACKET_BYTES] = [256 << 10, 4 << 10];
 
 export class Relay {
   /** The round trip that it adds. */
   rttMs = 0;
+  /** Each way, for all of its connections together. */
+  bitsPerSecond = Infinity;
   /** Towards the target, and back. */
   bytes = { up: 0, down: 0 };
   /** While set, what is sent that way vanishes, and nothing closes. */
@@ -16,6 +20,8 @@ export class Relay {
   tap;
   port = 0;
   #cut = false;
+  /** When each direction will have carried all that it was given. */
+  #freeAtMs = { up: 0, down: 0 };
   /** @type {Set<import("node:net").Socket>} */
   #sockets = new Set();
   #server = createServer({ noDelay: true }, (near) => this.#accept(near));
@@ -47,6 +53,7 @@ export class Relay {
 
   dropConnections() {
     for (const socket of this.#sockets) socket.destroy();
+    this.#freeAtMs = { up: 0, down: 0 };
   }
 
   close() {
@@ -70,6 +77,7 @@ export class Relay {
     /** A chunk of `undefined` is the end. @type {{ dueMs: number, chunk: Buffer | undefined }[]} */
     const queue = [];
     let inTransit = 0;
+    const isFull = () => inTransit >= (this.bitsPerSecond < Infinity ? BUFFER_BYTES : MAX_IN_TRANSIT_BYTES);
     const deliver = () => {
       for (let next = queue[0]; next; next = queue[0]) {
         // Timers count whole milliseconds, and polling would take the processor from what is measured.
@@ -77,20 +85,25 @@ export class Relay {
         if (waitMs > 0) return void setTimeout(deliver, waitMs);
         queue.shift();
         const { chunk } = next;
-        if (chunk) to.write(chunk, () => (inTransit -= chunk.length) < MAX_IN_TRANSIT_BYTES && from.resume());
+        if (chunk) to.write(chunk, () => ((inTransit -= chunk.length), isFull() || from.resume()));
         else to.destroySoon();
       }
     };
     const send = (/** @type {Buffer | undefined} */ chunk) => {
       if (this.swallow[direction]) return;
-      if ((inTransit += chunk?.length ?? 0) >= MAX_IN_TRANSIT_BYTES) from.pause();
-      if (queue.push({ dueMs: performance.now() + this.rttMs / 2, chunk }) === 1) deliver();
+      const bytes = chunk?.length ?? 0;
+      inTransit += bytes;
+      if (isFull()) from.pause();
+      const sentMs = Math.max(this.#freeAtMs[direction], performance.now()) + (8000 * bytes) / this.bitsPerSecond;
+      this.#freeAtMs[direction] = sentMs;
+      if (queue.push({ dueMs: sentMs + this.rttMs / 2, chunk }) === 1) deliver();
     };
     this.#sockets.add(from);
     from.on("data", (/** @type {Buffer} */ chunk) => {
       this.bytes[direction] += chunk.length;
       this.tap?.(direction, chunk, connection);
-      send(chunk);
+      const step = this.bitsPerSecond < Infinity ? PACKET_BYTES : chunk.length;
+      for (let at = 0; at < chunk.length; at += step) send(chunk.subarray(at, at + step));
     });
     from.on("error", () => {});
     from.on("close", () => {

@@ -1,5 +1,6 @@
 //! What an app asks of the client.
 
+use crate::client::Bookmark;
 use borsh::{BorshDeserialize, BorshSerialize};
 use wedge_protocol::block::Tip;
 use wedge_protocol::codec::Bytes;
@@ -36,17 +37,17 @@ pub enum Question {
         pinned: Option<Cursor>,
     },
     Block(u64),
-    /// The size of the log, without the writes that are made after this call.
+    /// Where a watch starts that is to miss nothing from this call on.
     Head,
     /// The next blocks, whole or as their changes to `range`, once there are any.
     Follow {
         from: u64,
-        after: Option<Cursor>,
+        after: Option<Bookmark>,
         range: Option<KeyRange>,
     },
 }
 
-/// Where a scan or a watch has got to.
+/// Where a scan has got to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Cursor {
     pub term: TermNumber,

@@ -21,13 +21,17 @@ pub enum Code {
     Lost,
     Unsupported,
     Storage,
+    Discarded,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Error {
     pub code: Code,
     pub message: String,
     pub evidence: Option<ByteBuf>,
+    /// The write that failed may be in the log, or may yet get there.
+    pub may_have_committed: bool,
 }
 
 impl Error {
@@ -46,14 +50,26 @@ impl Error {
             Code::EdgeSuspended => "Try again once the status says that it has answered.",
             Code::Lost => "Read again, and write anew what is missing.",
             Code::Unsupported => "Upgrade the wedgechain package.",
-            Code::Storage => "Try again later, and tell the edge's operator.",
+            Code::Storage => "Try again later.",
+            Code::Discarded => "Nothing is left to do.",
         };
         let (first, rest) = cause.split_at_checked(1).unwrap_or(("", cause));
-        Self {
-            code,
-            message: [&first.to_ascii_uppercase(), rest, ". ", advice].concat(),
-            evidence: None,
-        }
+        Self::worded(code, [&first.to_ascii_uppercase(), rest, ". ", advice].concat())
+    }
+
+    /// For a message that has its own advice.
+    pub fn worded(code: Code, message: String) -> Self {
+        Self { code, message, evidence: None, may_have_committed: false }
+    }
+
+    pub fn in_doubt(self) -> Self {
+        Self { may_have_committed: true, ..self }
+    }
+
+    /// For a call that fails while its write stays.
+    pub fn kept(mut self) -> Self {
+        self.message.push_str(" This write stays in the outbox, so do not repeat it.");
+        self.in_doubt()
     }
 
     pub fn of_proof(fault: Fault) -> Self {

@@ -7,7 +7,7 @@ use serde_bytes::ByteBuf;
 use wedge_protocol::answer::{Change, Entry};
 use wedge_protocol::codec::Bytes;
 use wedge_protocol::verdict::Verdict;
-use wedge_protocol::write::Kind;
+use wedge_protocol::write::{Kind, Operation};
 
 /// Stands for a header that a read relied on, until [`Event::Settled`].
 pub type Ticket = u64;
@@ -24,6 +24,13 @@ pub enum Event {
     Store {
         key: String,
         value: Option<ByteBuf>,
+    },
+    /// What has been stored so far must outlast a loss of power.
+    Flush,
+    /// Read the outbox's records, and answer with `Client::looked`. If `locked`, first take the
+    /// outbox's lock. Then store what follows, release the lock, and call `Client::unlocked`.
+    Look {
+        locked: bool,
     },
     Status {
         status: Status,
@@ -54,6 +61,14 @@ pub enum Event {
     Stalled {
         call: CallId,
     },
+    /// A write that `Client::list_outbox` showed has reached Phase II, or never will.
+    Left {
+        id: String,
+        error: Option<Error>,
+    },
+    Discarded {
+        call: CallId,
+    },
     /// `material` is what `receipts::of_read` needs.
     Got {
         call: CallId,
@@ -78,7 +93,7 @@ pub enum Event {
     },
     Head {
         call: CallId,
-        size: u64,
+        cursor: ByteBuf,
     },
     /// With a block proof, or with why there will be none. With neither, as [`Event::Stalled`].
     Settled {
@@ -102,6 +117,8 @@ pub struct Status {
     pub uncertified_writes: usize,
     pub term: u32,
     pub has_standby: bool,
+    /// Why the state is what it is, or why writes wait, if that is known.
+    pub cause: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -148,6 +165,14 @@ pub struct BlockInfo {
     pub ticket: Option<Ticket>,
 }
 
+/// A write in the outbox.
+#[derive(Debug, Serialize)]
+pub struct Listed {
+    pub id: String,
+    pub state: &'static str,
+    pub operations: Vec<Item>,
+}
+
 /// An entry of a block, a change, or a result of a scan.
 #[derive(Debug, Serialize)]
 pub struct Item {
@@ -165,19 +190,26 @@ pub fn buffer(bytes: Bytes) -> ByteBuf {
     bytes.into_vec().into()
 }
 
-impl From<Entry> for Item {
-    fn from(Entry { kind, key, value, author }: Entry) -> Self {
+impl Item {
+    fn new(kind: Kind, key: Bytes, value: Bytes, author: Option<String>) -> Self {
         let (kind, key, value) = match kind {
             Kind::Add => ("add", None, Some(value)),
             Kind::Put => ("put", Some(key), Some(value)),
             Kind::Delete => ("delete", Some(key), None),
         };
-        Self {
-            kind,
-            key: key.map(buffer),
-            value: value.map(buffer),
-            author: Some(author.to_string()),
-        }
+        Self { kind, key: key.map(buffer), value: value.map(buffer), author }
+    }
+}
+
+impl From<Entry> for Item {
+    fn from(Entry { kind, key, value, author }: Entry) -> Self {
+        Self::new(kind, key, value, Some(author.to_string()))
+    }
+}
+
+impl From<&Operation> for Item {
+    fn from(Operation { kind, key, value }: &Operation) -> Self {
+        Self::new(*kind, key.clone(), value.bytes.clone(), None)
     }
 }
 

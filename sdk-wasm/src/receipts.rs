@@ -2,6 +2,7 @@
 
 use crate::error::{Code, Error};
 use crate::event::{Item, VerdictInfo, buffer};
+use borsh::{BorshDeserialize, BorshSerialize};
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 use wedge_protocol::answer::{Answer, Proof};
@@ -10,31 +11,49 @@ use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::decode;
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::list_tree::Tree;
-use wedge_protocol::receipt::{Claim, Receipt, Statement};
+use wedge_protocol::receipt::{Claim, Issuer, OTHER_CLOUD, Receipt, Statement};
 use wedge_protocol::request::Request;
 use wedge_protocol::search_tree::depth;
 use wedge_protocol::signing::{PublicKey, Signed};
 use wedge_protocol::term::Term;
 use wedge_protocol::write::{Operation, commit_to, operation_leaves};
 
+/// How the material for a receipt starts.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct Heading {
+    pub issuer: Issuer,
+    pub partition: String,
+}
+
+impl Heading {
+    fn over(self, claim: Claim) -> Vec<u8> {
+        Receipt { issuer: Some(self.issuer), partition: self.partition, claim }.to_bytes()
+    }
+}
+
+/// The cloud keeps a conviction in format 1, which every client reads.
+pub fn of_conviction(heading: Heading, fetched: &[u8]) -> Checked<Vec<u8>> {
+    Ok(heading.over(Receipt::from_bytes(fetched)?.claim))
+}
+
 /// For `count` operations of a certified write, from number `first`.
 pub fn of_write(material: &[u8], first: u32, count: u32) -> Checked<Vec<u8>> {
-    let (partition, placed, all, certified): (String, Placed, Vec<Operation>, BlockProof) =
+    let (heading, placed, all, certified): (Heading, Placed, Vec<Operation>, BlockProof) =
         decode(material)?;
     let tree = Tree::new(operation_leaves(&commit_to(&all)));
     let operations: Vec<_> = all.into_iter().skip(first as usize).take(count as usize).collect();
     let indices: Vec<u64> = (first.into()..).take(operations.len()).collect();
     let claim = Claim::Write { placed, first, operations, path: tree.prove(&indices), certified };
-    Ok(Receipt { partition, claim }.to_bytes())
+    Ok(heading.over(claim))
 }
 
-type ReadMaterial = (String, Signed<Term>, Request, Answer);
+type ReadMaterial = (Heading, Signed<Term>, Request, Answer);
 
 /// `proof` is the one that settled the read's ticket, if it had one.
 pub fn of_read(material: &[u8], proof: Option<&[u8]>) -> Checked<Vec<u8>> {
-    let (partition, term, request, answer): ReadMaterial = decode(material)?;
+    let (heading, term, request, answer): ReadMaterial = decode(material)?;
     let claim = Claim::Read { term, request, answer, certified: proof.map(decode).transpose()? };
-    Ok(Receipt { partition, claim }.to_bytes())
+    Ok(heading.over(claim))
 }
 
 #[derive(Debug, Serialize)]
@@ -44,7 +63,10 @@ pub enum Proven {
         partition: String,
         block: u64,
         entries: Vec<Item>,
+        first: u32,
+        total: u64,
         time_ms: u64,
+        audited: bool,
     },
     Value {
         partition: String,
@@ -52,18 +74,23 @@ pub enum Proven {
         value: ByteBuf,
         block: u64,
         log_size: u64,
+        since_ms: u64,
         time_ms: u64,
+        audited: bool,
     },
     Absence {
         partition: String,
         key: ByteBuf,
         log_size: u64,
+        since_ms: u64,
         time_ms: u64,
+        audited: bool,
     },
     Conviction {
         partition: String,
         verdict: VerdictInfo,
         operator: String,
+        values: usize,
     },
 }
 
@@ -74,36 +101,50 @@ pub fn cloud_key(text: &str) -> Result<PublicKey, Error> {
 
 pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
     let receipt = Receipt::from_bytes(bytes).map_err(Error::of_proof)?;
-    let statement = receipt.verify(cloud).map_err(|fault| match fault {
-        Fault::Invalid(reason) => Error::new(
-            Code::BadProof,
-            &["the receipt is false, or cloudKey is not its cloud's: ", reason].concat(),
-        ),
-        unsupported => Error::of_proof(unsupported),
-    })?;
+    let statement = receipt.verify(cloud).map_err(|fault| explain(fault, &receipt))?;
     let partition = receipt.partition;
     Ok(match statement {
-        Statement::Write { block, entries, time_ms } => Proven::Write {
-            partition,
-            block,
-            entries: entries.into_iter().map(Item::from).collect(),
-            time_ms,
-        },
-        Statement::Read { key, value: Some((value, block)), log_size, time_ms } => Proven::Value {
-            partition,
-            key: buffer(key),
-            value: buffer(value),
-            block,
-            log_size,
-            time_ms,
-        },
-        Statement::Read { key, value: None, log_size, time_ms } => {
-            Proven::Absence { partition, key: buffer(key), log_size, time_ms }
+        Statement::Write { block, entries, first, total, time_ms, audited } => {
+            let entries = entries.into_iter().map(Item::from).collect();
+            Proven::Write { partition, block, entries, first, total, time_ms, audited }
         }
-        Statement::Conviction { verdict, operator } => {
-            Proven::Conviction { partition, verdict: (&verdict).into(), operator }
+        Statement::Read { key, value, log_size, since_ms, time_ms, audited } => {
+            let key = buffer(key);
+            match value.map(|(value, block)| (buffer(value), block)) {
+                None => Proven::Absence { partition, key, log_size, since_ms, time_ms, audited },
+                Some((value, block)) => Proven::Value {
+                    partition,
+                    key,
+                    value,
+                    block,
+                    log_size,
+                    since_ms,
+                    time_ms,
+                    audited,
+                },
+            }
+        }
+        Statement::Conviction { verdict, operator, values } => {
+            Proven::Conviction { partition, verdict: (&verdict).into(), operator, values }
         }
     })
+}
+
+fn explain(fault: Fault, receipt: &Receipt) -> Error {
+    let Fault::Invalid(reason) = fault else { return Error::of_proof(fault) };
+    match &receipt.issuer {
+        Some(issuer) if fault == OTHER_CLOUD => {
+            let key = issuer.cloud.to_string();
+            let advice = ", so nothing was checked. Pass that cloud's key, if you trust it.";
+            let message = ["The receipt names another cloud than cloudKey, ", &key, advice];
+            Error::worded(Code::BadProof, message.concat())
+        }
+        Some(_) => Error::new(Code::BadProof, &["the receipt is false: ", reason].concat()),
+        None => {
+            let cause = ["the receipt is false, or cloudKey is not its cloud's: ", reason];
+            Error::new(Code::BadProof, &cause.concat())
+        }
+    }
 }
 
 #[derive(Serialize)]

@@ -83,6 +83,10 @@ impl<K: Ord + Copy, V> Sorted<K, V> {
         self.0.retain(|entry| keep(&entry.0, &entry.1));
     }
 
+    pub fn first(&self) -> Option<&(K, V)> {
+        self.0.front()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &(K, V)> {
         self.0.iter()
     }

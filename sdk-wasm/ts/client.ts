@@ -1,6 +1,7 @@
 import type { Blocks, Got, Item } from "./engine.js";
 import { invalid } from "./error.js";
 import { toCount, toDuration, toKey, toOptions, toRange } from "./input.js";
+import { listOutbox } from "./outbox.js";
 import { Block, Change, Read } from "./results.js";
 import type { Session } from "./session.js";
 import { follow, linked, scan, stream } from "./streams.js";
@@ -41,7 +42,7 @@ export class Client implements api.Client {
   }
 
   async add(value: api.Bytes, options?: api.AddOptions): Promise<api.Write> {
-    const { signal, reserve } = this.#options(options);
+    const { signal, reserve } = this.#options(options, ["reserve"]);
     if (!RESERVATIONS.includes(reserve)) throw invalid('reserve is "best-effort" or "mandatory".');
     return this.#writer.write([{ type: "add", value }], signal, RESERVATIONS.indexOf(reserve));
   }
@@ -76,7 +77,7 @@ export class Client implements api.Client {
 
   scan(options?: api.ScanOptions): AsyncIterableIterator<api.ScanEntry> {
     return stream((stop) => {
-      const { signal, windowMs } = this.#startRead(options);
+      const { signal, windowMs } = this.#startRead(options, ["prefix", "gte", "lt", "limit"]);
       const limit =
         options?.limit === undefined || options.limit === Infinity ? Infinity : toCount(options.limit, "limit");
       return scan(this.#session, toRange(options ?? {}), limit, windowMs, linked(stop, signal));
@@ -87,7 +88,7 @@ export class Client implements api.Client {
     return stream((stop) =>
       follow(
         this.#session,
-        { ...this.#startFollow(options, stop), range: toRange({ prefix: options?.prefix }) },
+        { ...this.#startFollow(options, stop, ["prefix"]), range: toRange({ prefix: options?.prefix }) },
         (block, items: Item[], certification) => items.map((item) => new Change(item, block, certification)),
       ),
     );
@@ -103,6 +104,11 @@ export class Client implements api.Client {
     );
   }
 
+  outbox(): api.OutboxEntry[] {
+    this.#writer.flush();
+    return listOutbox(this.#session);
+  }
+
   on<Name extends keyof api.Events>(name: Name, listener: (event: api.Events[Name]) => void): () => void {
     return this.#session.listeners.on(name, listener);
   }
@@ -113,13 +119,16 @@ export class Client implements api.Client {
   }
 
   /** Throws if the client is closed. */
-  #options<T extends api.WaitOptions>(options: T | undefined): Partial<T> {
-    return this.#session.engine && toOptions(options);
+  #options<T extends api.WaitOptions>(options: T | undefined, known: string[] = []): Partial<T> {
+    return this.#session.engine && toOptions(options, known);
   }
 
   /** A read comes after the writes of its own tick. */
-  #startRead(options: api.ReadOptions | undefined): { signal: AbortSignal | undefined; windowMs: number } {
-    const { signal, maxStalenessMs } = this.#options(options);
+  #startRead(
+    options: api.ReadOptions | undefined,
+    known: string[] = [],
+  ): { signal: AbortSignal | undefined; windowMs: number } {
+    const { signal, maxStalenessMs } = this.#options(options, ["maxStalenessMs", ...known]);
     this.#writer.flush();
     return { signal, windowMs: toDuration(maxStalenessMs, "maxStalenessMs", this.#windowMs) };
   }
@@ -127,8 +136,9 @@ export class Client implements api.Client {
   #startFollow(
     options: api.TailOptions | undefined,
     stop: AbortController,
+    known: string[] = [],
   ): { fromBlock: number | undefined; signal: AbortSignal } {
-    const { signal } = this.#startRead(options);
+    const { signal } = this.#startRead(options, ["fromBlock", ...known]);
     const fromBlock = options?.fromBlock === undefined ? undefined : toCount(options.fromBlock, "block number");
     return { fromBlock, signal: linked(stop, signal) };
   }

@@ -6,14 +6,15 @@ import { isBytes, toDuration, toOptions } from "./input.js";
 import { abortable } from "./outcome.js";
 import { Session } from "./session.js";
 import { indexedDbStorage } from "./storage/indexed-db.js";
-import { Journal } from "./storage/journal.js";
 import { type Storage, memoryStorage } from "./storage/storage.js";
+import { Tabs } from "./storage/tabs.js";
 import type * as api from "./types.js";
 import { type WasmLoader, loadWasm, need } from "./wasm.js";
 
 const DEFAULT_MS = 5000;
 const MAX_PATIENCE_MS = 2 ** 31;
 const TOKEN_TIMEOUT_MS = 10_000;
+const OPTIONS = ["cloud", "cloudKey", "token", "maxStalenessMs", "certifyTimeoutMs", "storage", "partition", "wasm"];
 
 export interface Platform {
   wasm: WasmLoader;
@@ -22,7 +23,7 @@ export interface Platform {
 }
 
 export async function connect(platform: Platform, options: api.ConnectOptions): Promise<api.Client> {
-  const { cloud, cloudKey, token, signal, ...rest } = toOptions(options);
+  const { cloud, cloudKey, token, signal, ...rest } = toOptions(options, OPTIONS);
   const cloudUrls = [cloud].flat();
   if (cloudUrls.length === 0 || !cloudUrls.every((url) => typeof url === "string"))
     throw invalid("cloud must be a ws:// or wss:// URL.");
@@ -40,32 +41,34 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
   if (!platform.socketClass) need("WebSocket", "In Node, import the default entry.");
   const getToken = tokenGetter(token);
   let first: Promise<string> | undefined = getToken();
-  const journal = new Journal(storage, cloudKey.toLowerCase());
+  const tabs = new Tabs(storage, cloudKey.toLowerCase());
   let session: Session | undefined;
   try {
-    const partition = await abortable(findPartition(first, rest.partition, journal), signal);
+    const partition = await abortable(findPartition(first, rest.partition, tabs), signal);
     const nextToken = (): Promise<string> => {
       const next = first ?? getToken();
       first = undefined;
       return next;
     };
     const socketClass = platform.socketClass ?? WebSocket;
-    session = await journal.open(partition, (stored) => {
+    session = await tabs.open(partition, (stored) => {
       return new Session({
         cloudUrls,
         cloudKey,
         partition,
         patienceMs,
-        journal,
+        renewableToken: typeof token === "function",
+        tabs,
         stored,
+        isPrivate: rest.storage === undefined && storage.volatile === true,
         socketClass,
         token: nextToken,
       });
     });
     await session.started.wait(signal);
-    await new Promise<void>((resolve) => journal.whenSaved(resolve));
+    await tabs.journal.saved();
   } catch (error) {
-    await (session ?? journal).close();
+    await (session ?? tabs).close().catch(() => {});
     throw error;
   }
   const { listeners } = session;
@@ -89,13 +92,13 @@ function tokenGetter(token: api.ConnectOptions["token"]): () => Promise<string> 
 }
 
 /** A token names its partition. Without one, the client may still start offline. */
-async function findPartition(token: Promise<string>, chosen: string | undefined, journal: Journal): Promise<string> {
+async function findPartition(token: Promise<string>, chosen: string | undefined, tabs: Tabs): Promise<string> {
   let given: string;
   try {
     given = await token;
   } catch (cause) {
     if (cause instanceof WedgeError) throw cause;
-    const known = chosen ?? (await journal.lastPartition());
+    const known = chosen ?? (await tabs.lastPartition());
     if (known !== undefined) return known;
     throw new WedgeError("UNAVAILABLE", `The token function failed: ${describe(cause)}. Try again.`, { cause });
   }

@@ -6,6 +6,8 @@ import { limits } from "./wasm.js";
 const KINDS = ["add", "put", "delete"];
 /** A length is a varint. */
 const MAX_LENGTH_BYTES = 5;
+/** Calls share a write only up to this size, since a link that drops loses all of the write under way. */
+const SHARED_BYTES = 1 << 20;
 let encoder: TextEncoder | undefined;
 
 /** Operations, copied into the borsh list that the Rust client takes. */
@@ -27,7 +29,7 @@ export class Edits {
         this.#appendOne(operation);
         if (this.sizeBytes - before[1] > writeBytes) throw tooLarge("write", writeBytes);
       }
-      fits = this.count <= maxCount && this.sizeBytes <= writeBytes;
+      fits = this.count <= maxCount && (before[0] === 0 || this.sizeBytes <= SHARED_BYTES);
       return fits;
     } finally {
       if (!fits) [this.count, this.sizeBytes, this.#length] = before;

@@ -1,6 +1,6 @@
 // The events of the Rust client. `src/event.rs` has the same shapes.
 import type { Failure } from "./error.js";
-import type { Dispute, Entry, Status, VerdictFacts } from "./types.js";
+import type { Dispute, Entry, OutboxEntry, Status, VerdictFacts } from "./types.js";
 
 export interface Item {
   type: "put" | "delete";
@@ -35,6 +35,8 @@ export interface Blocks<T = Entry | Item> {
   cursor: Uint8Array;
 }
 
+export type Listed = Pick<OutboxEntry, "id" | "state" | "operations">;
+
 /** An event that is addressed to one call. */
 export type CallEvent =
   | Got
@@ -44,7 +46,8 @@ export type CallEvent =
   | { type: "promised"; call: number; block: number }
   | { type: "certified"; call: number; material: Uint8Array }
   | { type: "stalled"; call: number }
-  | { type: "head"; call: number; size: number }
+  | { type: "head"; call: number; cursor: Uint8Array }
+  | { type: "discarded"; call: number }
   | { type: "conviction"; call: number; receipt: Uint8Array };
 
 export type EngineEvent =
@@ -52,6 +55,9 @@ export type EngineEvent =
   | { type: "started"; error: Failure | undefined }
   | { type: "needToken" }
   | { type: "store"; key: string; value: Uint8Array | undefined }
+  | { type: "flush" }
+  | { type: "look"; locked: boolean }
+  | { type: "left"; id: string; error: Failure | undefined }
   | { type: "status"; status: Omit<Status, "storage"> }
   | ({ type: "dispute" } & Dispute)
   | { type: "verdict"; verdict: VerdictFacts }

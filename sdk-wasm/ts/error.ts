@@ -7,7 +7,7 @@ export type ErrorCode =
   | "UNAUTHORIZED"
   /** A server cannot be reached. Try again. */
   | "UNAVAILABLE"
-  /** Too much is waiting. The write was not taken: slow down, and try again. */
+  /** Too much is waiting. Slow down, and try again. */
   | "BACKLOG"
   /** Freshness cannot be proved. Try again, or widen `maxStalenessMs`. */
   | "STALE"
@@ -21,8 +21,10 @@ export type ErrorCode =
   | "LOST"
   /** The platform lacks something, or a peer or file is newer than this package. */
   | "UNSUPPORTED"
-  /** The edge's disk is full or failing. The write was not taken. */
+  /** The device's storage has failed, under `close` or `discard`. */
   | "STORAGE"
+  /** The app has discarded the write from the outbox. */
+  | "DISCARDED"
   /** The client is closed. */
   | "CLOSED";
 
@@ -34,11 +36,21 @@ export class WedgeError extends Error {
   readonly code: ErrorCode;
   /** For `BAD_PROOF`: the signed bytes that were filed with the cloud. */
   readonly evidence: Uint8Array | undefined;
+  /**
+   * For a failed write: it may be in the log, or may yet get there, so repeating it may apply it
+   * twice. When this is false, it never will be.
+   */
+  readonly mayHaveCommitted: boolean;
 
-  constructor(code: ErrorCode, message: string, options: { evidence?: Uint8Array | undefined; cause?: unknown } = {}) {
+  constructor(
+    code: ErrorCode,
+    message: string,
+    options: { evidence?: Uint8Array | undefined; mayHaveCommitted?: boolean; cause?: unknown } = {},
+  ) {
     super(message, "cause" in options ? { cause: options.cause } : {});
     this.code = code;
     this.evidence = options.evidence;
+    this.mayHaveCommitted = options.mayHaveCommitted ?? false;
     Object.defineProperty(this, BRAND, { value: true });
   }
 
@@ -53,11 +65,12 @@ export interface Failure {
   code: ErrorCode;
   message: string;
   evidence?: Uint8Array | undefined;
+  mayHaveCommitted: boolean;
 }
 
 /** @internal */
-export const toError = ({ code, message, evidence }: Failure): WedgeError =>
-  new WedgeError(code, message, { evidence });
+export const toError = ({ code, message, ...details }: Failure, cause?: Error): WedgeError =>
+  new WedgeError(code, message, cause ? { ...details, cause } : details);
 
 /** @internal Runs a wasm function that may throw a `Failure`. */
 export function lifted<T>(call: () => T): T {

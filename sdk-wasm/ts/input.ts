@@ -4,6 +4,8 @@ import type { Bytes, WaitOptions } from "./types.js";
 import { limits } from "./wasm.js";
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
+const MAX_WARNINGS = 64;
+const warned = new Set<string>();
 
 export const isBytes = (value: unknown): value is Uint8Array =>
   ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array";
@@ -40,10 +42,21 @@ export function toDuration(value: unknown, name: string, fallback: number): numb
   throw invalid(`${name} must be a number of milliseconds, 0 or more.`);
 }
 
-/** Throws the signal's reason if it has been aborted already. */
-export function toOptions<T extends WaitOptions>(options: T | undefined): Partial<T> {
+/** An unknown option cannot be an error, since programs pass objects that have more than options. */
+function warnOfUnknown(options: object, known: readonly string[]): void {
+  for (const [name, value] of Object.entries(options)) {
+    if (value === undefined || name === "signal" || known.includes(name)) continue;
+    if (warned.has(name) || warned.size >= MAX_WARNINGS) continue;
+    warned.add(name);
+    console.warn(`wedgechain: this call has no option ${JSON.stringify(name)}, and ignores it.`);
+  }
+}
+
+/** `known` names the options beside `signal`. Throws the signal's reason if it has been aborted already. */
+export function toOptions<T extends WaitOptions>(options: T | undefined, known: readonly string[] = []): Partial<T> {
   if (options === undefined) return {};
   if (typeof options !== "object" || options === null) throw invalid("The options must be an object.");
+  warnOfUnknown(options, known);
   const { signal } = options;
   if (signal !== undefined && typeof signal?.addEventListener !== "function") {
     throw invalid("signal must be an AbortSignal.");

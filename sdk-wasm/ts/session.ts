@@ -1,11 +1,14 @@
 // Runs the Rust client: gives it a timer, tokens and storage, and routes its events.
 import { Engine } from "#glue";
+import { Alarm } from "./alarm.js";
+import { Causes } from "./causes.js";
 import type { CallEvent, EngineEvent } from "./engine.js";
-import { WedgeError, describe, lifted, toError } from "./error.js";
+import { type Failure, WedgeError, describe, lifted, toError } from "./error.js";
 import { Listeners } from "./listeners.js";
 import { Outcome } from "./outcome.js";
 import { type Certification, verdictOf } from "./results.js";
-import type { Journal } from "./storage/journal.js";
+import type { Entries, Journal } from "./storage/journal.js";
+import type { Tabs } from "./storage/tabs.js";
 import type { Status, Verdict, VerdictFacts } from "./types.js";
 
 export interface SessionSetup {
@@ -13,19 +16,24 @@ export interface SessionSetup {
   cloudKey: string;
   partition: string;
   patienceMs: number;
-  journal: Journal;
-  stored: [string, Uint8Array][];
+  renewableToken: boolean;
+  tabs: Tabs;
+  stored: Entries;
+  /** No later client can get at the storage. */
+  isPrivate: boolean;
   socketClass: Function;
   token(): Promise<string>;
 }
 
 export interface Call {
+  readonly isWrite?: boolean;
   /** `tookMs` is how long the Rust client took over the input that led to this event. */
   take(event: CallEvent, tookMs: number): void;
   fail(error: WedgeError): void;
 }
 
-const closed = (): WedgeError => new WedgeError("CLOSED", "The client is closed. Call connect again.");
+const closed = (mayHaveCommitted = false): WedgeError =>
+  new WedgeError("CLOSED", "The client is closed. Call connect again.", { mayHaveCommitted });
 const WAKE_EVENTS = ["online", "visibilitychange", "pageshow"];
 
 export class Session {
@@ -37,23 +45,27 @@ export class Session {
   #token: () => Promise<string>;
   #calls = new Map<number, Call>();
   #tickets = new Map<number, Certification>();
+  /** Of the writes that the app has seen in the outbox. */
+  #fates = new Map<string, Outcome<void>>();
   #lastCall = 0;
-  #timer: { id: ReturnType<typeof setTimeout>; atMs: number } | undefined;
+  #tabs: Tabs;
+  #isPrivate: boolean;
+  #causes = new Causes();
+  #alarm = new Alarm(() => this.#engine?.tick());
+  #closing: Promise<void> | undefined;
   #nudge = (): void => this.#engine?.nudge();
 
-  constructor({ journal, stored, socketClass, token, ...options }: SessionSetup) {
+  constructor({ tabs, isPrivate, socketClass, token, ...options }: SessionSetup) {
+    const { journal, owner } = tabs;
     this.journal = journal;
+    this.#tabs = tabs;
+    this.#isPrivate = isPrivate;
     this.#token = token;
     const counts = { pendingWrites: 0, uncertifiedWrites: 0, term: 0, hasStandby: false };
     this.status = { state: "offline", edgeConnected: false, cloudConnected: false, ...counts, storage: journal.kind };
-    const engineOptions = {
-      ...options,
-      owner: journal.owner,
-      seed: crypto.getRandomValues(new Uint8Array(32)),
-      storedKeys: stored.map(([key]) => key),
-      storedValues: stored.map(([, value]) => value),
-    };
-    this.#engine = lifted(() => new Engine(engineOptions, socketClass, this.#deliver.bind(this)));
+    const engineOptions = { ...options, owner, seed: crypto.getRandomValues(new Uint8Array(32)) };
+    const explain = this.#causes.explain.bind(this.#causes);
+    this.#engine = lifted(() => new Engine(engineOptions, socketClass, this.#deliver.bind(this), explain));
     journal.onKindChange = () => this.#report({ storage: journal.kind });
     for (const name of WAKE_EVENTS) globalThis.addEventListener?.(name, this.#nudge);
     this.#engine.tick();
@@ -104,56 +116,76 @@ export class Session {
     return certification;
   }
 
+  /** How a write that is in the outbox leaves it. */
+  fateOf(id: string): Outcome<void> {
+    const fate = this.#fates.get(id) ?? new Outcome<void>();
+    this.#fates.set(id, fate);
+    return fate;
+  }
+
   /** Why a result in Phase I is not getting certified. */
-  stall(): WedgeError {
+  stall(isWrite: boolean): WedgeError {
+    const details = { mayHaveCommitted: isWrite };
     return this.status.state === "convicted"
       ? new WedgeError(
           "EDGE_CONVICTED",
           "The edge was convicted before this was certified. A write stays queued for its successor.",
+          details,
         )
       : new WedgeError(
           "EDGE_SUSPENDED",
           "The edge is suspended, and this is not certified. Ask again once it has answered the cloud.",
+          details,
         );
   }
 
-  async close(): Promise<void> {
-    if (this.#engine !== undefined) {
-      this.#engine.free();
-      this.#engine = undefined;
-      clearTimeout(this.#timer?.id);
-      for (const name of WAKE_EVENTS) globalThis.removeEventListener?.(name, this.#nudge);
-      const error = closed();
-      for (const waiting of [this.started, ...this.#calls.values(), ...this.#tickets.values()]) waiting.fail(error);
-      this.#calls.clear();
-      this.#tickets.clear();
-      this.#report({ state: "closed", edgeConnected: false, cloudConnected: false });
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  async #close(): Promise<void> {
+    const sent = new Set(this.engine.sentCalls());
+    this.engine.free();
+    this.#engine = undefined;
+    this.#alarm.stop();
+    for (const name of WAKE_EVENTS) globalThis.removeEventListener?.(name, this.#nudge);
+    const [error, inDoubt] = [closed(), closed(true)];
+    for (const [id, call] of this.#calls)
+      call.fail(call.isWrite && (sent.has(id) || !this.#isPrivate) ? inDoubt : error);
+    for (const waiting of [this.started, ...this.#tickets.values()]) waiting.fail(error);
+    for (const fate of this.#fates.values()) fate.fail(inDoubt);
+    for (const table of [this.#calls, this.#tickets, this.#fates]) table.clear();
+    this.#report({ state: "closed", edgeConnected: false, cloudConnected: false, cause: undefined });
+    const isStored = await this.#tabs.close();
+    if (!isStored && this.status.pendingWrites > 0) {
+      const message = `Storage has failed, so up to ${this.status.pendingWrites} waiting operations are lost. Write them anew.`;
+      throw new WedgeError("STORAGE", message, { mayHaveCommitted: true });
     }
-    await this.journal.close();
   }
 
   /** Called from inside the wasm, so it runs none of the app's code. */
   #deliver(events: EngineEvent[], tookMs: number, wakeInMs: number): void {
     for (const event of events) this.#route(event, tookMs);
-    const atMs = performance.now() + wakeInMs;
-    if (this.#timer === undefined || atMs < this.#timer.atMs) {
-      clearTimeout(this.#timer?.id);
-      const tick = (): void => {
-        this.#timer = undefined;
-        this.#engine?.tick();
-      };
-      this.#timer = { id: setTimeout(tick, wakeInMs), atMs };
-    }
+    this.#alarm.set(wakeInMs);
   }
 
   #route(event: EngineEvent, tookMs: number): void {
     switch (event.type) {
       case "store":
-        return this.journal.set(event.key, event.value);
+        return this.#tabs.set(event.key, event.value);
+      case "flush":
+        return this.#tabs.flush();
+      case "look":
+        return void this.#look(event.locked);
+      case "left": {
+        const fate = this.#fates.get(event.id);
+        this.#fates.delete(event.id);
+        return event.error ? fate?.fail(toError(event.error)) : fate?.succeed();
+      }
       case "status":
         return this.#report(event.status);
       case "started":
-        return event.error ? this.started.fail(toError(event.error)) : this.started.succeed();
+        return event.error ? this.started.fail(this.#startError(event.error)) : this.started.succeed();
       case "needToken":
         return void Promise.resolve()
           .then(this.#token)
@@ -167,16 +199,33 @@ export class Session {
         return this.listeners.emit("verdict", this.#verdict(event.verdict));
       case "settled": {
         const certification = this.#tickets.get(event.ticket);
-        if (!event.proof && !event.error) return certification?.turnAway(this.stall());
+        if (!event.proof && !event.error) return certification?.turnAway(this.stall(false));
         this.#tickets.delete(event.ticket);
         return event.error ? certification?.fail(toError(event.error)) : certification?.succeed(event.proof);
       }
       case "failed":
-        this.#calls.get(event.call)?.fail(toError(event.error));
+        this.#calls.get(event.call)?.fail(toError(event.error, this.#causes.behind(event.error.message)));
         return this.forget(event.call);
       default:
         return this.#calls.get(event.call)?.take(event, tookMs);
     }
+  }
+
+  async #look(locked: boolean): Promise<void> {
+    const release = locked ? await this.#tabs.lockOutbox() : undefined;
+    const records = await this.#tabs.look();
+    const { isAbandoned, hasFailed } = this.journal;
+    const mayDiscard = isAbandoned || (release !== undefined && !hasFailed);
+    this.#engine?.looked(records?.adopted ?? [], records?.others, records?.hasCompany ?? true, mayDiscard);
+    if (!locked) return;
+    await this.journal.saved();
+    release?.();
+    this.#engine?.unlocked(isAbandoned || !this.journal.hasFailed);
+  }
+
+  /** A server that turns a connection down gives its reason in words, and that is then the cause. */
+  #startError(failure: Failure): WedgeError {
+    return toError(failure, this.#causes.behind(failure.message) ?? new Error(failure.message));
   }
 
   #verdict(facts: VerdictFacts): Verdict {
@@ -190,7 +239,8 @@ export class Session {
   }
 
   #report(changes: Partial<Status>): void {
-    this.status = Object.freeze({ ...this.status, ...changes });
+    const { cause, ...status } = { ...this.status, ...changes };
+    this.status = Object.freeze(cause === undefined ? status : { ...status, cause });
     this.listeners.emit("status", this.status);
   }
 }

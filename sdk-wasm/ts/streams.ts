@@ -1,12 +1,16 @@
 // Scans and watches. Each asks for its next part only when the app has taken the last.
+import type { Engine } from "#glue";
 import type { Blocks, CallEvent, Scanned } from "./engine.js";
 import type { KeyRange } from "./input.js";
-import { abortable } from "./outcome.js";
 import { type Certification, KeyValue } from "./results.js";
 import type { Session } from "./session.js";
 import type { ScanEntry } from "./types.js";
 
 const [MIN_PART, MAX_PART] = [16, 1024];
+/** The edge keeps a scan's state for a minute after it was last used. */
+const KEEP_EVERY_MS = 20_000;
+/** A scan whose app takes no entry for this long is left to lapse. */
+const MAX_IDLE_MS = 600_000;
 const RETURNED = Symbol("returned");
 
 /**
@@ -64,9 +68,35 @@ export async function* scan(
       (event: Scanned) => ({ ...event, certification: session.certification(event.ticket) }),
       signal,
     );
-    for (const item of part.entries.slice(0, limit)) yield new KeyValue(item, part.certification) as ScanEntry;
+    const keeper = part.stop && limit > part.entries.length ? keepState(session, part, signal) : undefined;
+    try {
+      for (const item of part.entries.slice(0, limit)) {
+        yield new KeyValue(item, part.certification) as ScanEntry;
+        keeper?.noteUse();
+      }
+    } finally {
+      keeper?.stop();
+    }
     [from, cursor, limit] = [part.stop, part.cursor, limit - part.entries.length];
   }
+}
+
+/** Reads an empty range from a scan's state now and then, so that the edge keeps it for a slow app. */
+function keepState(
+  session: Session,
+  { cursor, stop }: Scanned,
+  signal: AbortSignal,
+): { noteUse(): void; stop(): void } {
+  let idleMs = 0;
+  const touch = (engine: Engine, id: number): void => engine.scan(id, stop!, stop, 1, cursor, Infinity);
+  const timer = setInterval(() => {
+    idleMs += KEEP_EVERY_MS;
+    if (idleMs > MAX_IDLE_MS || session.status.state === "closed") return clearInterval(timer);
+    // If the state is gone, the next part says so.
+    session.ask(touch, () => {}, signal).catch(() => {});
+  }, KEEP_EVERY_MS);
+  timer.unref?.();
+  return { noteUse: () => void (idleMs = 0), stop: () => clearInterval(timer) };
 }
 
 /** Blocks from `fromBlock`, or from now: whole, or as their changes to `range`. */
@@ -75,21 +105,20 @@ export function follow<Raw, T>(
   { fromBlock, range, signal }: { fromBlock: number | undefined; range: KeyRange | undefined; signal: AbortSignal },
   convert: (block: number, entries: Raw[], certification: Certification) => T[],
 ): AsyncGenerator<T> {
-  const first =
+  const start =
     fromBlock === undefined
       ? session.ask(
           (engine, id) => engine.head(id),
-          (event: CallEvent & { type: "head" }) => event.size,
+          (event: CallEvent & { type: "head" }) => event.cursor,
           signal,
         )
-      : Promise.resolve(fromBlock);
-  first.catch(() => {});
+      : undefined;
+  start?.catch(() => {});
   return (async function* () {
-    const block = await abortable(first, signal);
-    let cursor: Uint8Array | undefined;
+    let cursor = await start;
     for (;;) {
       yield* await session.ask(
-        (engine, id) => engine.follow(id, block, cursor, range?.from, range?.until),
+        (engine, id) => engine.follow(id, fromBlock ?? 0, cursor, range?.from, range?.until),
         (event: Blocks) => {
           cursor = event.cursor;
           return event.blocks.flatMap((it) => convert(it.block, it.entries as Raw[], session.certification(it.ticket)));

@@ -74,6 +74,24 @@ export interface Write extends Phased {
   receipt(options?: WaitOptions): Promise<Uint8Array>;
 }
 
+/** A write that has not reached Phase II. The calls of one tick are one write. */
+export interface OutboxEntry {
+  /** The same in every tab and page load. */
+  readonly id: string;
+  readonly operations: Omit<Entry, "author">[];
+  /**
+   * As it was when the outbox was listed.
+   * - `queued`: it was never sent, and can be discarded.
+   * - `sent`: the edge may have it.
+   * - `promised`: it is in Phase I.
+   */
+  readonly state: "queued" | "sent" | "promised";
+  /** Resolves at Phase II, and rejects if the write leaves the outbox otherwise. */
+  certified(options?: WaitOptions): Promise<void>;
+  /** Removes a `queued` write for good. Rejects with `INVALID_INPUT` if it has been sent. */
+  discard(): Promise<void>;
+}
+
 export interface Read extends Phased {
   /** `undefined` when the key is proved absent. An empty value is not absence. */
   readonly value: Uint8Array | undefined;
@@ -170,6 +188,8 @@ export interface Status {
   hasStandby: boolean;
   /** `memory` when queued writes would not outlive this client, as when IndexedDB has failed. */
   storage: "durable" | "memory";
+  /** Why a server cannot be reached, the client is shut out, or writes wait, as far as that is known. */
+  cause?: string | undefined;
 }
 
 /** Something that the client is taking to the cloud. */
@@ -191,7 +211,10 @@ export interface VerdictFacts {
 }
 
 export interface Verdict extends VerdictFacts {
-  /** Fetches a conviction with its evidence, as bytes that `verifyReceipt` judges again offline. */
+  /**
+   * Fetches a conviction with its evidence, as bytes that `verifyReceipt` judges again offline. The
+   * evidence may hold users' keys and values.
+   */
   receipt(options?: WaitOptions): Promise<Uint8Array>;
 }
 
@@ -201,12 +224,39 @@ export interface Events {
   verdict: Verdict;
 }
 
-/** What a receipt proves. Times are the cloud's. */
+/** The part of a write that a receipt shows. */
+export interface ProvenWrite {
+  block: number;
+  /** The write's operations from number `first`, counted from 0. It has `total`. */
+  entries: Entry[];
+  first: number;
+  total: number;
+  /** The block was certified at or before this time. */
+  timeMs: number;
+  /** The cloud audited the block before certifying it. Without that, a lying edge's block may be void. */
+  audited: boolean;
+}
+
+/** The state that a read's receipt is about. It was current at some moment from `sinceMs` to `timeMs`. */
+export interface ProvenState {
+  key: Uint8Array;
+  /** The state is that of the log's first `logSize` blocks. */
+  logSize: number;
+  /** Those hold all that was certified before this time. */
+  sinceMs: number;
+  /** They were all certified at or before this time. */
+  timeMs: number;
+  /** The cloud had audited them all. */
+  audited: boolean;
+}
+
+/** What a receipt proves. Times are the cloud's, since 1970. */
 export type Proven = { partition: string } & (
-  | { type: "write"; block: number; entries: Entry[]; timeMs: number }
-  | { type: "value"; key: Uint8Array; value: Uint8Array; block: number; logSize: number; timeMs: number }
-  | { type: "absence"; key: Uint8Array; logSize: number; timeMs: number }
-  | { type: "conviction"; verdict: VerdictFacts; operator: string }
+  | ({ type: "write" } & ProvenWrite)
+  | ({ type: "value"; value: Uint8Array; block: number } & ProvenState)
+  | ({ type: "absence" } & ProvenState)
+  /** Its evidence shows this many of the users' `values` to whoever gets it. */
+  | { type: "conviction"; verdict: VerdictFacts; operator: string; values: number }
 );
 
 /** A connection to one partition. Every result is verified, and every failure is a `WedgeError`. */
@@ -228,6 +278,11 @@ export interface Client {
   watch(options?: WatchOptions): AsyncIterableIterator<Change>;
   /** Blocks as they come, proved gap-free. It goes on across reconnects. */
   tail(options?: TailOptions): AsyncIterableIterator<Block>;
+  /**
+   * The device's writes that have not reached Phase II, oldest first, from earlier page loads too.
+   * Those of another open tab are as of the client's last look, and this call starts another.
+   */
+  outbox(): OutboxEntry[];
   /** Returns a function that unsubscribes. */
   on<Name extends keyof Events>(name: Name, listener: (event: Events[Name]) => void): () => void;
   readonly status: Status;
@@ -235,6 +290,9 @@ export interface Client {
   readonly checkpoint: Checkpoint | undefined;
   /** The `author` of this client's entries. */
   readonly publicKey: string;
-  /** Calls that still wait reject with `CLOSED`. Stored writes are finished by the next `connect`. */
+  /**
+   * Calls that still wait reject with `CLOSED`, and the next `connect` finishes their writes. It
+   * resolves once those are stored, and rejects with `STORAGE` if they cannot be.
+   */
   close(): Promise<void>;
 }

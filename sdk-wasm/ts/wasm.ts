@@ -11,6 +11,9 @@ interface Limits {
   writeBytes: number;
 }
 
+/** A module that only declares the type of a function which returns a vector. */
+const USES_SIMD = [0, 0x61, 0x73, 0x6d, 1, 0, 0, 0, 1, 5, 1, 0x60, 0, 1, 0x7b];
+
 let loading: Promise<void> | undefined;
 let known: Limits | undefined;
 
@@ -43,9 +46,17 @@ async function load(loader: WasmLoader): Promise<void> {
   try {
     await init({ module_or_path: source instanceof WebAssembly.Module ? source : await WebAssembly.compile(source) });
   } catch (cause) {
-    const advice = /Content.Security.Policy|CSP|unsafe-eval|disallowed/i.test(describe(cause))
-      ? "Add 'wasm-unsafe-eval' to script-src in the page's Content Security Policy."
-      : "Use the wasm file of this version of the package, in a current browser.";
-    throw new WedgeError("UNSUPPORTED", `The WebAssembly module did not load. ${advice}`, { cause });
+    throw new WedgeError("UNSUPPORTED", `The WebAssembly module did not load. ${adviceOn(cause)}`, { cause });
   }
+}
+
+function adviceOn(cause: unknown): string {
+  const isForbidden = /Content.Security.Policy|CSP|unsafe-eval|disallowed/i.test(describe(cause));
+  if (isForbidden && ("WebSocketPair" in globalThis || "EdgeRuntime" in globalThis)) {
+    return 'This runtime compiles none itself. Import "wedgechain/wedgechain.wasm", and pass it as wasm to "wedgechain/slim".';
+  }
+  if (isForbidden) return "Add 'wasm-unsafe-eval' to script-src in the page's Content Security Policy.";
+  return WebAssembly.validate(new Uint8Array(USES_SIMD))
+    ? "Use the wasm file of this version of the package."
+    : "This platform lacks WebAssembly SIMD. It needs Chrome 91, Firefox 89 or Safari 16.4, and on x86 a processor with SSE4.1.";
 }

@@ -8,8 +8,18 @@ import { Phased } from "./results.js";
 import type { Call, Session } from "./session.js";
 import type * as api from "./types.js";
 
+let lastTimeUs = 0;
+
+/** The time of a call. It rises from each to the next, whichever client in this realm they are made on. */
+function nextTimeUs(): number {
+  lastTimeUs = Math.max(lastTimeUs + 1, Date.now() * 1000);
+  return lastTimeUs;
+}
+
 /** The calls that share one signature. */
 class Group implements Call {
+  readonly isWrite = true;
+  readonly timeUs = nextTimeUs();
   block = 0;
   readonly promised = new Outcome<void>();
   /** With the material for receipts. */
@@ -31,7 +41,7 @@ class Group implements Call {
       this.#session.forget(event.call);
       this.certified.succeed(event.material);
     } else {
-      this.certified.turnAway(this.#session.stall());
+      this.certified.turnAway(this.#session.stall(true));
     }
   }
 
@@ -92,6 +102,8 @@ export class Writer {
   flush(reserve = 0): void {
     const open = this.#open;
     this.#open = undefined;
-    if (open) this.#session.begin(open.group, (engine, id) => engine.write(id, open.edits.finish(), reserve));
+    if (!open) return;
+    const { edits, group } = open;
+    this.#session.begin(group, (engine, id) => engine.write(id, edits.finish(), reserve, group.timeUs));
   }
 }

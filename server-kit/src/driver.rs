@@ -4,6 +4,7 @@
 //! puts it back, and goes on with the job that it asked for. So one thread takes a request, does
 //! its work and hands over the reply, and waking threads costs more than most of that work.
 
+use crate::framed::Framed;
 use crate::listener::Peer;
 use crate::machine::{Action, Event, Job, Link, Machine};
 use crate::meter::Meter;
@@ -11,7 +12,7 @@ use crate::metrics::Report;
 use crate::process::{now, yield_to_others};
 use crate::socket::{self, Inlet, Order, Orders, Outlet};
 use anyhow::{Context, Result, anyhow, bail};
-use axum::extract::ws::WebSocketUpgrade;
+use axum::extract::Request;
 use axum::response::Response;
 use parking_lot::Mutex;
 use std::collections::{HashMap, VecDeque};
@@ -55,8 +56,8 @@ struct Inbox<M: Machine> {
     ended: oneshot::Sender<Result<()>>,
 }
 
-struct Core<M> {
-    machine: M,
+struct Core<M: Machine> {
+    machine: Framed<M>,
     outlets: HashMap<Link, Outlet>,
     stop_at_ms: Option<u64>,
 }
@@ -83,6 +84,7 @@ impl<M: Machine> Driver<M> {
         tls: Option<Arc<rustls::ClientConfig>>,
     ) -> (Self, oneshot::Receiver<Result<()>>) {
         let (ended, outcome) = oneshot::channel();
+        let machine = Framed::new(machine);
         let idle = Some(Box::new(Core { machine, outlets: HashMap::new(), stop_at_ms: None }));
         let driver = Self(Arc::new(Shared {
             inbox: Mutex::new(Some(Inbox { inputs: VecDeque::new(), idle, ended })),
@@ -100,9 +102,9 @@ impl<M: Machine> Driver<M> {
     }
 
     /// Hands a WebSocket to the machine.
-    pub fn accept(&self, upgrade: WebSocketUpgrade, peer: Peer, message_bytes: usize) -> Response {
+    pub fn accept(&self, request: Request, peer: Peer, message_bytes: usize) -> Response {
         let driver = self.clone();
-        peer.upgrade(upgrade, message_bytes, async move |socket, meter, deadline| {
+        peer.upgrade(request, message_bytes, async move |socket, meter, deadline| {
             let link = Link(driver.0.next_link.fetch_add(1, Relaxed));
             let (outlet, orders) = socket::outlet();
             driver.input(Input::Accepted(link, outlet));
@@ -161,7 +163,9 @@ impl<M: Machine> Driver<M> {
             for job in jobs {
                 let driver = self.clone();
                 self.0.runtime.spawn_blocking(move || {
-                    driver.offer(Self::outcome_of(job)).into_iter().for_each(|it| driver.drive(it));
+                    if let Some(core) = driver.offer(Self::outcome_of(job)) {
+                        driver.drive(core);
+                    }
                 });
             }
             match kept.or_else(|| self.offer(Self::outcome_of(own_job?))) {
@@ -230,6 +234,7 @@ impl<M: Machine> Driver<M> {
         };
         match action {
             Action::Admit(link, message_bytes) => give(link, Order::Admit(message_bytes)),
+            Action::Sends(..) => {}
             Action::Send(link, message) => give(link, Order::Send(message)),
             Action::Flush(link) => give(link, Order::Flush),
             Action::Close(link) => drop(outlets.remove(&link)),

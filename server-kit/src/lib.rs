@@ -5,6 +5,7 @@
 
 pub mod driver;
 pub mod folder;
+pub mod framed;
 pub mod listener;
 pub mod lobby;
 pub mod machine;

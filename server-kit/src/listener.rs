@@ -3,10 +3,13 @@
 use crate::meter::{Meter, Metered};
 use crate::{socket, tls};
 use anyhow::{Context, ensure};
-use axum::extract::ws::{WebSocket, WebSocketUpgrade};
-use axum::response::Response;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 use hyper::service::{Service, service_fn};
+use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use std::net::SocketAddr;
@@ -19,6 +22,9 @@ use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsAcceptor;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use wedge_protocol::handshake::{Denial, DenialCode};
 
 /// Sockets beyond the connection limit: for health checks, and for telling peers about the limit.
@@ -59,6 +65,7 @@ pub struct Peer {
 }
 
 pub type PeerOf = Extension<Peer>;
+type Socket = WebSocketStream<TokioIo<Upgraded>>;
 
 impl ListenOptions {
     /// Binds, and serves until the runtime ends.
@@ -165,18 +172,17 @@ impl Peer {
         }
     }
 
-    pub(crate) fn upgrade<F: Future<Output = ()> + Send>(
+    pub(crate) fn upgrade<F: Future<Output = ()> + Send + 'static>(
         self,
-        upgrade: WebSocketUpgrade,
+        request: Request,
         message_bytes: usize,
-        serve: impl FnOnce(WebSocket, Arc<Meter>, Instant) -> F + Send + 'static,
+        serve: impl FnOnce(Socket, Arc<Meter>, Instant) -> F + Send + 'static,
     ) -> Response {
         let Ok(connection) = self.connections.clone().try_acquire_owned() else {
             let reason = "the server is at its connection limit";
-            return self.deny(upgrade, Denial::new(DenialCode::Unavailable, reason));
+            return self.deny(request, Denial::new(DenialCode::Unavailable, reason));
         };
-        let upgrade = small_buffers(upgrade).max_message_size(message_bytes);
-        upgrade.max_frame_size(message_bytes).on_upgrade(async move |socket| {
+        on_upgrade(request, message_bytes, async move |socket| {
             self.meter.message_ended();
             serve(socket, self.meter.clone(), self.deadline).await;
             drop((connection, self));
@@ -184,15 +190,42 @@ impl Peer {
     }
 
     /// Refuses over the WebSocket, since a browser cannot read the HTTP status of an upgrade.
-    pub fn deny(self, upgrade: WebSocketUpgrade, denial: Denial) -> Response {
-        small_buffers(upgrade).on_upgrade(async move |socket| {
-            socket::close(socket, Some(denial.to_bytes())).await;
+    pub fn deny(self, request: Request, denial: Denial) -> Response {
+        on_upgrade(request, 0, async move |socket| {
+            socket::close(socket, Some(denial)).await;
             drop(self);
         })
     }
+
+    /// For a path that no route has. `reason` is for a client that was given the wrong URL.
+    pub fn not_found(self, request: Request, reason: &str) -> Response {
+        if request.headers().contains_key(header::SEC_WEBSOCKET_KEY) {
+            self.deny(request, Denial::new(DenialCode::Unavailable, reason))
+        } else {
+            StatusCode::NOT_FOUND.into_response()
+        }
+    }
 }
 
-/// The default is 128 KiB each way for every socket.
-fn small_buffers(upgrade: WebSocketUpgrade) -> WebSocketUpgrade {
-    upgrade.read_buffer_size(16 << 10).write_buffer_size(0)
+/// axum's own WebSocket cannot send a message in fragments.
+fn on_upgrade<F: Future<Output = ()> + Send + 'static>(
+    request: Request,
+    message_bytes: usize,
+    serve: impl FnOnce(Socket) -> F + Send + 'static,
+) -> Response {
+    let Ok(response) = create_response_with_body(&request, Body::empty) else {
+        return (StatusCode::BAD_REQUEST, "this is a WebSocket's path\n").into_response();
+    };
+    // The default buffers are 128 KiB each way for every socket.
+    let config = WebSocketConfig::default()
+        .read_buffer_size(16 << 10)
+        .write_buffer_size(0)
+        .max_message_size(Some(message_bytes))
+        .max_frame_size(Some(message_bytes));
+    tokio::spawn(async move {
+        let Ok(upgraded) = hyper::upgrade::on(request).await else { return };
+        let stream = TokioIo::new(upgraded);
+        serve(WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await).await;
+    });
+    response
 }

@@ -27,6 +27,11 @@ impl Lobby {
         self.links.remove(&link);
     }
 
+    /// The link version that was agreed, until the link leaves the lobby.
+    pub fn version(&self, link: Link) -> Option<u16> {
+        self.links.get(&link)?.as_ref().map(Transcript::version)
+    }
+
     /// Returns a login once the peer has proved its key. The link then leaves the lobby, as it
     /// does when it is turned away.
     pub fn message<D>(

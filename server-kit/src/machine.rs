@@ -4,6 +4,7 @@ use crate::metrics::Report;
 use borsh::BorshSerialize;
 use wedge_protocol::codec::encode;
 use wedge_protocol::handshake::{Denial, DenialCode};
+use wedge_protocol::link::{Direction, Progress};
 
 /// Drive it by calling [`handle`](Self::handle) for each event at hand, then
 /// [`poll`](Self::poll) once, and carrying out the actions in order. Poll again at
@@ -49,7 +50,12 @@ impl Link {
 pub enum Event<D> {
     Opened(Link),
     Message(Link, Vec<u8>),
-    /// All that was sent before an [`Action::Flush`] has left the process.
+    /// Link version 2: more of a message has come, and it is not whole yet.
+    Arriving(Link, Progress),
+    /// Link version 2: it has lately carried about this many bytes to the peer in half a second.
+    Carries(Link, usize),
+    /// The replies that were sent before an [`Action::Flush`] have left the process, but for at
+    /// most one that is under way in pieces.
     Flushed(Link),
     /// Also reported for a dial that failed.
     Closed(Link),
@@ -62,6 +68,8 @@ pub enum Action<D> {
     Dial(Link, String),
     /// The peer is authenticated, and may send messages of this many bytes.
     Admit(Link, usize),
+    /// Which messages the link is sent, and so which of them may overtake others.
+    Sends(Link, Direction),
     Send(Link, Vec<u8>),
     Flush(Link),
     Close(Link),
@@ -90,6 +98,12 @@ impl<D> Outbox<D> {
 
     pub fn send(&mut self, link: Link, message: &impl BorshSerialize) {
         self.push(Action::Send(link, encode(message)));
+    }
+
+    /// The peer is authenticated. On a link that was dialled, do this after sending the login.
+    pub fn admit(&mut self, link: Link, sends: Direction, message_bytes: usize) {
+        self.push(Action::Admit(link, message_bytes));
+        self.push(Action::Sends(link, sends));
     }
 
     /// Says why, and closes.

@@ -2,74 +2,95 @@
 //!
 //! A WebSocket library buffers a whole message before anyone sees it, and keeps that buffer for
 //! as long as the socket lives. So bytes are counted below it, as they are read, and a connection
-//! stays charged for its largest message.
+//! stays charged for the largest message that it has sent. Only link version 1 has large ones.
 
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// What each connection may buffer without being charged. It holds an HTTP head and a handshake.
-const FREE_BYTES: usize = 32 << 10;
+/// What each connection may buffer without being charged. It holds an HTTP head and a handshake, or
+/// a frame of link version 2 and what was read with it.
+const FREE_BYTES: usize = 48 << 10;
 const BUDGET_BYTES: usize = 96 << 20;
 
-/// One connection's share of a budget that all of a listener's connections draw on.
+/// One connection's activity, and its share of a budget that all of a listener's connections draw on.
 pub struct Meter {
     charged_to: Arc<AtomicUsize>,
-    allowed: AtomicUsize,
+    /// The largest message that it may send, once it is admitted.
+    admitted_bytes: AtomicUsize,
     /// Read since the last whole message.
     pending: AtomicUsize,
-    largest_read: AtomicUsize,
-    largest_written: AtomicUsize,
+    largest: AtomicUsize,
+    heard: AtomicBool,
+    used: AtomicBool,
 }
 
 impl Meter {
     pub fn new(charged_to: Arc<AtomicUsize>) -> Self {
-        let free = || AtomicUsize::new(FREE_BYTES);
-        let pending = AtomicUsize::new(0);
-        Self { charged_to, allowed: free(), pending, largest_read: free(), largest_written: free() }
+        Self {
+            charged_to,
+            admitted_bytes: AtomicUsize::new(0),
+            pending: AtomicUsize::new(0),
+            largest: AtomicUsize::new(FREE_BYTES),
+            heard: AtomicBool::new(false),
+            used: AtomicBool::new(false),
+        }
     }
 
-    pub fn allow(&self, message_bytes: usize) {
-        self.allowed.store(message_bytes + FREE_BYTES, Relaxed);
+    pub fn admit(&self, message_bytes: usize) {
+        self.admitted_bytes.store(message_bytes, Relaxed);
+    }
+
+    pub fn is_admitted(&self) -> bool {
+        self.admitted_bytes.load(Relaxed) > 0
     }
 
     pub fn message_ended(&self) {
         self.pending.store(0, Relaxed);
+        self.heard.store(true, Relaxed);
     }
 
-    pub fn wrote(&self, message_bytes: usize) {
-        self.grow(&self.largest_written, message_bytes);
+    /// Whether any byte has been read since this was last asked.
+    pub fn take_heard(&self) -> bool {
+        self.heard.swap(false, Relaxed)
+    }
+
+    /// The connection is not idle: it carries more than pings.
+    pub fn was_used(&self) {
+        self.used.store(true, Relaxed);
+    }
+
+    pub fn take_used(&self) -> bool {
+        self.used.swap(false, Relaxed)
     }
 
     /// Whether closing this connection, once it is idle, would give back memory that others need.
     pub fn is_hoarding(&self) -> bool {
-        self.charge() > 8 * FREE_BYTES && self.charged_to.load(Relaxed) > BUDGET_BYTES / 2
+        self.charge() > 0 && self.charged_to.load(Relaxed) > BUDGET_BYTES / 2
     }
 
     fn read(&self, bytes: usize) -> io::Result<()> {
+        self.heard.store(true, Relaxed);
         let pending = self.pending.fetch_add(bytes, Relaxed) + bytes;
-        if pending > self.allowed.load(Relaxed) {
+        if pending <= FREE_BYTES {
+            return Ok(());
+        }
+        self.was_used();
+        if pending > self.admitted_bytes.load(Relaxed) + FREE_BYTES {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        if self.grow(&self.largest_read, pending) > BUDGET_BYTES {
+        let growth = pending.saturating_sub(self.largest.fetch_max(pending, Relaxed));
+        if growth > 0 && self.charged_to.fetch_add(growth, Relaxed) + growth > BUDGET_BYTES {
             return Err(io::ErrorKind::OutOfMemory.into());
         }
         Ok(())
     }
 
-    /// Returns the whole budget's use if this connection's share grew, and otherwise 0.
-    fn grow(&self, largest: &AtomicUsize, bytes: usize) -> usize {
-        match bytes.saturating_sub(largest.fetch_max(bytes, Relaxed)) {
-            0 => 0,
-            growth => self.charged_to.fetch_add(growth, Relaxed) + growth,
-        }
-    }
-
     fn charge(&self) -> usize {
-        self.largest_read.load(Relaxed) + self.largest_written.load(Relaxed) - 2 * FREE_BYTES
+        self.largest.load(Relaxed) - FREE_BYTES
     }
 }
 

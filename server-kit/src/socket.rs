@@ -1,22 +1,27 @@
-//! Moves messages between one WebSocket and a machine.
+//! Moves messages between one WebSocket and a machine. Reading never waits for writing.
 
 use crate::meter::Meter;
-use axum::extract::ws;
 use futures_util::{Sink, SinkExt, Stream, StreamExt};
-use std::error::Error;
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
-use tokio::sync::mpsc;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout};
-use tokio_tungstenite::tungstenite;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
+use tokio_tungstenite::tungstenite::{Bytes, Error, Message};
 use wedge_protocol::handshake::{Denial, DenialCode};
+use wedge_protocol::link::MAX_FRAME_BYTES;
 
 /// The silence after which a peer is pinged. Browsers answer even from a hidden tab.
 const PING_AFTER: Duration = Duration::from_secs(10);
-/// How long a peer may take over one message, either way.
+/// How long a peer may send no byte, or take none of what waits for it.
 const PATIENCE: Duration = Duration::from_secs(45);
+/// How long a connection that hoards memory may be idle.
+const HOARDING: Duration = Duration::from_secs(2);
 /// Closing at once on a peer that is still sending would reset the link, and lose the denial.
 const LINGER: Duration = Duration::from_millis(250);
 const MAX_QUEUED_BYTES: usize = 64 << 20;
@@ -60,128 +65,148 @@ pub trait Inlet {
     fn flushed(&self);
 }
 
-/// A message of either WebSocket library.
-pub trait Frame: Sized {
-    fn binary(bytes: Vec<u8>) -> Self;
-    fn ping() -> Self;
-    fn read(self) -> Incoming;
+/// How a socket's life ends.
+enum End {
+    /// The peer is gone, or deaf.
+    Lost,
+    /// With this last message, if any.
+    Close(Option<Denial>),
 }
-
-pub enum Incoming {
-    Binary(Vec<u8>),
-    Text,
-    Control,
-}
-
-macro_rules! frame {
-    ($message:ty) => {
-        impl Frame for $message {
-            fn binary(bytes: Vec<u8>) -> Self {
-                Self::Binary(bytes.into())
-            }
-
-            fn ping() -> Self {
-                Self::Ping(Default::default())
-            }
-
-            fn read(self) -> Incoming {
-                match self {
-                    Self::Binary(bytes) => Incoming::Binary(bytes.to_vec()),
-                    Self::Text(_) => Incoming::Text,
-                    _ => Incoming::Control,
-                }
-            }
-        }
-    };
-}
-frame!(ws::Message);
-frame!(tungstenite::Message);
-
-pub trait Socket<F, E>: Stream<Item = Result<F, E>> + Sink<F> + Unpin {}
-impl<F, E, S: Stream<Item = Result<F, E>> + Sink<F> + Unpin> Socket<F, E> for S {}
 
 /// Runs until either side closes. The peer must be admitted by `deadline`.
-pub async fn pump<F: Frame, E: Error + 'static>(
-    mut socket: impl Socket<F, E>,
-    mut orders: Orders,
+pub async fn pump(
+    socket: WebSocketStream<impl AsyncRead + AsyncWrite + Unpin>,
+    orders: Orders,
     inlet: &impl Inlet,
     meter: &Meter,
     deadline: Instant,
 ) {
-    let mut deadline = Some(deadline);
-    let (mut heard, mut active, mut pinged) = (Instant::now(), Instant::now(), false);
+    let (mut sink, mut stream) = socket.split();
+    let ping = Notify::new();
+    let end = tokio::select! {
+        biased;
+        end = write_all(&mut sink, orders, inlet, meter, &ping) => end,
+        end = read_all(&mut stream, inlet, meter, deadline, &ping) => end,
+    };
+    if let End::Close(denial) = end {
+        close(sink, denial).await;
+    }
+}
+
+async fn write_all(
+    sink: &mut (impl Sink<Message> + Unpin),
+    mut orders: Orders,
+    inlet: &impl Inlet,
+    meter: &Meter,
+    ping: &Notify,
+) -> End {
+    loop {
+        let order = tokio::select! {
+            order = orders.orders.recv() => order,
+            () = ping.notified() => {
+                in_time(sink.send(Message::Ping(Bytes::new()))).await;
+                continue;
+            }
+        };
+        let Some(order) = order else { return End::Close(None) };
+        let awaited = matches!(order, Order::Flush);
+        match order {
+            Order::Admit(message_bytes) => meter.admit(message_bytes),
+            Order::Flush => {}
+            Order::Send(message) => {
+                let bytes = message.len();
+                if !write(sink, message.into(), meter).await {
+                    return End::Lost;
+                }
+                orders.queued_bytes.fetch_sub(bytes, Relaxed);
+            }
+        }
+        // Messages that wait together share a system call.
+        if (awaited || orders.orders.is_empty()) && !in_time(sink.flush()).await {
+            return End::Lost;
+        }
+        if awaited {
+            inlet.flushed();
+        }
+    }
+}
+
+/// In fragments, since the library would keep a buffer as large as the message for good.
+async fn write(sink: &mut (impl Sink<Message> + Unpin), mut rest: Bytes, meter: &Meter) -> bool {
+    let mut kind = Data::Binary;
+    loop {
+        let fragment = rest.split_to(rest.len().min(MAX_FRAME_BYTES));
+        let frame = Frame::message(fragment, OpCode::Data(kind), rest.is_empty());
+        if !in_time(sink.feed(Message::Frame(frame))).await {
+            return false;
+        }
+        meter.was_used();
+        if rest.is_empty() {
+            return true;
+        }
+        kind = Data::Continue;
+    }
+}
+
+async fn read_all(
+    stream: &mut (impl Stream<Item = Result<Message, Error>> + Unpin),
+    inlet: &impl Inlet,
+    meter: &Meter,
+    deadline: Instant,
+    ping: &Notify,
+) -> End {
+    let mut heard = Instant::now();
+    let mut used = Instant::now();
+    let mut pinged = false;
     let mut checks = tokio::time::interval(Duration::from_secs(1));
     checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    let denial = loop {
+    loop {
         tokio::select! {
             biased;
-            order = orders.orders.recv() => {
-                let Some(order) = order else { break None };
-                let awaited = matches!(order, Order::Flush);
-                match order {
-                    Order::Admit(message_bytes) => {
-                        meter.allow(message_bytes);
-                        deadline = None;
-                    }
-                    Order::Flush => {}
-                    Order::Send(message) => {
-                        let bytes = message.len();
-                        meter.wrote(bytes);
-                        if !in_time(socket.feed(F::binary(message))).await {
-                            return;
-                        }
-                        orders.queued_bytes.fetch_sub(bytes, Relaxed);
-                        active = Instant::now();
-                    }
-                }
-                // Messages that wait together share a system call.
-                if (awaited || orders.orders.is_empty()) && !in_time(socket.flush()).await {
-                    return;
-                }
-                if awaited {
-                    inlet.flushed();
-                }
-            }
-            frame = socket.next() => {
-                meter.message_ended();
-                (heard, pinged) = (Instant::now(), false);
-                match frame.map(|frame| frame.map(F::read).map_err(|error| denial_for(&error))) {
-                    None => return,
-                    Some(Err(denial)) => break denial,
-                    Some(Ok(Incoming::Control)) => {}
-                    Some(Ok(Incoming::Text)) => {
-                        break Some(Denial::new(DenialCode::Malformed, "messages are binary"));
-                    }
-                    Some(Ok(Incoming::Binary(message))) => {
-                        inlet.deliver(message).await;
-                        active = heard;
-                    }
-                }
-            }
             now = checks.tick() => {
-                if deadline.is_some_and(|deadline| now >= deadline) {
-                    break Some(Denial::new(DenialCode::Unavailable, "the handshake took too long"));
+                if meter.take_heard() {
+                    heard = now;
+                    pinged = false;
                 }
-                if heard.elapsed() > PATIENCE {
-                    return;
+                if meter.take_used() {
+                    used = now;
                 }
-                if meter.is_hoarding() && active.elapsed() > Duration::from_secs(2) {
-                    break None;
+                if !meter.is_admitted() && now >= deadline {
+                    let reason = "the handshake took too long";
+                    return End::Close(Some(Denial::new(DenialCode::Unavailable, reason)));
+                } else if heard.elapsed() > PATIENCE {
+                    return End::Lost;
+                } else if meter.is_hoarding() && used.elapsed() > HOARDING {
+                    return End::Close(None);
+                } else if heard.elapsed() > PING_AFTER && !std::mem::replace(&mut pinged, true) {
+                    ping.notify_one();
                 }
-                if heard.elapsed() > PING_AFTER && !std::mem::replace(&mut pinged, true) {
-                    in_time(socket.send(F::ping())).await;
+            }
+            message = stream.next() => {
+                meter.message_ended();
+                match message {
+                    None => return End::Lost,
+                    Some(Err(error)) => return End::Close(denial_for(&error)),
+                    Some(Ok(Message::Text(_))) => {
+                        let denial = Denial::new(DenialCode::Malformed, "messages are binary");
+                        return End::Close(Some(denial));
+                    }
+                    Some(Ok(Message::Binary(message))) => {
+                        meter.was_used();
+                        inlet.deliver(message.to_vec()).await;
+                    }
+                    Some(Ok(_)) => {}
                 }
             }
         }
-    };
-    close(socket, denial.map(|denial| denial.to_bytes())).await;
+    }
 }
 
-pub async fn close<F: Frame, E>(mut socket: impl Socket<F, E>, last: Option<Vec<u8>>) {
+pub async fn close(mut sink: impl Sink<Message> + Unpin, last: Option<Denial>) {
     if let Some(last) = last {
-        in_time(socket.send(F::binary(last))).await;
+        in_time(sink.send(Message::binary(last.to_bytes()))).await;
     }
-    let _ = timeout(LINGER, socket.close()).await;
+    let _ = timeout(LINGER, sink.close()).await;
     sleep(LINGER).await;
 }
 
@@ -190,12 +215,11 @@ async fn in_time<E>(writing: impl Future<Output = Result<(), E>>) -> bool {
 }
 
 /// What to tell a peer whose message could not be read, if it is still there.
-fn denial_for(error: &(dyn Error + 'static)) -> Option<Denial> {
+fn denial_for(error: &Error) -> Option<Denial> {
     let too_large = || Denial::new(DenialCode::TooLarge, "the message is too large");
-    let mut causes = std::iter::successors(Some(error), |&error| error.source());
-    match causes.find_map(|cause| cause.downcast_ref())? {
-        tungstenite::Error::Capacity(_) => Some(too_large()),
-        tungstenite::Error::Io(error) => match error.kind() {
+    match error {
+        Error::Capacity(_) => Some(too_large()),
+        Error::Io(error) => match error.kind() {
             ErrorKind::FileTooLarge => Some(too_large()),
             ErrorKind::OutOfMemory => {
                 Some(Denial::new(DenialCode::Unavailable, "too many large messages at once"))

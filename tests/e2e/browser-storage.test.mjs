@@ -14,6 +14,12 @@ async function connectInPage(options) {
 const storedKeys = async () =>
   (await (await import("/dist/index.js")).indexedDbStorage().load("")).map(([key]) => key.split("/").at(-1));
 
+/** All that is stored beside the identity, what is trusted, the last partition, and the outbox's shared records. */
+const leftovers = async (page) =>
+  (await page.evaluate(storedKeys)).filter(
+    (key) => !/^(identity|trust|auditing|\.partition|[tm]\w*-[\w-]*)$/.test(key),
+  );
+
 for (const name of BROWSERS) {
   describe(name, () => {
     let browser;
@@ -51,10 +57,14 @@ for (const name of BROWSERS) {
       const pending = await Promise.all(
         [tabs[1], ...later].map((page) => page.evaluate(() => db.status.pendingWrites)),
       );
-      assert.deepEqual([pending, new Set([...tabs, ...later].map((page) => page.key)).size], [[1, 1, 0], 1]);
+      // Whichever tab looks first takes over the closed one's write.
+      assert.deepEqual(
+        [pending[0] + pending[1], pending[2], new Set([...tabs, ...later].map((page) => page.key)).size],
+        [2, 0, 1],
+      );
       stack.edgeRelay.cut = false;
-      await until("an empty queue", async () => (await later[0].evaluate(storedKeys)).length === 3);
-      assert.deepEqual((await later[1].evaluate(() => stage.wholeLog(db))).sort(), ["from 0", "from 1"]);
+      await until("an empty queue", async () => (await leftovers(later[0])).length === 0);
+      assert.deepEqual(await later[1].evaluate(() => stage.wholeLog(db)), ["from 0", "from 1"]);
     });
 
     for (const [lie, outcome] of [
@@ -69,13 +79,30 @@ for (const name of BROWSERS) {
         await first.close();
         await until("its lock", () => observer.evaluate(async () => (await navigator.locks.query()).held.length === 1));
         const next = await tab();
-        assert.equal(await next.evaluate(() => db.status.uncertifiedWrites), 1);
+        const uncertified = await Promise.all(
+          [observer, next].map((it) => it.evaluate(() => db.status.uncertifiedWrites)),
+        );
+        assert.equal(uncertified[0] + uncertified[1], 1);
         stack.cutCloud(false);
         if (lie) await until("the verdict", () => next.evaluate(() => verdicts.includes("suspended")));
-        else await until("Phase II", async () => (await next.evaluate(storedKeys)).length === 3);
+        else await until("Phase II", async () => (await leftovers(next)).length === 0);
         assert.equal((await stack.edge.metrics()).log_blocks, 1);
       });
     }
+
+    test("a write that waits offline is stored with strict durability", async (t) => {
+      const { stack, tab } = await setUp(t);
+      const page = await tab(() => {
+        const { put } = IDBObjectStore.prototype;
+        IDBObjectStore.prototype.put = function (value, key) {
+          if (/\/w\w+$/.test(key)) globalThis.durability = this.transaction.durability;
+          return put.call(this, value, key);
+        };
+      });
+      stack.edgeRelay.cut = true;
+      await page.evaluate(() => stage.state(db, "offline").then(() => void db.put("k", "v")));
+      assert.equal(await until("the save", () => page.evaluate(() => globalThis.durability)), "strict");
+    });
 
     test("if IndexedDB refuses to open, the client works in memory, and says so", async (t) => {
       const page = await (
@@ -115,7 +142,7 @@ for (const name of BROWSERS) {
         return [during, db.status.storage];
       });
       assert.deepEqual(kinds, ["memory", "durable"]);
-      await until("no leftovers", async () => (await page.evaluate(storedKeys)).length === 3);
+      await until("no leftovers", async () => (await leftovers(page)).length === 0);
     });
   });
 }

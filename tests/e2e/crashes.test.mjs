@@ -55,7 +55,7 @@ for (const [how, margin] of [
   ["its margin", "8"],
   ["its last byte", "0"],
 ]) {
-  test(`a disk that is full to ${how} refuses writes clearly, and service returns with the space`, async (t) => {
+  test(`a disk that is full to ${how} delays writes and says so, and they commit once there is space`, async (t) => {
     const disk = await smallDisk(t);
     if (!disk) return t.skip("this user cannot mount a small file system");
     const stack = await startStack(t);
@@ -67,17 +67,18 @@ for (const [how, margin] of [
     writeFileSync(`${disk}/ballast`, Buffer.alloc(12 << 20, 1));
     const db = await stack.connect();
     let taken = 0;
-    const fill = async () => {
-      for (; taken < 100; taken++) await db.put(`k${taken}`, Buffer.alloc(300_000, taken));
-    };
-    await assert.rejects(fill(), { code: "STORAGE" });
+    const filling = (async () => {
+      for (; taken < 60; taken++) await db.put(`k${taken}`, Buffer.alloc(300_000, taken));
+    })();
+    await until("the full disk", () => /disk is full/.test(db.status.cause));
+    const waiting = taken;
     assert.equal((await db.get("k0")).value.length, 300_000);
+    assert.equal((await db.get(`k${waiting}`)).value, undefined);
+    taken = Infinity;
     rmSync(`${disk}/ballast`);
-    await (await until("service", () => db.put("after", "v").catch(() => undefined))).certified();
-    assert.deepEqual(
-      [(await db.get(`k${taken - 1}`)).value[0], (await db.get(`k${taken}`)).value],
-      [taken - 1, undefined],
-    );
+    await filling;
+    await (await db.put("after", "v")).certified();
+    assert.deepEqual([(await db.get(`k${waiting}`)).value[0], db.status.cause], [waiting, undefined]);
     assert.ok(existsSync(`${disk}/log`));
     await assertNoConviction(stack);
   });

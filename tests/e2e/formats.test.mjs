@@ -40,6 +40,8 @@ async function opensWhole(t, archive, { connect, verifyReceipt, fileStorage: ope
     [db.status.term, (await stack.operate("verdicts", "main")).map((it) => it.outcome)],
     [3, ["convicted"]],
   );
+  await until("the move to auditing", async () => (await stack.status()).certify === "audit");
+  await (await db.put("after", "the move")).certified();
   assert.deepEqual((await stack.operate("token", "list", "main")).map((it) => it.revoked).sort(), [false, true]);
 }
 

@@ -61,7 +61,7 @@ test("Node exits after close, and the file store lets the next process finish it
 test("a server that speaks a newer version is UNSUPPORTED", async (t) => {
   const server = new WebSocketServer({ host: "127.0.0.1", port: 0 });
   defer(t, () => server.close());
-  server.on("connection", (socket) => socket.on("message", () => socket.send(Buffer.from([1, 2, 0, 3, 0]))));
+  server.on("connection", (socket) => socket.on("message", () => socket.send(Buffer.from([1, 3, 0, 4, 0]))));
   await once(server, "listening");
   const options = {
     cloud: `ws://127.0.0.1:${server.address().port}`,

@@ -37,6 +37,16 @@ for (const { name, skip } of RELEASES) {
       }
     });
 
+    test("on a slow link, disputes large reads without getting an honest edge suspended", async (t) => {
+      const { stack, db } = await open(t);
+      const keys = range(4).map(String);
+      for (const key of keys) await (await db.put(key, new Uint8Array(1 << 20))).certified();
+      stack.narrow(1_000_000);
+      stack.relays.edges.bitsPerSecond = 5_000_000;
+      await Promise.allSettled(keys.map((key) => db.get(key, { maxStalenessMs: Infinity })));
+      assert.deepEqual(await stack.operate("verdicts", "main"), []);
+    });
+
     test("catches a lie, and goes on with the standby", async (t) => {
       const { sdk, stack, db } = await open(t, { lie: "tamper-value", standby: true });
       const conviction = new Promise((resolve) => db.on("verdict", resolve));

@@ -14,7 +14,7 @@ export function startLoad(clients) {
     }));
     await db.batch([{ type: "add", value: name }, ...puts]).then(
       (promised) => acknowledged.push({ name, promised }),
-      (error) => (["EDGE_SUSPENDED", "BACKLOG", "STORAGE"].includes(error.code) ? sleep(50) : assert.fail(error)),
+      (error) => (["EDGE_SUSPENDED", "BACKLOG"].includes(error.code) ? sleep(50) : assert.fail(error)),
     );
   };
   const writers = clients.map((db) => ({ db, acknowledged: [] }));

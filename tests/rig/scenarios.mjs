@@ -5,7 +5,7 @@ import * as sdk from "wedgechain";
 import { play } from "../scenarios/stage.mjs";
 import { launch } from "./browser.mjs";
 import { serveSite } from "./site.mjs";
-import { QUICK, startStack } from "./stack.mjs";
+import { QUICK, defer, startStack } from "./stack.mjs";
 
 /** What a scenario may do to the world around it. */
 const controls = (stack) => ({
@@ -16,16 +16,25 @@ const controls = (stack) => ({
   swallow: (up, down) => void (stack.edgeRelay.swallow = { up, down }),
   stopCloud: () => stack.cloud.stop("SIGKILL"),
   startCloud: () => stack.cloud.start().then(() => {}),
+  stopEdge: () => stack.edge.stop("SIGKILL"),
   restartEdgeHonest: () => stack.startEdge("edge").then(() => {}),
   operate: (...args) => stack.operate(...args),
   edgeMetrics: () => stack.edge.metrics(),
   cloudMetrics: () => stack.cloud.metrics(),
 });
 
+/** A phone's link. It drops ever more seldom, so that the largest write gets through in the end. */
+function spoilLinks(t, stack) {
+  stack.narrow(400_000, 400);
+  const drop = () => [stack.edgeRelay, stack.relays.clients].forEach((relay) => relay.dropConnections());
+  const timers = [6000, 18_000, 54_000].map((atMs) => setTimeout(drop, atMs));
+  defer(t, () => timers.forEach(clearTimeout));
+}
+
 /** In Node, scenarios that change globals must go one at a time. */
-export async function runScenarios(host, files, concurrency = 1) {
+export async function runScenarios(host, files, concurrency = 1, { slow = false } = {}) {
   const modules = await Promise.all(files.map((file) => import(`../scenarios/${file}.mjs`)));
-  describe(host, { concurrency }, () => {
+  describe(slow ? `${host}, at 400 kbit/s and 400 ms` : host, { concurrency }, () => {
     let browser, site;
     if (host !== "node") {
       before(async () => ([browser, site] = await Promise.all([launch(host), serveSite()])));
@@ -33,9 +42,10 @@ export async function runScenarios(host, files, concurrency = 1) {
     }
     for (const [at, { scenarios }] of modules.entries()) {
       for (const [name, scenario] of Object.entries(scenarios)) {
-        test(name, { timeout: 180_000 }, async (t) => {
+        test(name, { timeout: slow ? 420_000 : 180_000 }, async (t) => {
           const { quick, ...options } = scenario.servers ?? {};
           const stack = await startStack(t, { partitionFlags: quick ? QUICK : [], ...options });
+          if (slow) spoilLinks(t, stack);
           const rig = async (control, ...args) => controls(stack)[control](...args);
           if (host === "node") return play(scenario, sdk, stack.connection, rig);
           const page = await browser.open(site.url, (it) => it.exposeFunction("rig", rig));

@@ -46,9 +46,14 @@ export async function startStack(t, { standby, ...options } = {}) {
   await stack.start();
   if (standby) await stack.startStandby();
   stack.edgeRelay = relays[0];
+  /** Sets the links between clients and servers. */
+  stack.narrow = (bitsPerSecond, rttMs = 0) => {
+    for (const relay of [...relays, stack.relays.clients]) Object.assign(relay, { bitsPerSecond, rttMs });
+  };
+  stack.goOffline = (cut) => [...relays, stack.relays.clients].forEach((relay) => (relay.cut = cut));
   stack.connect = async (extra) => {
     const db = await connect({ ...stack.connection, ...extra });
-    defer(t, () => db.close());
+    defer(t, () => db.close().catch(() => {}));
     return db;
   };
   return stack;

@@ -222,7 +222,7 @@ export const scenarios = {
       for (let at = 10; at < receipt.length; at += 31)
         await fails(sdk.verifyReceipt(receipt.with(at, receipt[at] ^ 1), connection.cloudKey), "BAD_PROOF");
       await fails(sdk.verifyReceipt(receipt.slice(0, -1), connection.cloudKey), "BAD_PROOF");
-      await fails(sdk.verifyReceipt(receipt.with(8, 2), connection.cloudKey), "UNSUPPORTED");
+      await fails(sdk.verifyReceipt(receipt.with(8, 3), connection.cloudKey), "UNSUPPORTED");
     }
   },
 

@@ -75,6 +75,17 @@ export const scenarios = {
     await db.put("k", "new").catch(() => {});
     await readOnly(other, "k", ["old", "new"]);
   }),
+  "reorder-write is convicted": convicted("reorder-write", async (db) => {
+    const writes = [db.put("k", "first"), sleep(50).then(() => db.put("k", "second"))];
+    await Promise.all(
+      writes.map((write) =>
+        fails(
+          write.then((it) => it.certified()),
+          "EDGE_CONVICTED",
+        ),
+      ),
+    );
+  }),
   "bad-page is convicted": convicted("bad-page", (db) =>
     Promise.all(["a", "b", "c"].map((key) => fails(db.put(key, "v"), "EDGE_CONVICTED"))),
   ),
@@ -87,6 +98,9 @@ export const scenarios = {
     await Promise.all([db.put("k", "v").catch(() => {}), watching]);
   }),
   "never-certify is suspended, and recovers": suspended("never-certify", (db, write) =>
+    fails(write.certified(), "EDGE_SUSPENDED"),
+  ),
+  "withhold-outlines is suspended, and recovers": suspended("withhold-outlines", (db, write) =>
     fails(write.certified(), "EDGE_SUSPENDED"),
   ),
   "deny-block is suspended, and recovers": suspended("deny-block", async (db, write) => {

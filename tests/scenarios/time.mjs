@@ -64,4 +64,33 @@ export const scenarios = {
         delete performance.now;
       }
     }),
+
+  async "in a hidden tab, whose chained timers wait for a minute, a watch comes back after a restart"({
+    connect,
+    rig,
+  }) {
+    const [realTimeout, held] = [setTimeout, []];
+    let depth = 0;
+    // As Chrome does: a second for any timer, and a minute from the fifth of a chain on.
+    globalThis.setTimeout = (callback, ms, ...args) => {
+      if (callback.name !== "tick") return realTimeout(callback, ms, ...args);
+      const own = depth + 1;
+      const run = () => ((depth = own), callback(), (depth = 0));
+      held.push(realTimeout(run, own >= 5 ? 3_600_000 : Math.max(ms, 1000)));
+      return held.at(-1);
+    };
+    try {
+      const db = await connect();
+      const next = db.watch().next();
+      await sleep(7000);
+      await rig("stopEdge");
+      await sleep(2000);
+      await rig("restartEdgeHonest");
+      await db.put("k", "v", { signal: AbortSignal.timeout(30_000) });
+      equal((await next).value.text(), "v");
+    } finally {
+      globalThis.setTimeout = realTimeout;
+      held.forEach((timer) => clearTimeout(timer));
+    }
+  },
 };

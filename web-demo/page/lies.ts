@@ -88,6 +88,12 @@ export const LIES: Record<string, Lie> = {
     outcome: "convicted",
     provoke: putOnce,
   },
+  "reorder-write": {
+    title: "Reorder two writes",
+    about: "The edge logs a client's second write before its first, so that the older value would win.",
+    outcome: "convicted",
+    provoke: ({ put }) => Promise.all([put("30"), sleep(50).then(() => put("50"))]),
+  },
   "bad-page": {
     title: "Index the wrong value",
     about: "The edge signs a page of the index that differs from its block.",

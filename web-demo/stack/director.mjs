@@ -16,6 +16,7 @@ export const LIES = [
   "hide-key",
   "forge-write",
   "replay-write",
+  "reorder-write",
   "bad-page",
   "skip-in-scan",
   "skip-in-watch",

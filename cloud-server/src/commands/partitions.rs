@@ -4,14 +4,15 @@ use super::home::Home;
 use crate::database::Database;
 use crate::date::date;
 use crate::orders::{DONE, Order, WAITING};
-use crate::record::Stage;
+use crate::record::{Certify, Stage};
 use anyhow::{Context, Result, bail, ensure};
 use clap::value_parser;
 use serde_json::{Value, json};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 use wedge_protocol::codec::Span;
+use wedge_protocol::receipt::{Claim, Issuer, Receipt};
 use wedge_protocol::signing::{PublicKey, Scope};
 use wedge_protocol::term::{MAX_BACKLOG_BLOCKS, Rules};
 use wedge_server_kit::output::Format;
@@ -25,6 +26,9 @@ pub enum PartitionCommand {
     Create {
         /// 1 to 64 letters, digits, - or _
         name: String,
+        /// What the cloud checks before it certifies a block
+        #[arg(long, value_enum, default_value = "audit")]
+        certify: CertifyOption,
         /// How many blocks may be unmerged before writes are refused
         #[arg(long, default_value_t = Rules::default().backlog_blocks, value_parser = value_parser!(u32).range(16..=MAX_BACKLOG_BLOCKS as i64))]
         backlog_blocks: u32,
@@ -39,16 +43,26 @@ pub enum PartitionCommand {
     List,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum CertifyOption {
+    /// Its writes, without their values. Phase II is then final
+    Audit,
+    /// Its header alone: the cheapest for a pure log, and all that an edge of link version 1 knows
+    Digest,
+}
+
 impl PartitionCommand {
     pub fn run(self, home: &Home, format: Format) -> Result<()> {
         let (key, database) = home.open()?;
         match self {
-            Self::Create { name, backlog_blocks, summons_ms, merge_ms } => {
+            Self::Create { name, certify, backlog_blocks, summons_ms, merge_ms } => {
                 Scope::new(key.public(), &name)?;
-                database.create_partition(
-                    &name,
-                    Rules { backlog_blocks, summons_ms, merge_ms, ..Rules::default() },
-                )?;
+                let rules = Rules { backlog_blocks, summons_ms, merge_ms, ..Rules::default() };
+                let certify = match certify {
+                    CertifyOption::Audit => Certify::Audit { from_block: 0 },
+                    CertifyOption::Digest => Certify::Digest,
+                };
+                database.create_partition(&name, rules, certify)?;
             }
             Self::List => format.print(&status(&database)?),
         }
@@ -74,6 +88,7 @@ fn status_of(database: &Database, partition: &str) -> Result<Value> {
         "checkpoint_time": record.checkpoint.as_ref().and_then(|checkpoint| date(checkpoint.time_ms)),
         "edge": term.map(|term| term.edge.key.to_string()),
         "standby": record.standby.map(|key| key.to_string()),
+        "certify": record.certify.name(),
     }))
 }
 
@@ -100,7 +115,7 @@ pub struct VerdictOptions {
     /// How many to list, newest first
     #[arg(long, default_value_t = 100)]
     limit: u32,
-    /// Save the receipt of the conviction with this serial number. `verifyReceipt` checks it offline
+    /// Save the receipt of the conviction with this serial number. `verifyReceipt` checks it offline. Its evidence may hold users' values
     #[arg(long, value_name = "SERIAL", requires = "out")]
     receipt: Option<u64>,
     /// Where to save the receipt
@@ -115,8 +130,7 @@ impl VerdictOptions {
             let receipt = database
                 .conviction_receipt(&self.partition, serial)?
                 .context("no conviction has that serial number")?;
-            return std::fs::write(&out, receipt)
-                .with_context(|| format!("cannot write {}", out.display()));
+            return save_conviction(database, &receipt, &out);
         }
         let rows = database
             .verdicts(&self.partition, "%", self.limit.into())?
@@ -135,6 +149,23 @@ impl VerdictOptions {
         format.print(&rows.collect());
         Ok(())
     }
+}
+
+fn save_conviction(database: &Database, stored: &[u8], out: &Path) -> Result<()> {
+    let cloud = database.owner()?.context("the database belongs to no cloud")?;
+    let mut receipt = Receipt::from_bytes(stored)?;
+    receipt.issuer = Some(Issuer { cloud, auditing: None });
+    std::fs::write(out, receipt.to_bytes())
+        .with_context(|| format!("cannot write {}", out.display()))?;
+    if let Claim::Conviction { evidence, .. } = &receipt.claim
+        && let values @ 1.. = evidence.values()
+    {
+        eprintln!(
+            "warning: this receipt's evidence holds users' data ({values} of their values, with keys). \
+             Share it only with those who may read the partition"
+        );
+    }
+    Ok(())
 }
 
 #[derive(clap::Args)]

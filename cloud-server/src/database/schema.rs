@@ -6,42 +6,50 @@ use wedge_protocol::signing::PublicKey;
 use wedge_server_kit::output::Progress;
 
 /// Each entry takes the schema to the next version. Released entries never change.
-const MIGRATIONS: &[&[&str]] = &[&[
-    "CREATE TABLE identity (cloud_key TEXT NOT NULL PRIMARY KEY)",
-    // `epoch` fences the lease, `beat` shows that its holder lives, and `edits` rises with
-    // every operator command.
-    "CREATE TABLE partitions (name TEXT NOT NULL PRIMARY KEY, record BYTEA NOT NULL,
+const MIGRATIONS: &[&[&str]] = &[
+    &[
+        "CREATE TABLE identity (cloud_key TEXT NOT NULL PRIMARY KEY)",
+        // `epoch` fences the lease, `beat` shows that its holder lives, and `edits` rises with
+        // every operator command.
+        "CREATE TABLE partitions (name TEXT NOT NULL PRIMARY KEY, record BYTEA NOT NULL,
         docket BYTEA NOT NULL, epoch BIGINT NOT NULL, beat BIGINT NOT NULL, held BIGINT NOT NULL,
         edits BIGINT NOT NULL)",
-    "CREATE TABLE terms (part TEXT NOT NULL, number BIGINT NOT NULL, term BYTEA NOT NULL,
+        "CREATE TABLE terms (part TEXT NOT NULL, number BIGINT NOT NULL, term BYTEA NOT NULL,
         PRIMARY KEY (part, number))",
-    "CREATE TABLE blocks (part TEXT NOT NULL, block BIGINT NOT NULL, entry BYTEA NOT NULL,
+        "CREATE TABLE blocks (part TEXT NOT NULL, block BIGINT NOT NULL, entry BYTEA NOT NULL,
         PRIMARY KEY (part, block))",
-    "CREATE TABLE sessions (part TEXT NOT NULL, session BYTEA NOT NULL, placed BYTEA NOT NULL,
+        "CREATE TABLE sessions (part TEXT NOT NULL, session BYTEA NOT NULL, placed BYTEA NOT NULL,
         PRIMARY KEY (part, session))",
-    "CREATE TABLE chunks (part TEXT NOT NULL, build BIGINT NOT NULL, number BIGINT NOT NULL,
+        "CREATE TABLE chunks (part TEXT NOT NULL, build BIGINT NOT NULL, number BIGINT NOT NULL,
         leaves BYTEA NOT NULL, PRIMARY KEY (part, build, number))",
-    "CREATE TABLE verdicts (part TEXT NOT NULL, serial BIGINT NOT NULL, outcome TEXT NOT NULL,
+        "CREATE TABLE verdicts (part TEXT NOT NULL, serial BIGINT NOT NULL, outcome TEXT NOT NULL,
         verdict BYTEA NOT NULL, receipt BYTEA NOT NULL, PRIMARY KEY (part, serial))",
-    "CREATE TABLE edges (edge_key TEXT NOT NULL PRIMARY KEY, part TEXT NOT NULL,
+        "CREATE TABLE edges (edge_key TEXT NOT NULL PRIMARY KEY, part TEXT NOT NULL,
         operator TEXT NOT NULL, address TEXT NOT NULL, standby BIGINT NOT NULL,
         barred BIGINT NOT NULL)",
-    "CREATE TABLE barred_operators (operator TEXT NOT NULL PRIMARY KEY)",
-    "CREATE TABLE tokens (id BIGINT NOT NULL PRIMARY KEY, part TEXT NOT NULL,
+        "CREATE TABLE barred_operators (operator TEXT NOT NULL PRIMARY KEY)",
+        "CREATE TABLE tokens (id BIGINT NOT NULL PRIMARY KEY, part TEXT NOT NULL,
         digest BYTEA NOT NULL UNIQUE, role TEXT NOT NULL, label TEXT NOT NULL,
         expires_ms BIGINT NOT NULL, revoked_ms BIGINT NOT NULL)",
-    "CREATE INDEX tokens_by_revocation ON tokens (part, revoked_ms)",
-    "CREATE INDEX tokens_by_expiry ON tokens (expires_ms)",
-    "CREATE TABLE orders (part TEXT NOT NULL, id BIGINT NOT NULL, body BYTEA NOT NULL,
+        "CREATE INDEX tokens_by_revocation ON tokens (part, revoked_ms)",
+        "CREATE INDEX tokens_by_expiry ON tokens (expires_ms)",
+        "CREATE TABLE orders (part TEXT NOT NULL, id BIGINT NOT NULL, body BYTEA NOT NULL,
         state TEXT NOT NULL, PRIMARY KEY (part, id))",
-]];
+    ],
+    &[
+        // The leaves of each block that is audited and certified, until it is merged.
+        "CREATE TABLE pages (part TEXT NOT NULL, block BIGINT NOT NULL, leaves BYTEA NOT NULL,
+        PRIMARY KEY (part, block))",
+    ],
+];
 
 /// Without `orders`: a restored cloud must not act on old ones.
-const COPIED: [&str; 10] = [
+const COPIED: [&str; 11] = [
     "identity",
     "partitions",
     "terms",
     "blocks",
+    "pages",
     "sessions",
     "chunks",
     "verdicts",

@@ -81,10 +81,12 @@ impl Certifier {
         Ok(())
     }
 
-    /// A standby that keeps a header waiting for `patience_ms` is dropped.
+    /// A standby that keeps a header waiting for `patience_ms` is dropped. No block from `limit` on
+    /// is certified.
     pub fn poll<D>(
         &mut self,
         ledger: &mut Ledger,
+        limit: Option<u64>,
         roster: &Roster,
         patience_ms: u64,
         now: Now,
@@ -111,7 +113,8 @@ impl Certifier {
             tracing::info!(standby = ?self.gate, "the standby has caught up");
             self.standby = self.gate;
         }
-        while let Some(next) = self.pending.pop_front_if(|it| it.header.block < allowed) {
+        let end = limit.map_or(allowed, |limit| limit.min(allowed));
+        while let Some(next) = self.pending.pop_front_if(|it| it.header.block < end) {
             certified.entries.push(ledger.append(next.header));
         }
         if let Some(oldest) = self.pending.front() {
@@ -164,7 +167,7 @@ mod tests {
     use super::*;
 
     fn poll(it: &mut Certifier, ledger: &mut Ledger, holds: u64, now_ms: u64) -> Certified {
-        it.poll(ledger, &roster(Some(holds)), 1000, at(now_ms), &mut outbox())
+        it.poll(ledger, None, &roster(Some(holds)), 1000, at(now_ms), &mut outbox())
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use wedge_protocol::certificate::Certificate;
+use wedge_protocol::handshake::FRAMED_VERSION;
 use wedge_protocol::signing::PublicKey;
 use wedge_server_kit::machine::{Link, Now};
 use wedge_server_kit::rate::{Bucket, Rate};
@@ -24,13 +25,23 @@ pub struct Clients {
 struct Client {
     certificate: Certificate,
     requests: Bucket,
+    version: u16,
 }
 
 impl Clients {
-    /// A link that is admitted already only changes its certificate.
-    pub fn admit(&mut self, link: Link, certificate: Certificate) {
-        let requests = self.by_link.get(&link).map(|it| it.requests).unwrap_or_default();
-        self.by_link.insert(link, Client { certificate, requests });
+    pub fn admit(&mut self, link: Link, certificate: Certificate, version: u16) {
+        self.by_link.insert(link, Client { certificate, requests: Bucket::default(), version });
+    }
+
+    pub fn renew(&mut self, link: Link, certificate: Certificate) {
+        if let Some(client) = self.by_link.get_mut(&link) {
+            client.certificate = certificate;
+        }
+    }
+
+    /// Whether it can be sent the messages of link version 2.
+    pub fn is_current(&self, link: Link) -> bool {
+        self.by_link.get(&link).is_some_and(|client| client.version >= FRAMED_VERSION)
     }
 
     pub fn forget(&mut self, link: Link) {

@@ -52,13 +52,9 @@ impl Debts {
 mod tests {
     use super::super::fixture::*;
     use super::*;
-    use wedge_protocol::codec::Span;
-    use wedge_protocol::write::{Session, Write, operations_root};
 
     fn debt(sequence: u64) -> Debt {
-        let session = Session { client: key(9), id: [0; 16] };
-        let write = Write { session, sequence, operations: operations_root(&[]), range: Span::ALL };
-        Debt { term: TermNumber(1), edge: key(EDGE), write }
+        Debt { term: TermNumber(1), edge: key(EDGE), write: add(sequence).envelope.write.body }
     }
 
     #[test]

@@ -10,12 +10,19 @@ const MAX_EARLY_MESSAGES: usize = 64;
 /// and handle that in order when it may [`leave`](Self::leave).
 #[derive(Default)]
 pub struct Door {
-    waiting: BTreeMap<Link, Vec<Vec<u8>>>,
+    waiting: BTreeMap<Link, Waiting>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Waiting {
+    pub version: u16,
+    /// What it has sent since its login.
+    pub early: Vec<Vec<u8>>,
 }
 
 impl Door {
-    pub fn hold(&mut self, link: Link) {
-        self.waiting.insert(link, Vec::new());
+    pub fn hold(&mut self, link: Link, version: u16) {
+        self.waiting.insert(link, Waiting { version, early: Vec::new() });
     }
 
     pub fn holds(&self, link: Link) -> bool {
@@ -29,7 +36,7 @@ impl Door {
     /// Says whether there was room for it.
     pub fn keep(&mut self, link: Link, message: Vec<u8>) -> bool {
         match self.waiting.get_mut(&link) {
-            Some(early) if early.len() < MAX_EARLY_MESSAGES => {
+            Some(Waiting { early, .. }) if early.len() < MAX_EARLY_MESSAGES => {
                 early.push(message);
                 true
             }
@@ -37,8 +44,8 @@ impl Door {
         }
     }
 
-    /// What the link has sent, or `None` if it does not wait.
-    pub fn leave(&mut self, link: Link) -> Option<Vec<Vec<u8>>> {
+    /// `None` if the link does not wait.
+    pub fn leave(&mut self, link: Link) -> Option<Waiting> {
         self.waiting.remove(&link)
     }
 }
@@ -50,10 +57,10 @@ mod tests {
     #[test]
     fn keeps_a_bounded_number_of_messages_in_order() {
         let mut door = Door::default();
-        door.hold(Link(1));
+        door.hold(Link(1), 2);
         let kept: Vec<_> = (0..100).filter(|it| door.keep(Link(1), vec![*it])).collect();
         assert_eq!(kept.len(), MAX_EARLY_MESSAGES);
-        assert_eq!(door.leave(Link(1)).unwrap().concat(), kept);
+        assert_eq!(door.leave(Link(1)).unwrap().early.concat(), kept);
         assert_eq!(door.leave(Link(1)), None);
     }
 }

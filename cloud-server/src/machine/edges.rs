@@ -3,8 +3,9 @@
 use super::certifier::Delivered;
 use std::collections::{BTreeMap, VecDeque};
 use wedge_protocol::block::Tip;
-use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed};
-use wedge_protocol::term::{MAX_BACKLOG_BLOCKS, Term};
+use wedge_protocol::handshake::FRAMED_VERSION;
+use wedge_protocol::signing::{Identity, PublicKey};
+use wedge_protocol::term::MAX_BACKLOG_BLOCKS;
 use wedge_protocol::wire::{Assignment, CloudToEdge, Duty};
 use wedge_server_kit::machine::{Link, Now, Outbox};
 use wedge_server_kit::rate::{Bucket, Rate};
@@ -25,6 +26,7 @@ pub struct Edges {
 
 struct Connected {
     link: Link,
+    version: u16,
     bucket: Bucket,
     told: Option<Assignment>,
     /// Logs that it says it holds, and that the serving edge has not delivered yet.
@@ -40,10 +42,11 @@ struct Rest {
 }
 
 impl Edges {
-    pub fn admit(&mut self, link: Link, key: PublicKey) {
-        tracing::info!(edge = %key, "an edge has connected");
+    pub fn admit(&mut self, link: Link, key: PublicKey, version: u16) {
+        tracing::info!(edge = %key, version, "an edge has connected");
         let edge = Connected {
             link,
+            version,
             bucket: Bucket::default(),
             told: None,
             attested: VecDeque::new(),
@@ -66,6 +69,10 @@ impl Edges {
 
     pub fn link_of(&self, key: PublicKey) -> Option<Link> {
         self.connected.get(&key).map(|edge| edge.link)
+    }
+
+    pub fn is_current(&self, key: PublicKey) -> bool {
+        self.connected.get(&key).is_some_and(|edge| edge.version >= FRAMED_VERSION)
     }
 
     pub fn keys(&self) -> Vec<PublicKey> {
@@ -91,33 +98,34 @@ impl Edges {
         Some(&self.connected.get(&key)?.told.as_ref()?.duty)
     }
 
-    /// Tells the edge its assignment if that has changed, and says whether it had.
+    /// Tells the edge its assignment if that has changed, and says whether it had. Where the cloud
+    /// audits, it first says from which block it wants outlines.
     pub fn assign<D>(
         &mut self,
-        key: PublicKey,
-        term: Option<&Signed<Term>>,
-        duty: Duty,
-        revoked: &[u64],
+        assignment: Assignment,
+        wanted: Option<u64>,
         identity: &Identity,
         out: &mut Outbox<D>,
     ) -> bool {
-        let Some(edge) = self.connected.get_mut(&key) else { return false };
-        let same =
-            |it: &Assignment| it.term.as_ref() == term && it.duty == duty && it.revoked == revoked;
-        if edge.told.as_ref().is_some_and(same) {
+        let Some(edge) = self.connected.get_mut(&assignment.edge) else { return false };
+        if edge.told.as_ref() == Some(&assignment) {
             return false;
         }
-        let assignment = Assignment {
-            signer: CloudKeyId::PINNED,
-            edge: key,
-            term: term.cloned(),
-            duty,
-            revoked: revoked.to_vec(),
-        };
+        if let Some(from) = wanted {
+            let term = assignment.term.as_ref().map(|it| it.body.number).unwrap_or_default();
+            out.send(edge.link, &CloudToEdge::Audit { term, from });
+        }
         edge.told = Some(assignment.clone());
         let signed = identity.sign(assignment).into_signed();
         out.send(edge.link, &CloudToEdge::Assignment(Box::new(signed)));
         true
+    }
+
+    /// Has every edge told its assignment again.
+    pub fn forget_assignments(&mut self) {
+        for edge in self.connected.values_mut() {
+            edge.told = None;
+        }
     }
 
     pub fn attest(&mut self, key: PublicKey, tip: Tip) {
@@ -174,7 +182,7 @@ mod tests {
     fn an_attestation_counts_once_the_same_log_is_delivered() {
         let certifier = Certifier::new(None);
         let mut edges = Edges::default();
-        edges.admit(Link(1), key(STANDBY));
+        edges.admit(Link(1), key(STANDBY), 2);
         edges.attest(key(STANDBY), ledger(2).tip());
         edges.attest(key(STANDBY), Tip { size: 3, digest: Default::default() });
         edges.weigh_attestations(&certifier.delivered(&ledger(1), &[]));
@@ -187,9 +195,11 @@ mod tests {
     fn an_assignment_is_sent_only_when_it_changes() {
         let mut edges = Edges::default();
         let mut out = outbox();
-        edges.admit(Link(1), key(EDGE));
+        edges.admit(Link(1), key(EDGE), 2);
         let mut assign = |duty, revoked: &[u64]| {
-            edges.assign(key(EDGE), None, duty, revoked, &party(CLOUD), &mut out)
+            let (signer, revoked) = (wedge_protocol::signing::CloudKeyId::PINNED, revoked.to_vec());
+            let assignment = Assignment { signer, edge: key(EDGE), term: None, duty, revoked };
+            edges.assign(assignment, None, &party(CLOUD), &mut out)
         };
         assert!(assign(Duty::Serve, &[]));
         assert!(!assign(Duty::Serve, &[]));

@@ -5,11 +5,14 @@ use super::roster::{Member, Roster};
 use crate::database::Database;
 use crate::store::SqlStore;
 use wedge_protocol::block::{Header, Tip};
+use wedge_protocol::certificate::{Certificate, Role};
+use wedge_protocol::codec::Span;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::list_tree;
 use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Scope, SecretKey, Verified};
 use wedge_protocol::term::{EdgeIdentity, Rules, Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::{Envelope, Kind, Operation, Outline, Session, Write, operations_root};
 use wedge_server_kit::machine::{Now, Outbox};
 
 pub const CLOUD: u8 = 0;
@@ -58,6 +61,29 @@ pub fn header(after: Tip, version: u8) -> Verified<Header> {
     })
 }
 
+/// A valid write of one add. All are of one session.
+pub fn add(sequence: u64) -> Outline {
+    let client = party(9);
+    let operation =
+        Operation { kind: Kind::Add, key: Default::default(), value: Default::default() };
+    let operations = vec![operation.commitment()];
+    let session = Session { client: client.key.public(), id: [0; 16] };
+    let write =
+        Write { session, sequence, operations: operations_root(&operations), range: Span::ALL };
+    let certificate = Certificate {
+        signer: CloudKeyId::PINNED,
+        client: session.client,
+        role: Role::Write,
+        serial: 1,
+        expires_ms: 0,
+    };
+    let certificate = party(CLOUD).sign(certificate).into_signed();
+    Outline {
+        envelope: Envelope { write: client.sign(write).into_signed(), certificate },
+        operations,
+    }
+}
+
 pub fn ledger(blocks: u64) -> Ledger {
     let mut ledger = Ledger::new(Default::default(), Digest::ZERO, Vec::new());
     for _ in 0..blocks {
@@ -73,6 +99,7 @@ pub fn roster(holds: Option<u64>) -> Roster {
         trusted: true,
         volunteer: false,
         connected: true,
+        is_current: true,
         may_follow: false,
         may_stand_by: false,
         holds: None,
@@ -90,7 +117,7 @@ pub fn roster(holds: Option<u64>) -> Roster {
 
 pub fn store() -> SqlStore {
     let database = Database::sqlite(":memory:".as_ref()).unwrap();
-    database.create_partition("test", Rules::default()).unwrap();
+    database.create_partition("test", Rules::default(), Default::default()).unwrap();
     let lease = database.take_lease(&database.sightings().unwrap()[0]).unwrap().unwrap();
     SqlStore::new(database, lease)
 }

@@ -102,6 +102,16 @@ impl Merger {
         self.contents_bytes = 0;
     }
 
+    /// Whether a merge could still need the contents of `block`.
+    pub fn lacks(&self, block: u64) -> bool {
+        block >= self.merged() && !self.contents.contains_key(&block)
+    }
+
+    /// Whether the cloud is merging blocks out of level 0.
+    pub fn is_at_work(&self) -> bool {
+        self.running.values().any(|running| running.plan.from == 0)
+    }
+
     pub fn take_contents(
         &mut self,
         block: u64,
@@ -136,6 +146,7 @@ impl Merger {
         scope: &Scope,
         lost: &[Loss],
         checkpoint: Option<&Signed<Checkpoint>>,
+        audited: bool,
     ) -> Option<Merge> {
         let conflicts = self.running.values().any(|other| other.plan.conflicts_with(&plan));
         if conflicts || self.jobs >= MAX_JOBS {
@@ -151,12 +162,12 @@ impl Merger {
             build: self.last_build,
             inputs: plan.replaces().filter_map(|at| self.level_at(at)).collect(),
             blocks: Span::default(),
-            contents: BTreeMap::new(),
+            contents: Some(BTreeMap::new()),
             lost: lost.to_vec(),
         };
         if plan.from == 0 {
             merge.blocks = Span { start: self.merged(), end: plan.blocks.end };
-            merge.contents = std::mem::take(&mut self.contents);
+            merge.contents = Some(std::mem::take(&mut self.contents)).filter(|_| !audited);
             self.contents_bytes = 0;
         }
         Some(merge)
@@ -188,7 +199,7 @@ mod tests {
 
     fn start(merger: &mut Merger, end: u64) -> Option<Merge> {
         let plan = merger.plan_inheritance(end, 10)?;
-        merger.start(plan, Asker::Successor(key(EDGE)), &party(CLOUD).scope, &[], None)
+        merger.start(plan, Asker::Successor(key(EDGE)), &party(CLOUD).scope, &[], None, false)
     }
 
     fn publish(merger: &mut Merger, merge: &Merge) -> Vec<u64> {

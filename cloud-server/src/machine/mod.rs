@@ -3,10 +3,13 @@
 //! Each part owns its state, and [`Cloud`] only routes between them. This file has a round: what
 //! is polled, and the commit that ends it. `routes.rs` has where each message and finding goes.
 //!
-//! A block's way through: `Cloud::take_header` gives it to the certifier, `Cloud::certify` moves it
-//! into the ledger, `Cloud::commit` has it stored with a checkpoint, and `Cloud::stored` signs that.
+//! A block's way through: `Cloud::take_header` gives it to the certifier, `Cloud::audit` has its
+//! outlines checked, `Cloud::certify` moves it into the ledger, `Cloud::commit` has it stored with a
+//! checkpoint, and `Cloud::stored` signs that.
 
+mod allowances;
 mod announcer;
+mod auditor;
 mod certificates;
 mod certifier;
 mod checkpoints;
@@ -31,12 +34,14 @@ mod summons;
 mod terms;
 mod verdicts;
 
+use crate::audit::Findings;
 use crate::merge::MergeOutcome;
 use crate::orders::{Order, WaitingOrder};
-use crate::record::{Docket, Record, Stage};
+use crate::record::{Certify, Docket, Record, Stage};
 use crate::store::{Change, Store};
 use announcer::Announcer;
 use anyhow::Result;
+use auditor::Auditor;
 use certificates::Certificates;
 use certifier::Certifier;
 use checkpoints::Checkpoints;
@@ -54,16 +59,18 @@ use merger::Merger;
 use report::{Counts, Gauges};
 use roster::Roster;
 use std::sync::Arc;
-use summons::{Ruling, Summonses};
+use summons::{EdgeLink, Progress, Ruling, Summonses};
 use terms::{Opening, Terms};
 use verdicts::{Published, Verdicts};
 use wedge_protocol::codec::encode;
 use wedge_protocol::handshake::{DenialCode, ServerRole};
-use wedge_protocol::signing::{Identity, PublicKey, Scope, SecretKey, Signed, Verified};
+use wedge_protocol::signing::{
+    CloudKeyId, Identity, PublicKey, Scope, SecretKey, Signed, Verified,
+};
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verdict::{Outcome, Verdict};
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{CloudToClient, CloudToEdge, Duty};
+use wedge_protocol::wire::{Assignment, CloudToClient, CloudToEdge, Duty};
 use wedge_server_kit::lobby::Lobby;
 use wedge_server_kit::machine::{Action, Event, Link, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
@@ -100,6 +107,7 @@ pub struct Cloud {
     terms: Terms,
     handover: Handover,
     certifier: Certifier,
+    auditor: Auditor,
     ledger: Ledger,
     checkpoints: Checkpoints,
     merger: Merger,
@@ -112,6 +120,7 @@ pub struct Cloud {
 pub enum Done {
     Stored(Result<()>),
     Found(Result<Vec<Finding>>),
+    Audited { epoch: u64, findings: Result<Findings> },
     Merged { link: Link, build: u64, outcome: Result<MergeOutcome> },
     BuildsRemoved,
 }
@@ -140,6 +149,7 @@ impl Cloud {
             terms: Terms::new(&saved.terms, record.rules.clone(), &mut verifier)?,
             handover: Handover::new(record.stage, record.lost.clone()),
             certifier: Certifier::new(record.standby),
+            auditor: Auditor::new(record.certify, record.tip().size, saved.pages, &identity.scope),
             ledger: Ledger::new(record.frontier.clone(), record.last, saved.recent),
             checkpoints: Checkpoints::new(record, &identity),
             merger: Merger::new(record, store.epoch()),
@@ -184,18 +194,58 @@ impl Cloud {
         self.commit();
     }
 
+    /// It rests on nothing that is staged, so it need not wait for a commit.
+    fn audit(&mut self) {
+        let (checkpoint, lost) = (self.checkpoints.newest(), self.handover.lost());
+        let Some((job, epoch)) = self.auditor.next_job(checkpoint, lost) else { return };
+        let store = self.store.clone();
+        let job = move || Done::Audited { epoch, findings: job.run(&*store) };
+        self.journal.pass(Action::Run(Box::new(job)));
+    }
+
     fn certify(&mut self) {
         let Some(term) = self.open_term() else { return };
-        let patience_ms = term.rules.summons_ms.into();
+        let (serving, patience_ms) = (term.edge.key, term.rules.summons_ms.into());
         self.edges.weigh_attestations(&self.certifier.delivered(&self.ledger, &[]));
         let roster = self.roster();
-        let certified =
-            self.certifier.poll(&mut self.ledger, &roster, patience_ms, self.now, &mut self.out);
+        let mut limit = self.auditor.passed();
+        if self.auditor.certify() == Certify::DigestForNow && roster.can_audit(serving) {
+            // Under load, the merge would never catch up unless certification paused for it.
+            limit = Some(self.ledger.tip().size);
+            self.begin_auditing();
+        }
+        let (ledger, out) = (&mut self.ledger, &mut self.out);
+        let certified = self.certifier.poll(ledger, limit, &roster, patience_ms, self.now, out);
         if let Some(standby) = certified.dropped {
             self.edges.rest(standby, self.now);
         }
         for entry in certified.entries {
             self.journal.stage(Change::Block(entry));
+            for change in self.auditor.certified() {
+                self.journal.stage(change);
+            }
+        }
+    }
+
+    fn begin_auditing(&mut self) {
+        let size = self.ledger.tip().size;
+        if self.merger.merged() < size {
+            return;
+        }
+        self.auditor.begin(size, &self.identity.scope);
+        self.dismiss_unfit();
+        self.edges.forget_assignments();
+        self.tell_auditing(self.clients.links().collect());
+    }
+
+    fn tell_auditing(&mut self, mut links: Vec<Link>) {
+        links.retain(|link| self.clients.is_current(*link));
+        let Some(statement) = self.auditor.statement().filter(|_| !links.is_empty()) else {
+            return;
+        };
+        let message = CloudToClient::Auditing(self.identity.sign(statement).into_signed());
+        for link in links {
+            self.out.send(link, &message);
         }
     }
 
@@ -243,6 +293,7 @@ impl Cloud {
             lost: self.handover.lost().to_vec(),
             halted_by: self.checkpoints.halted_by(),
             resumed_at: self.checkpoints.resumed_at(),
+            certify: self.auditor.certify(),
         }
     }
 
@@ -298,9 +349,15 @@ impl Cloud {
         for key in self.edges.keys() {
             let duty = self.duty_of(key, &roster);
             let serves = duty == Duty::Serve;
-            let term = self.terms.last().map(Verified::signed);
-            let revoked = self.directory.revoked();
-            if self.edges.assign(key, term, duty, revoked, &self.identity, &mut self.out) {
+            let assignment = Assignment {
+                signer: CloudKeyId::PINNED,
+                edge: key,
+                term: self.terms.last().map(|term| term.signed().clone()),
+                duty,
+                revoked: self.directory.revoked().to_vec(),
+            };
+            let wanted = self.auditor.audits().then_some(self.auditor.wanted());
+            if self.edges.assign(assignment, wanted, &self.identity, &mut self.out) {
                 self.journal.hasten();
                 if serves {
                     self.handover.set_stopped_at(None);
@@ -352,6 +409,7 @@ impl Cloud {
         let ruling = self.summonses.end_term();
         self.tell(ruling);
         self.certifier.end_term();
+        self.auditor.end_term(&self.identity.scope);
         self.merger.forget();
         self.edges.forget_attestations(self.ledger.tip().size);
         self.handover.enter(end.next);
@@ -387,9 +445,10 @@ impl Cloud {
                 return Err("the partition is halted: see `resume`");
             }
             Order::Handover { to, force, lost } => {
-                let (merged, size) = (self.merger.merged(), self.ledger.tip().size);
+                let size = self.ledger.tip().size;
+                let indexed = if self.auditor.audits() { size } else { self.merger.merged() };
                 let roster = self.roster();
-                if let Some(end) = self.handover.order(to, force, &lost, &roster, merged, size)? {
+                if let Some(end) = self.handover.order(to, force, &lost, &roster, indexed, size)? {
                     self.end_term(end);
                     // Its round of inherited blocks, if it had begun one, was forgotten.
                     if let Some(link) = self.edges.link_of(to) {
@@ -414,10 +473,18 @@ impl Cloud {
     fn press_summonses(&mut self) {
         let Some(term) = self.open_term() else { return };
         let (number, rules) = (term.number, term.rules.clone());
-        let edge = self.edges.link_of(term.edge.key);
-        let (merged, size) = (self.merger.merged(), self.ledger.tip().size);
-        self.summonses.watch_merges(merged, size, &rules, self.now, &mut self.out);
-        let lapses = self.summonses.poll(edge, &rules, self.now, &mut self.out);
+        let needs_repeats = !self.edges.is_current(term.edge.key);
+        let edge = self.edges.link_of(term.edge.key).map(|link| EdgeLink { link, needs_repeats });
+        let delivered = self.certifier.delivered(&self.ledger, &[]).size();
+        let progress = Progress {
+            merged: self.merger.merged(),
+            certified: self.ledger.tip().size,
+            passed: self.auditor.passed().unwrap_or(delivered),
+            delivered,
+            is_merging: self.merger.is_at_work(),
+            is_auditing: self.auditor.is_at_work(),
+        };
+        let lapses = self.summonses.poll(edge, progress, &rules, self.now, &mut self.out);
         if let Some((outcome, reason)) = lapses.verdict {
             self.publish(number, outcome, reason);
         }
@@ -469,7 +536,9 @@ impl Machine for Cloud {
             Event::Opened(link) => self.lobby.opened(link),
             Event::Message(link, bytes) => self.message(link, bytes),
             Event::Closed(link) => self.forget(link),
-            Event::Flushed(_) | Event::Done(Done::BuildsRemoved) => {}
+            Event::Arriving(link, progress) => self.credit(link, &progress.head, progress.bytes),
+            Event::Carries(..) | Event::Flushed(_) | Event::Done(Done::BuildsRemoved) => {}
+            Event::Done(Done::Audited { epoch, findings }) => self.audited(epoch, findings?),
             Event::Done(Done::Stored(outcome)) => {
                 outcome?;
                 self.stored();
@@ -490,6 +559,7 @@ impl Machine for Cloud {
     fn poll(&mut self, now: Now) -> Result<Outbox<Done>> {
         self.now = now;
         self.clock.advance(now);
+        self.audit();
         if !self.journal.is_committing() {
             self.round();
         }

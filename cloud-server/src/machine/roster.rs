@@ -21,6 +21,8 @@ pub struct Member {
     /// It is enrolled as a standby.
     pub volunteer: bool,
     pub connected: bool,
+    /// It is connected, and speaks link version 2.
+    pub is_current: bool,
     pub may_follow: bool,
     /// It is a connected follower that owes nothing, and was not dropped lately.
     pub may_stand_by: bool,
@@ -49,6 +51,7 @@ impl Roster {
                 trusted: !edge.barred,
                 volunteer: edge.standby,
                 connected,
+                is_current: edges.is_current(key),
                 may_follow,
                 may_stand_by: may_follow && connected && fit,
                 holds: edges.holds(key),
@@ -86,6 +89,12 @@ impl Roster {
         self.member(key).is_some_and(|member| member.holds >= Some(size))
     }
 
+    /// Whether the `serving` edge, and each that may take over from it, can send outlines.
+    pub fn can_audit(&self, serving: PublicKey) -> bool {
+        let mut needed = self.members().filter(|it| it.key == serving || it.may_follow);
+        needed.all(|member| member.is_current)
+    }
+
     pub fn standby_candidates(&self) -> impl Iterator<Item = PublicKey> {
         self.members().filter(|member| member.may_stand_by).map(|member| member.key)
     }
@@ -115,9 +124,9 @@ mod tests {
                 .collect::<Vec<_>>()
         };
         let mut edges = Edges::default();
-        edges.admit(Link(1), key(EDGE));
+        edges.admit(Link(1), key(EDGE), 2);
         assert_eq!(candidates(&edges, 0), []);
-        edges.admit(Link(2), key(STANDBY));
+        edges.admit(Link(2), key(STANDBY), 2);
         assert_eq!(candidates(&edges, 0), [key(STANDBY)]);
         edges.rest(key(STANDBY), at(0));
         assert_eq!(candidates(&edges, 4999), []);

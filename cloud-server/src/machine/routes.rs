@@ -1,11 +1,14 @@
 //! Where each message, and each finding of a job, goes.
 
+use super::auditor::Objection;
 use super::checkpoints::HALTED;
 use super::clerk::{EdgeLogin, Finding, Lookup, Matter};
+use super::door::Waiting;
 use super::judging::{self, Answered, Brief, Court, Decision, Wanted};
 use super::merger::Asker;
 use super::summons::{Filer, Summoned};
 use super::{Cloud, Done};
+use crate::audit::Findings;
 use crate::merge::MergeOutcome;
 use crate::record::{Owed, Stage};
 use crate::store::Change;
@@ -16,8 +19,9 @@ use wedge_protocol::block::Header;
 use wedge_protocol::certificate::Certificate;
 use wedge_protocol::checkpoint::{Checkpoint, Nonce, Time};
 use wedge_protocol::codec::decode;
-use wedge_protocol::handshake::{Credential, Denial, DenialCode, Login};
+use wedge_protocol::handshake::{Credential, Denial, DenialCode, FRAMED_VERSION, Login};
 use wedge_protocol::level::Plan;
+use wedge_protocol::link::{Delivery, Direction};
 use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature, Signed};
 use wedge_protocol::term::TermNumber;
 use wedge_protocol::verdict::{Dispute, Evidence, Outcome, Verdict};
@@ -39,13 +43,16 @@ impl Cloud {
             if !self.door.keep(link, bytes) {
                 self.dismiss(link, DenialCode::Unavailable, TOO_MANY);
             }
-        } else if let Some(login) = self.lobby.message(&self.identity, link, &bytes, &mut self.out)
-        {
-            self.login(link, login);
+        } else {
+            let version = self.lobby.version(link);
+            let login = self.lobby.message(&self.identity, link, &bytes, &mut self.out);
+            if let (Some(login), Some(version)) = (login, version) {
+                self.login(link, login, version);
+            }
         }
     }
 
-    fn login(&mut self, link: Link, login: Login) {
+    fn login(&mut self, link: Link, login: Login, version: u16) {
         if let Some(shown) = &login.newest {
             self.notice(shown);
         }
@@ -58,10 +65,10 @@ impl Cloud {
             Credential::Observer => Lookup::Edge(EdgeLogin { link, key, observer: true }),
             Credential::Token(secret) => Lookup::Token { link, client: key, secret },
             Credential::Certificate(certificate) => {
-                return self.admit_client(link, certificate.body);
+                return self.admit_client(link, certificate.body, version);
             }
         };
-        self.door.hold(link);
+        self.door.hold(link, version);
         self.ask(link, lookup);
     }
 
@@ -91,7 +98,7 @@ impl Cloud {
                 self.throttle(link, id);
             }
             ClientToCloud::Dispute(id, dispute) => {
-                self.file(Some(Filer { link, id, key, may_read }), *dispute, bytes.len());
+                self.file(Some(Filer { link, id, key, token, may_read }), *dispute, bytes.len());
             }
             // Evidence can hold values, so it is only for those who may read.
             ClientToCloud::Conviction(id, _) if !may_read => {
@@ -105,6 +112,7 @@ impl Cloud {
 
     fn edge_message(&mut self, link: Link, key: PublicKey, bytes: &[u8]) {
         self.counts.edge_bytes += bytes.len() as u64;
+        self.credit(link, bytes, bytes.len());
         let Ok(message) = decode(bytes) else {
             return self.dismiss(link, DenialCode::Malformed, MALFORMED);
         };
@@ -115,7 +123,14 @@ impl Cloud {
                 self.take_header(link, header, &Brief::default());
             }
             EdgeToCloud::Attest(tip) => self.edges.attest(key, tip),
-            EdgeToCloud::Contents(block, writes) if serves || succeeds => {
+            EdgeToCloud::Outlines(block, writes) if serves && self.auditor.audits() => {
+                let delivered = self.certifier.delivered(&self.ledger, &[]);
+                let taken = self.auditor.take(block, delivered.header(block), writes, bytes.len());
+                self.dismiss_unless(link, taken);
+            }
+            EdgeToCloud::Contents(block, writes)
+                if (serves || succeeds) && !self.auditor.audits() =>
+            {
                 let taken = self.merger.take_contents(block, writes, bytes.len());
                 self.dismiss_unless(link, taken);
             }
@@ -124,6 +139,7 @@ impl Cloud {
                 self.start_merge(link, plan, Asker::Edge(level));
             }
             EdgeToCloud::Reply(id, reply, signature) if serves => {
+                self.summonses.replied(id, bytes.len(), self.now);
                 self.take_reply(id, *reply, signature, &Brief::default());
             }
             EdgeToCloud::Drained(tip) if serves => self.handover.set_stopped_at(Some(tip)),
@@ -153,11 +169,37 @@ impl Cloud {
         }
     }
 
+    /// `bytes` more of the message that starts with `head` have come.
+    pub(super) fn credit(&mut self, link: Link, head: &[u8], bytes: usize) {
+        let serving = self.serving_edge().and_then(|key| self.edges.link_of(key));
+        let Some(delivery) = Direction::EdgeToCloud.delivery(head) else { return };
+        let is_owed = match delivery {
+            Delivery::Reply(_) => true,
+            Delivery::Block(block) if self.auditor.audits() => block == self.auditor.wanted(),
+            Delivery::Block(block) => self.merger.lacks(block),
+        };
+        if serving == Some(link) && is_owed {
+            self.summonses.credit(delivery, bytes, self.now);
+        }
+    }
+
+    pub(super) fn audited(&mut self, epoch: u64, findings: Findings) {
+        match self.auditor.finish(epoch, findings) {
+            None => {}
+            Some(Objection::Lie(evidence)) => self.try_evidence(evidence),
+            Some(Objection::WrongContents) => {
+                if let Some(link) = self.serving_edge().and_then(|key| self.edges.link_of(key)) {
+                    self.dismiss(link, DenialCode::Malformed, "the outlines are not the block's");
+                }
+            }
+        }
+    }
+
     pub(super) fn found(&mut self, finding: Finding) {
         match finding {
             Finding::Directory(update) => {
                 let orders = self.directory.update(update);
-                self.dismiss_barred();
+                self.dismiss_unfit();
                 for order in orders {
                     self.obey(order);
                 }
@@ -219,8 +261,9 @@ impl Cloud {
 
     fn start_merge(&mut self, link: Link, plan: Option<Plan>, asker: Asker) {
         let (scope, lost) = (&self.identity.scope, self.handover.lost());
-        let newest = self.checkpoints.newest();
-        let Some(merge) = plan.and_then(|plan| self.merger.start(plan, asker, scope, lost, newest))
+        let (newest, audited) = (self.checkpoints.newest(), self.auditor.audits());
+        let Some(merge) =
+            plan.and_then(|plan| self.merger.start(plan, asker, scope, lost, newest, audited))
         else {
             let reason = "the merge does not fit the levels now";
             return self.dismiss(link, DenialCode::Unavailable, reason);
@@ -260,6 +303,10 @@ impl Cloud {
         self.remove_builds(replaced);
         for placed in merged.sessions.into_values() {
             self.journal.stage(Change::LastWrite(placed));
+        }
+        if running.plan.from == 0 && self.auditor.audits() {
+            self.auditor.merged(running.plan.blocks.end);
+            self.journal.stage(Change::Merged(running.plan.blocks.end));
         }
         self.counts.merges += 1;
         if let Asker::Successor(successor) = running.asker
@@ -352,7 +399,7 @@ impl Cloud {
 
     fn summon(&mut self, filer: Option<Filer>, owed: Owed) {
         let filer = filer.filter(|filer| self.clients.has(filer.link));
-        match (self.summonses.summon(filer, owed), filer) {
+        match (self.summonses.summon(filer, owed, self.now), filer) {
             (Summoned::Overdue(ruling), _) => self.tell(ruling),
             (Summoned::TooMany, Some(filer)) => self.throttle(filer.link, filer.id),
             _ => {}
@@ -413,7 +460,7 @@ impl Cloud {
         self.journal.stage(Change::Bar(term.edge.clone()));
         self.directory.bar_operator(&term.edge.operator);
         self.debts.settle(|debt| debt.edge == term.edge.key);
-        self.dismiss_barred();
+        self.dismiss_unfit();
         self.replace_barred();
         let time_ms = self.clock.time_ms();
         let published = self.verdicts.convict(&term, lie, evidence, &self.identity, time_ms);
@@ -422,8 +469,8 @@ impl Cloud {
 
     /// Exchanges a token for a certificate, at login or to renew.
     fn enrol_client(&mut self, link: Link, client: PublicKey, grant: Result<Grant, &'static str>) {
-        let early = self.door.leave(link);
-        if early.is_none() && !self.clients.has(link) {
+        let waiting = self.door.leave(link);
+        if waiting.is_none() && !self.clients.has(link) {
             return;
         }
         let time_ms = self.clock.time_ms();
@@ -433,24 +480,27 @@ impl Cloud {
             Err(reason) => return self.dismiss(link, DenialCode::Unauthorized, reason),
         };
         self.out.send(link, &CloudToClient::Certificate(certificate.clone()));
-        let Some(early) = early else { return self.clients.admit(link, certificate.body) };
-        self.admit_client(link, certificate.body);
+        let Some(Waiting { version, early }) = waiting else {
+            return self.clients.renew(link, certificate.body);
+        };
+        self.admit_client(link, certificate.body, version);
         for message in early {
             self.message(link, message);
         }
     }
 
     /// Even an expired or revoked certificate gets in: its holder may have a promise to dispute.
-    fn admit_client(&mut self, link: Link, certificate: Certificate) {
+    fn admit_client(&mut self, link: Link, certificate: Certificate, version: u16) {
         self.announce();
-        self.clients.admit(link, certificate);
-        self.out.push(Action::Admit(link, MAX_EVIDENCE_BYTES));
+        self.clients.admit(link, certificate, version);
+        self.out.admit(link, Direction::CloudToClient, MAX_EVIDENCE_BYTES);
+        self.tell_auditing(vec![link]);
         self.out.push(Action::Send(link, self.announcer.message().to_vec()));
     }
 
     fn admit_edge(&mut self, EdgeLogin { link, key, observer }: EdgeLogin) {
-        let Some(early) = self.door.leave(link) else { return };
-        if let Some(reason) = self.directory.objection_to(key) {
+        let Some(Waiting { version, early }) = self.door.leave(link) else { return };
+        if let Some(reason) = self.objection_to(key, observer || version >= FRAMED_VERSION) {
             return self.out.deny(link, DenialCode::Unauthorized, reason);
         }
         if observer {
@@ -462,8 +512,8 @@ impl Cloud {
         if let Some(earlier) = self.edges.link_of(key) {
             self.dismiss(earlier, DenialCode::Unavailable, "this edge has connected again");
         }
-        self.edges.admit(link, key);
-        self.out.push(Action::Admit(link, MAX_EVIDENCE_BYTES));
+        self.edges.admit(link, key, version);
+        self.out.admit(link, Direction::CloudToEdge, MAX_EVIDENCE_BYTES);
         for message in early {
             self.message(link, message);
         }
@@ -496,10 +546,18 @@ impl Cloud {
         }
     }
 
-    fn dismiss_barred(&mut self) {
+    /// Why this edge may not be connected.
+    fn objection_to(&self, key: PublicKey, is_current: bool) -> Option<&'static str> {
+        const TOO_OLD: &str = "this partition audits blocks before it certifies them, and this edge \
+            is too old for that: upgrade wedge-edge, or create a partition with `--certify digest`";
+        let too_old = self.auditor.audits() && !is_current;
+        self.directory.objection_to(key).or(too_old.then_some(TOO_OLD))
+    }
+
+    pub(super) fn dismiss_unfit(&mut self) {
         for key in self.edges.keys() {
-            if let (Some(reason), Some(link)) =
-                (self.directory.objection_to(key), self.edges.link_of(key))
+            if let Some(reason) = self.objection_to(key, self.edges.is_current(key))
+                && let Some(link) = self.edges.link_of(key)
             {
                 self.dismiss(link, DenialCode::Unauthorized, reason);
             }

@@ -92,7 +92,9 @@ impl Verdicts {
         self.convictions.insert(term.number, verdict.clone());
         let claim =
             Claim::Conviction { term: term.signed().clone(), verdict: verdict.clone(), evidence };
-        let receipt = Receipt { partition: identity.scope.partition().into(), claim }.to_bytes();
+        // In format 1, which every client can read. Newer ones add the cloud's key themselves.
+        let partition = identity.scope.partition().into();
+        let receipt = Receipt { issuer: None, partition, claim }.to_bytes();
         let change = Change::Verdict { verdict: verdict.clone(), receipt: Some(receipt) };
         Published { verdict, change }
     }

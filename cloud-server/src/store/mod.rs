@@ -11,6 +11,7 @@ use crate::tokens::Grant;
 use anyhow::Result;
 use wedge_protocol::block::Placed;
 use wedge_protocol::certificate::TokenSecret;
+use wedge_protocol::codec::Span;
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::Signed;
 use wedge_protocol::term::{EdgeIdentity, Term};
@@ -29,6 +30,8 @@ pub trait Store: Send + Sync {
     fn commit(&self, commit: &Commit) -> Result<()>;
 
     fn entry(&self, block: u64) -> Result<Entry>;
+    /// The leaves of these audited blocks, none of which is merged.
+    fn pages(&self, blocks: Span) -> Result<Vec<Leaf>>;
     /// The session's last write among the audited blocks.
     fn last_write(&self, session: &Session) -> Result<Option<Placed>>;
     fn conviction_receipt(&self, serial: u64) -> Result<Option<Vec<u8>>>;
@@ -60,6 +63,14 @@ pub struct Saved {
     pub revoked: Vec<u64>,
     /// Every build that has chunks.
     pub builds: Vec<u64>,
+    /// Oldest first.
+    pub pages: Vec<PageSize>,
+}
+
+#[derive(Clone, Copy)]
+pub struct PageSize {
+    pub block: u64,
+    pub bytes: usize,
 }
 
 pub struct Commit {
@@ -72,6 +83,12 @@ pub struct Commit {
 /// What a commit stores beside the record.
 pub enum Change {
     Block(Entry),
+    Page {
+        block: u64,
+        leaves: Vec<Leaf>,
+    },
+    /// The pages of the blocks before this one are in the levels.
+    Merged(u64),
     Term(Signed<Term>),
     /// The last write of its session.
     LastWrite(Placed),

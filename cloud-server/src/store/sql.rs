@@ -1,7 +1,7 @@
 //! The store of a partition in the cloud's SQL database.
 
-use super::{Change, Commit, Saved, Store};
-use crate::database::{Cell, Connection, Database, blob};
+use super::{Change, Commit, PageSize, Saved, Store};
+use crate::database::{Cell, Connection, Database, Row, blob};
 use crate::directory::{self, Enrolled};
 use crate::lease::Lease;
 use crate::orders::{DONE, WaitingOrder};
@@ -10,6 +10,7 @@ use crate::tokens::Grant;
 use anyhow::{Context, Result};
 use wedge_protocol::block::Placed;
 use wedge_protocol::certificate::TokenSecret;
+use wedge_protocol::codec::Span;
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::verdict::Outcome;
 use wedge_protocol::write::Session;
@@ -35,6 +36,14 @@ impl SqlStore {
             Change::Block(entry) => {
                 let row = [part, entry.header.body.block.into(), blob(entry)];
                 sql.execute("INSERT INTO blocks VALUES ($1, $2, $3)", &row)?;
+            }
+            Change::Page { block, leaves } => {
+                let row = [part, (*block).into(), blob(leaves)];
+                sql.execute("INSERT INTO pages VALUES ($1, $2, $3)", &row)?;
+            }
+            Change::Merged(end) => {
+                let row = [part, (*end).into()];
+                sql.execute("DELETE FROM pages WHERE part = $1 AND block < $2", &row)?;
             }
             Change::Term(term) => {
                 let row = [part, u64::from(term.body.number.0).into(), blob(term)];
@@ -78,6 +87,10 @@ impl Store for SqlStore {
     fn load(&self, recent_blocks: u64) -> Result<Saved> {
         const RECENT: &str = "SELECT entry FROM blocks WHERE part = $1 AND block >= $2 AND block < $3 ORDER BY block";
         const BUILDS: &str = "SELECT DISTINCT build FROM chunks WHERE part = $1";
+        const PAGES: &str = "SELECT block, CAST(LENGTH(leaves) AS BIGINT) FROM pages
+            WHERE part = $1 ORDER BY block";
+        let page_size =
+            |row: &Row| Ok(PageSize { block: row.number(0)?, bytes: row.number(1)? as usize });
         let (database, partition) = (&self.database, self.partition());
         let (record, docket) = database.record(partition)?;
         let terms = database.terms(partition)?;
@@ -94,6 +107,11 @@ impl Store for SqlStore {
             edges: self.edges()?,
             revoked: self.revoked(record.time_ms)?,
             builds: builds.iter().map(|row| row.number(0)).collect::<Result<_>>()?,
+            pages: database
+                .query(PAGES, &[self.part()])?
+                .iter()
+                .map(page_size)
+                .collect::<Result<_>>()?,
             record,
             docket,
             terms,
@@ -115,6 +133,22 @@ impl Store for SqlStore {
         const SELECT: &str = "SELECT entry FROM blocks WHERE part = $1 AND block = $2";
         let row = self.database.first(SELECT, &[self.part(), block.into()])?;
         row.with_context(|| format!("the database lacks block {block}"))?.decode(0)
+    }
+
+    fn pages(&self, blocks: Span) -> Result<Vec<Leaf>> {
+        const SELECT: &str =
+            "SELECT leaves FROM pages WHERE part = $1 AND block >= $2 AND block < $3";
+        let span = [self.part(), blocks.start.into(), blocks.end.into()];
+        let rows = self.database.query(SELECT, &span)?;
+        anyhow::ensure!(
+            rows.len() as u64 == blocks.end - blocks.start,
+            "the database lacks a page"
+        );
+        let mut leaves = Vec::new();
+        for row in rows {
+            leaves.append(&mut row.decode(0)?);
+        }
+        Ok(leaves)
     }
 
     fn last_write(&self, session: &Session) -> Result<Option<Placed>> {

@@ -5,7 +5,7 @@ use crate::block::PlainNotary;
 use crate::machine::{Limits, Setup};
 use crate::storage::files::FjallCatalog;
 use anyhow::Result;
-use axum::extract::{State, WebSocketUpgrade};
+use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Extension, Router};
@@ -96,11 +96,10 @@ impl ServeOptions {
 }
 
 fn routes<M: Machine>(driver: &Driver<M>, partition: String) -> (Router, Router) {
-    let socket = async |State(driver): State<Driver<M>>,
-                        Extension(peer): PeerOf,
-                        upgrade: WebSocketUpgrade| {
-        driver.accept(upgrade, peer, MAX_REQUEST_BYTES)
-    };
+    let socket =
+        async |State(driver): State<Driver<M>>, Extension(peer): PeerOf, request: Request| {
+            driver.accept(request, peer, MAX_REQUEST_BYTES)
+        };
     let ready = async |State(driver): State<Driver<M>>| {
         let report = driver.report().await.unwrap_or_default();
         (
@@ -112,7 +111,10 @@ fn routes<M: Machine>(driver: &Driver<M>, partition: String) -> (Router, Router)
         metrics::render("wedge_edge", &[(partition, driver.report().await.unwrap_or_default())])
     };
     let app = Router::new().route("/v1/edge", get(socket)).route("/readyz", get(ready));
-    let app = app.route("/healthz", get("ok\n")).with_state(driver.clone());
+    let elsewhere = async |Extension(peer): PeerOf, request: Request| {
+        peer.not_found(request, "this URL is an edge's. The option `cloud` is the cloud's URL")
+    };
+    let app = app.route("/healthz", get("ok\n")).fallback(elsewhere).with_state(driver.clone());
     (app, Router::new().route("/metrics", get(metrics)).with_state(driver.clone()))
 }
 

@@ -1,16 +1,14 @@
 //! Proves gets and scans.
 
-use super::{View, origins};
+use super::{PartSize, View, origins};
 use crate::block::Block;
 use anyhow::Result;
 use std::collections::BTreeMap;
 use wedge_protocol::answer::{IndexProof, Support};
 use wedge_protocol::codec::Bytes;
-use wedge_protocol::request::KeyRange;
+use wedge_protocol::request::{KeyRange, Query};
 use wedge_protocol::search_tree::{Leaf, Pruned, Selection};
 
-/// One part of a scan stops growing at about this size.
-const PART_BYTES: usize = 2 << 20;
 /// About what a leaf adds to a proof, beside its key and value.
 const LEAF_BYTES: usize = 100;
 /// About what the envelope and paths behind an unmerged leaf add.
@@ -31,10 +29,19 @@ impl View {
         Ok(IndexProof { stop: None, trees, support: self.support(&hits)? })
     }
 
-    pub(super) fn scan(&self, range: &KeyRange, limit: u16) -> Result<IndexProof> {
+    /// Deleted keys do not count against `limit`, or a short scan would creep over many of them.
+    pub(super) fn scan(&self, range: &KeyRange, limit: u16, size: PartSize) -> Result<IndexProof> {
+        const MAX_LEAVES: usize = Query::MAX_LIMIT as usize;
+        let limit = usize::from(limit);
+        let mut first = self.first_keys(range, limit + 1)?;
+        let has_deleted = first.values().any(|((leaf, _), _)| leaf.value.is_none());
+        if has_deleted && first.len() > limit && limit < MAX_LEAVES {
+            first = self.first_keys(range, MAX_LEAVES + 1)?;
+        }
         let (mut hits, mut values, mut bytes, mut stop) = (Vec::new(), Vec::new(), 0, None);
-        for (key, (hit, versions)) in self.first_keys(range, usize::from(limit) + 1)? {
-            if hits.len() == usize::from(limit) || bytes > PART_BYTES {
+        let mut live = 0;
+        for (key, (hit, versions)) in first {
+            if live == limit || hits.len() == MAX_LEAVES || bytes > size.bytes() {
                 stop = Some(key);
                 break;
             }
@@ -43,6 +50,7 @@ impl View {
                 bytes += value.bytes.len();
                 values.push(value);
             }
+            live += usize::from(hit.0.value.is_some());
             hits.push(hit);
         }
         let selection = Selection::Range(&range.from, stop.as_deref().or(range.until.as_deref()));

@@ -1,6 +1,6 @@
 //! Proves consecutive blocks: whole, or as their changes to a range of keys.
 
-use super::View;
+use super::{PartSize, View};
 use crate::block::Block;
 use anyhow::{Result, ensure};
 use wedge_protocol::answer::{LogProof, Part, Proof};
@@ -19,17 +19,21 @@ impl View {
         from: u64,
         limit: u16,
         range: Option<&KeyRange>,
+        size: PartSize,
     ) -> Result<(Vec<Signed<Header>>, Proof)> {
         let root = &self.checkpoint.body.log;
         let (mut headers, mut parts, mut certified) = (Vec::new(), Vec::new(), Vec::new());
-        let mut bytes = 0;
+        let mut read_bytes = 0;
+        let mut proof_bytes = 0;
         for block in (from..self.tip().size).take(limit.into()) {
             let entry = self.log.entry(block)?;
-            parts.push(self.part(&entry.record.head.header.body, range)?);
-            bytes += entry.record.end() - entry.record.offset;
+            let part = self.part(&entry.record.head.header.body, range)?;
+            proof_bytes += borsh::object_length(&part)?;
+            parts.push(part);
+            read_bytes += entry.record.end() - entry.record.offset;
             certified.extend((block < root.count).then_some((block, entry.digest)));
             headers.push(entry.record.head.header);
-            if bytes > ANSWER_BYTES {
+            if read_bytes > ANSWER_BYTES || proof_bytes > size.bytes() {
                 break;
             }
         }

@@ -19,6 +19,31 @@ use wedge_protocol::search_tree::{Leaf, Position};
 use wedge_protocol::signing::{Signed, Verified};
 use wedge_protocol::term::Term;
 
+/// About where one part of a scan, or of the log, stops growing.
+#[derive(Clone, Copy)]
+pub struct PartSize(usize);
+
+impl PartSize {
+    const MAX_BYTES: usize = 2 << 20;
+
+    /// A few seconds' worth, for a link that [carries](wedge_server_kit::machine::Event::Carries)
+    /// this much.
+    pub fn for_link(carried_bytes: usize) -> Self {
+        Self((4 * carried_bytes).min(Self::MAX_BYTES))
+    }
+
+    pub fn bytes(self) -> usize {
+        self.0
+    }
+}
+
+/// For a link of which nothing is known, as under version 1. A slow one can still carry it in time.
+impl Default for PartSize {
+    fn default() -> Self {
+        Self(256 << 10)
+    }
+}
+
 /// One state of the partition. It never changes, so reads run beside writes and merges.
 #[derive(Clone)]
 pub struct View {
@@ -40,15 +65,19 @@ impl View {
         self.level_0.get(block.checked_sub(self.checkpoint.body.merged())? as usize)
     }
 
-    /// Data that fails its check is never vouched for: the request is refused.
     pub fn reply(&self, request: &Request) -> Reply {
-        self.try_reply(request).unwrap_or_else(|error| {
+        self.reply_within(request, PartSize::default())
+    }
+
+    /// Data that fails its check is never vouched for: the request is refused.
+    pub fn reply_within(&self, request: &Request, size: PartSize) -> Reply {
+        self.try_reply(request, size).unwrap_or_else(|error| {
             tracing::error!("cannot answer a read: {error:#}");
             Err(Refusal::Storage)
         })
     }
 
-    fn try_reply(&self, request: &Request) -> Result<Reply> {
+    fn try_reply(&self, request: &Request, size: PartSize) -> Result<Reply> {
         let (floor, tip) = (request.floor, self.tip());
         if request.term != self.term.number {
             return Ok(Err(Refusal::NotServing));
@@ -63,10 +92,12 @@ impl View {
         let (headers, proof) = match &request.query {
             Query::Get { key } => (level_0(), Proof::Index(self.get(key)?)),
             Query::Scan { range, limit, .. } => {
-                (level_0(), Proof::Index(self.scan(range, *limit)?))
+                (level_0(), Proof::Index(self.scan(range, *limit, size)?))
             }
-            Query::Blocks { from, limit } => self.blocks(*from, *limit, None)?,
-            Query::Changes { from, limit, range } => self.blocks(*from, *limit, Some(range))?,
+            Query::Blocks { from, limit } => self.blocks(*from, *limit, None, size)?,
+            Query::Changes { from, limit, range } => {
+                self.blocks(*from, *limit, Some(range), size)?
+            }
         };
         Ok(Ok(Answer { checkpoint: self.checkpoint.clone(), headers, proof }))
     }

@@ -1,25 +1,87 @@
 //! Chooses what to send the cloud for certification.
 
 use crate::index::View;
+use std::collections::VecDeque;
+use wedge_protocol::term::TermNumber;
 use wedge_protocol::wire::EdgeToCloud;
 
+/// What the unmerged blocks that an auditing cloud has been sent may take in memory here. That is
+/// more than a backlog, and less than the cloud holds. Only a cloud that was restored is owed more.
+const MAX_UNMERGED_BYTES: usize = 160 << 20;
+
 /// While the link to the cloud is synced, send all that [`next_message`](Self::next_message)
-/// gives. [`rewind`](Self::rewind) it for each new link or term.
+/// gives. [`rewind`](Self::rewind) it for each new term, and replace it for each new link.
 ///
-/// A link carries each uncertified header once, in order.
+/// A link carries each uncertified header once, in order. Where the cloud audits, the outlines that
+/// it lacks follow, each after its header.
 #[derive(Default)]
 pub struct Certifier {
     /// The first block whose header this link has not carried.
     next_block: u64,
+    audit: Option<Audit>,
+    unmerged: Unmerged,
     reported_drained: bool,
 }
 
+/// The memory of each block that has been sent and is not merged.
+#[derive(Default)]
+struct Unmerged {
+    first_block: u64,
+    sizes: VecDeque<usize>,
+    bytes: usize,
+}
+
+impl Unmerged {
+    fn bytes_before(&mut self, end: u64, view: &View) -> usize {
+        while self.first_block < view.checkpoint.body.merged() {
+            let Some(bytes) = self.sizes.pop_front() else {
+                self.first_block = view.checkpoint.body.merged();
+                break;
+            };
+            self.bytes -= bytes;
+            self.first_block += 1;
+        }
+        let uncounted = self.first_block + self.sizes.len() as u64..end;
+        for block in uncounted.map_while(|block| view.unmerged(block)) {
+            let bytes = block.memory_bytes();
+            self.sizes.push_back(bytes);
+            self.bytes += bytes;
+        }
+        self.bytes
+    }
+}
+
+struct Audit {
+    term: TermNumber,
+    /// The first block whose outlines the cloud lacks, and this link has not carried.
+    next_block: u64,
+}
+
 impl Certifier {
+    /// The cloud audits, and lacks the outlines of `term` from block `from` on.
+    pub fn audit_from(&mut self, term: TermNumber, from: u64) {
+        let sent = self.audit.as_ref().filter(|it| it.term == term).map_or(0, |it| it.next_block);
+        self.audit = Some(Audit { term, next_block: from.max(sent) });
+    }
+
+    /// Whether the cloud has every certified block's keys, and needs none for a merge.
+    pub fn is_audited(&self) -> bool {
+        self.audit.is_some()
+    }
+
     pub fn next_message(&mut self, view: &View, certified: u64) -> Option<EdgeToCloud> {
         self.next_block = self.next_block.max(certified);
-        let block = view.unmerged(self.next_block)?;
-        self.next_block += 1;
-        Some(EdgeToCloud::Certify(block.header.clone()))
+        let is_full = self.is_audited()
+            && self.unmerged.bytes_before(self.next_block, view) > MAX_UNMERGED_BYTES;
+        if let Some(block) = view.unmerged(self.next_block).filter(|_| !is_full) {
+            self.next_block += 1;
+            return Some(EdgeToCloud::Certify(block.header.clone()));
+        }
+        let audit = self.audit.as_mut().filter(|audit| audit.term == view.term.number)?;
+        let number = audit.next_block.max(certified);
+        let block = view.unmerged(number).filter(|_| number < self.next_block)?;
+        audit.next_block = number + 1;
+        Some(EdgeToCloud::Outlines(number, block.outlines.clone()))
     }
 
     /// For an edge that was told to drain, and has. The cloud is told once.
@@ -37,7 +99,9 @@ impl Certifier {
     }
 
     pub fn rewind(&mut self) {
-        *self = Self::default();
+        self.next_block = 0;
+        self.unmerged = Unmerged::default();
+        self.reported_drained = false;
     }
 }
 
@@ -75,5 +139,27 @@ mod tests {
         assert!(certifier.report_drained(&view).is_none());
         certifier.rewind();
         assert!(certifier.report_drained(&view).is_some());
+    }
+
+    #[test]
+    fn outlines_follow_their_headers_from_where_the_cloud_stopped() {
+        let mut partition = Partition::new();
+        for key in ["a", "b", "c"] {
+            partition.commit(key);
+        }
+        let mut certifier = Certifier::default();
+        certifier.audit_from(TermNumber(1), 1);
+        let sent = |certifier: &mut Certifier| {
+            let describe = |message| match message {
+                EdgeToCloud::Certify(header) => format!("header {}", header.body.block),
+                EdgeToCloud::Outlines(block, _) => format!("outlines {block}"),
+                _ => unreachable!(),
+            };
+            let messages = std::iter::from_fn(|| certifier.next_message(&partition.view(), 0));
+            messages.map(describe).collect::<Vec<_>>().join(", ")
+        };
+        assert_eq!(sent(&mut certifier), "header 0, header 1, header 2, outlines 1, outlines 2");
+        certifier.audit_from(TermNumber(1), 2);
+        assert_eq!(sent(&mut certifier), "");
     }
 }

@@ -2,6 +2,7 @@
 
 use super::clock::Clock;
 use super::uplink::{News, Peer, Uplink};
+use crate::index::PartSize;
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::handshake::{Credential, ServerRole};
 use wedge_protocol::hash::Entropy;
@@ -27,6 +28,7 @@ pub struct CloudLink {
     /// The first attempt to hear from the cloud has ended, either way.
     tried: bool,
     heard_at_ms: u64,
+    part_size: PartSize,
 }
 
 impl CloudLink {
@@ -37,6 +39,7 @@ impl CloudLink {
             synced: false,
             tried: false,
             heard_at_ms: 0,
+            part_size: PartSize::default(),
         }
     }
 
@@ -84,6 +87,23 @@ impl CloudLink {
         news
     }
 
+    /// Part of a large message has come.
+    pub fn heard(&mut self, now_ms: u64) {
+        self.heard_at_ms = now_ms;
+    }
+
+    pub fn carries(&mut self, bytes: usize) {
+        self.part_size = PartSize::for_link(bytes);
+    }
+
+    pub fn part_size(&self) -> PartSize {
+        self.part_size
+    }
+
+    pub fn flush<D>(&self, out: &mut Outbox<D>) {
+        self.uplink.flush(out);
+    }
+
     /// The cloud has accepted the login.
     pub fn welcomed(&mut self) {
         self.uplink.welcomed();
@@ -111,6 +131,7 @@ impl CloudLink {
         }
         self.uplink.drop_link(now, entropy, out);
         self.synced = false;
+        self.part_size = PartSize::default();
         self.tried = true;
     }
 }

@@ -7,6 +7,7 @@ use wedge_protocol::certificate::{Certificate, Role};
 use wedge_protocol::checkpoint::Nonce;
 use wedge_protocol::codec::decode;
 use wedge_protocol::handshake::{Credential, DenialCode, Login, ServerRole};
+use wedge_protocol::link::Direction;
 use wedge_protocol::signing::{Identity, Signed};
 use wedge_protocol::term::Term;
 use wedge_protocol::verifier::Verifier;
@@ -172,7 +173,7 @@ impl Door {
             out.deny(link, DenialCode::Unavailable, "this edge is not serving");
             return false;
         };
-        out.push(Action::Admit(link, MAX_REQUEST_BYTES));
+        out.admit(link, Direction::EdgeToClient, MAX_REQUEST_BYTES);
         out.send(link, &EdgeToClient::Welcome(term.clone()));
         let client = Client { certificate, bucket: Bucket::default(), owed_replies: 0 };
         self.clients.insert(link, client);

@@ -2,7 +2,7 @@
 
 use super::clock::Clock;
 use crate::block::{Block, contents_bytes};
-use crate::index::{Builder, View};
+use crate::index::{Builder, PartSize, View};
 use crate::storage::run::Run;
 use anyhow::Result;
 use std::sync::Arc;
@@ -20,6 +20,17 @@ const RETRY_MS: u64 = 1000;
 /// and larger ones do much less work.
 const PAUSE_MS: u64 = 150;
 const SLOWEST_LEVEL: u8 = 3;
+/// A merge's contents take the link about this many times as long as one part of a scan. What a
+/// dropped link has carried of them is lost.
+const PARTS_PER_MERGE: usize = 4;
+
+/// What the cloud needs for a merge out of level 0.
+#[derive(Clone, Copy)]
+pub enum Needs {
+    /// It has audited the blocks, and kept their keys.
+    Nothing,
+    Contents(PartSize),
+}
 
 /// The merges that are under way.
 ///
@@ -70,7 +81,7 @@ pub struct Computed {
 }
 
 impl Merger {
-    pub fn poll(&mut self, view: &View, clock: &mut Clock) -> Vec<Started> {
+    pub fn poll(&mut self, view: &View, needs: Needs, clock: &mut Clock) -> Vec<Started> {
         let mut started = Vec::new();
         if !clock.is_due(self.retry_at_ms) {
             return started;
@@ -85,7 +96,7 @@ impl Merger {
             }
         }
         if clock.is_due(self.paused_until_ms[0]) {
-            started.extend(self.poll_level_0(view, clock));
+            started.extend(self.poll_level_0(view, needs, clock));
         }
         started
     }
@@ -129,7 +140,7 @@ impl Merger {
         self.epoch += 1;
     }
 
-    fn poll_level_0(&mut self, view: &View, clock: &mut Clock) -> Option<Started> {
+    fn poll_level_0(&mut self, view: &View, needs: Needs, clock: &mut Clock) -> Option<Started> {
         let checkpoint = &view.checkpoint.body;
         let levels = &checkpoint.levels;
         let rules = &view.term.rules;
@@ -140,7 +151,11 @@ impl Merger {
             self.unmerged_since_ms = Some(since_ms);
             return None;
         }
-        let blocks = within_one_merge(&view.level_0, certified as usize);
+        let max_bytes = match needs {
+            Needs::Nothing => MERGE_BYTES,
+            Needs::Contents(part) => MERGE_BYTES.min(PARTS_PER_MERGE * part.bytes()),
+        };
+        let blocks = within_one_merge(&view.level_0, certified as usize, max_bytes);
         let end = blocks.last()?.tip.size;
         // What would overflow level 1 at once goes straight into level 2, and saves a round trip.
         let incoming: usize = blocks.iter().map(|block| block.page.leaves().len()).sum();
@@ -151,7 +166,8 @@ impl Merger {
             _ => self.free_plan(levels, 0, 1, end)?,
         };
         self.unmerged_since_ms = None;
-        Some(self.start(plan, blocks, clock.now_ms()))
+        let sent = if let Needs::Contents(_) = needs { blocks } else { &[] };
+        Some(self.start(plan, sent, clock.now_ms()))
     }
 
     /// As [`Plan::new`], unless a merge under way is in its way.
@@ -173,11 +189,11 @@ impl Merger {
     }
 }
 
-/// The first of `blocks`, up to `count`, until their contents reach [`MERGE_BYTES`].
-fn within_one_merge(blocks: &[Arc<Block>], count: usize) -> &[Arc<Block>] {
+/// The first of `blocks`, up to `count`, until their contents reach `max_bytes`.
+fn within_one_merge(blocks: &[Arc<Block>], count: usize, max_bytes: usize) -> &[Arc<Block>] {
     let mut bytes = 0;
     for (at, block) in blocks.iter().enumerate() {
-        if at == count || bytes >= MERGE_BYTES {
+        if at == count || bytes >= max_bytes {
             return &blocks[..at];
         } else if has_keys(block) {
             bytes += contents_bytes(&block.outlines);
@@ -217,7 +233,8 @@ mod tests {
     }
 
     fn poll(merger: &mut Merger, partition: &Partition, now_ms: u64) -> Option<Started> {
-        merger.poll(&partition.view(), &mut clock_at(now_ms)).pop()
+        let needs = Needs::Contents(PartSize::default());
+        merger.poll(&partition.view(), needs, &mut clock_at(now_ms)).pop()
     }
 
     fn run(started: Started, partition: &Partition) -> Merged {
@@ -239,6 +256,13 @@ mod tests {
         assert!(merger.awaits(&run.level));
         merger.settle(&[run.level]);
         assert!(!merger.awaits(&run.level));
+    }
+
+    #[test]
+    fn a_cloud_that_has_audited_is_sent_no_contents() {
+        let started =
+            Merger::default().poll(&partition(2).view(), Needs::Nothing, &mut clock_at(0));
+        assert!(started.len() == 1 && started[0].contents.is_empty());
     }
 
     #[test]

@@ -158,6 +158,11 @@ impl Machine for Edge {
             }
             Event::Opened(link) => self.door.opened(link),
             Event::Message(link, bytes) => self.client_message(link, &bytes),
+            Event::Arriving(link, _) if self.cloud.owns(link) => self.cloud.heard(now.monotonic_ms),
+            Event::Arriving(..) => {}
+            Event::Carries(link, bytes) if self.cloud.owns(link) => self.cloud.carries(bytes),
+            Event::Carries(link, bytes) => self.reader.carries(link, bytes),
+            Event::Flushed(link) if self.cloud.owns(link) => self.summonses.flushed(),
             Event::Flushed(link) => self.reader.flushed(link),
             Event::Closed(link) => self.forget_client(link),
         }
@@ -172,6 +177,7 @@ impl Machine for Edge {
         self.poll_reader();
         self.poll_cloud();
         self.poll_certifier();
+        self.poll_summonses();
         self.poll_merger();
         self.poll_follower();
         self.poll_door();
@@ -279,8 +285,10 @@ impl Edge {
             Done::Sealed(sealed) => self.sealed(sealed?),
             Done::Performed(performed) => self.performed(performed),
             Done::Answered(answered) => {
-                let reply = self.summonses.finish(answered);
-                self.tell_cloud(&reply);
+                if let Some(reply) = self.summonses.finish(answered) {
+                    self.tell_cloud(&reply);
+                    self.cloud.flush(&mut self.out);
+                }
             }
             Done::Merged(merged) => self.merged(merged),
             Done::Built(built) => self.built(built),
@@ -338,7 +346,8 @@ impl Edge {
                 self.sync_cloud();
             }
             CloudToEdge::Time(time) => self.relay_time(time),
-            CloudToEdge::Summons(id, request) => self.take_summons(id, request),
+            CloudToEdge::Summons(id, request) => self.summonses.take(id, request),
+            CloudToEdge::Audit { term, from } => self.certifier.audit_from(term, from),
             CloudToEdge::Headers(headers, proof) => {
                 self.reconciler.take_headers(headers, &proof, &mut self.verifier)?;
             }
@@ -356,7 +365,8 @@ impl Edge {
     /// Ends all that belongs to one link to the cloud.
     fn drop_cloud(&mut self) {
         self.cloud.drop_link(self.clock.now(), &mut self.entropy, &mut self.out);
-        self.certifier.rewind();
+        self.certifier = Default::default();
+        self.summonses.forget();
         self.merger.forget();
         self.levels.forget_download();
         self.reconciler.reset();
@@ -391,6 +401,10 @@ impl Edge {
         for need in self.reconciler.poll(self.assigned.duty(), term, newest)? {
             match need {
                 Need::TellCloud(message) => self.tell_cloud(&message),
+                Need::Contents(..) if self.certifier.is_audited() => {}
+                Need::Contents(block, writes) => {
+                    self.tell_cloud(&EdgeToCloud::Contents(block, writes));
+                }
                 Need::DropLeader => self.drop_leader(),
                 Need::Complain(trouble) => self.trouble.complain(trouble),
             }

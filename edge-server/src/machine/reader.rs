@@ -2,7 +2,7 @@
 
 use super::pins::Pins;
 use super::replies::{Caller, Read, Resent, SignedReply};
-use crate::index::View;
+use crate::index::{PartSize, View};
 use anyhow::Result;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -42,6 +42,7 @@ struct Queue {
     tasks: VecDeque<Task>,
     /// Its tasks are queued or running, or their replies are still leaving the process.
     occupied: bool,
+    part_size: PartSize,
 }
 
 enum Task {
@@ -53,6 +54,7 @@ enum Task {
 pub struct ReadJob {
     identity: Arc<Identity>,
     link: Link,
+    part_size: PartSize,
     tasks: VecDeque<TaskWithView>,
 }
 
@@ -142,7 +144,8 @@ impl Reader {
             let count = queue.tasks.len().min(JOB_TASKS);
             let tasks = queue.tasks.drain(..count).map(with_view).collect();
             self.jobs += 1;
-            return Some(ReadJob { identity: self.identity.clone(), link, tasks });
+            let (identity, part_size) = (self.identity.clone(), queue.part_size);
+            return Some(ReadJob { identity, link, part_size, tasks });
         }
         None
     }
@@ -156,6 +159,13 @@ impl Reader {
             queue.tasks.push_front(task);
         }
         Some(Delivery { link, replies })
+    }
+
+    /// The client's link has lately carried this much.
+    pub fn carries(&mut self, link: Link, bytes: usize) {
+        if let Some(queue) = self.queues.get_mut(&link) {
+            queue.part_size = PartSize::for_link(bytes);
+        }
     }
 
     pub fn flushed(&mut self, link: Link) {
@@ -187,7 +197,7 @@ impl ReadJob {
         while bytes < JOB_BYTES
             && let Some(TaskWithView { task, view }) = self.tasks.pop_front()
         {
-            let reply = task.perform(&self.identity, &view);
+            let reply = task.perform(&self.identity, &view, self.part_size);
             bytes += reply.message.len();
             replies.push(reply);
         }
@@ -197,9 +207,11 @@ impl ReadJob {
 }
 
 impl Task {
-    fn perform(&self, identity: &Identity, view: &View) -> SignedReply {
+    fn perform(&self, identity: &Identity, view: &View, size: PartSize) -> SignedReply {
         match self {
-            Self::Read(read) => SignedReply::to_read(identity, read, view.reply(&read.request)),
+            Self::Read(read) => {
+                SignedReply::to_read(identity, read, view.reply_within(&read.request, size))
+            }
             Self::Resent(Resent { caller, outline }) => {
                 let reply = first_promise(identity, view, outline).unwrap_or_else(|error| {
                     tracing::error!("cannot answer a resent write: {error:#}");

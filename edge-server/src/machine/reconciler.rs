@@ -13,6 +13,7 @@ use wedge_protocol::term::{Loss, MAX_BACKLOG_BLOCKS, Term};
 use wedge_protocol::verdict::Dispute;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::{Duty, EdgeToCloud, MAX_INHERITED_BLOCKS, MERGE_BYTES};
+use wedge_protocol::write::Outline;
 
 const HEADERS_PER_FETCH: u64 = BlockProof::MAX_BLOCKS as u64;
 
@@ -41,6 +42,8 @@ struct CertifiedHeader {
 
 pub enum Need {
     TellCloud(Box<EdgeToCloud>),
+    /// The outlines of an inherited block, for a cloud that has not audited it.
+    Contents(u64, Vec<Outline>),
     /// The log was cut, so what the follower has asked for no longer follows it.
     DropLeader,
     /// Only an operator can mend this.
@@ -259,7 +262,7 @@ impl Reconciler {
                     return needs.push(Need::Complain(trouble));
                 };
                 bytes += contents_bytes(&block.outlines);
-                needs.push(Need::tell(EdgeToCloud::Contents(end, block.outlines)));
+                needs.push(Need::Contents(end, block.outlines));
             }
             end += 1;
         }
@@ -287,11 +290,11 @@ mod tests {
             Need::TellCloud(message) => match *message {
                 EdgeToCloud::FetchHeaders(Span { start, end }) => format!("fetch {start}..{end}"),
                 EdgeToCloud::Attest(tip) => format!("attest {}", tip.size),
-                EdgeToCloud::Contents(block, _) => format!("contents {block}"),
                 EdgeToCloud::Inherit(end) => format!("inherit {end}"),
                 EdgeToCloud::Dispute(_) => "dispute".into(),
                 _ => panic!("an unexpected message"),
             },
+            Need::Contents(block, _) => format!("contents {block}"),
             Need::DropLeader => "drop leader".into(),
             Need::Complain(trouble) => trouble,
         };

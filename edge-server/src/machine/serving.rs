@@ -2,7 +2,7 @@
 
 use super::door::{Arrival, Dismissal};
 use super::levels::{Built, Fetched, Purpose, Step};
-use super::merger::{Computed, Merged, Started};
+use super::merger::{Computed, Merged, Needs, Started};
 use super::pins::Pins;
 use super::proofs::{Asked, Owed};
 use super::reader::{Delivery, Performed};
@@ -16,11 +16,11 @@ use std::sync::Arc;
 use wedge_protocol::checkpoint::{Checkpoint, Level, Time};
 use wedge_protocol::codec::Span;
 use wedge_protocol::handshake::{Credential, DenialCode};
-use wedge_protocol::request::{Refusal, Request};
+use wedge_protocol::request::Refusal;
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::{Signed, Verified};
 use wedge_protocol::term::Term;
-use wedge_protocol::wire::{Duty, EdgeToClient, EdgeToCloud, Id};
+use wedge_protocol::wire::{Duty, EdgeToClient, EdgeToCloud};
 use wedge_protocol::write::{FullWrite, Write};
 use wedge_server_kit::machine::{Action, Link};
 
@@ -119,7 +119,7 @@ impl Edge {
         }
     }
 
-    // 4. The block's header goes to the cloud.
+    // 4. The block's header goes to the cloud, and then its outlines, for the audit.
 
     pub(super) fn poll_certifier(&mut self) {
         let Some(view) = self.served.view().filter(|_| self.cloud.is_synced()) else { return };
@@ -182,7 +182,12 @@ impl Edge {
         if !self.cloud.is_synced() || newest.body.levels != view.checkpoint.body.levels {
             return;
         }
-        for Started { contents, job } in self.merger.poll(view, &mut self.clock) {
+        let needs = if self.certifier.is_audited() {
+            Needs::Nothing
+        } else {
+            Needs::Contents(self.cloud.part_size())
+        };
+        for Started { contents, job } in self.merger.poll(view, needs, &mut self.clock) {
             for message in contents {
                 self.cloud.send(&message, &mut self.out);
             }
@@ -340,10 +345,14 @@ impl Edge {
         }
     }
 
-    pub(super) fn take_summons(&mut self, id: Id, request: Request) {
-        let now_ms = self.clock.now_ms();
-        if let Some(view) = self.served.view()
-            && let Some(job) = self.summonses.take(id, request, view, &mut self.pins, now_ms)
+    pub(super) fn poll_summonses(&mut self) {
+        let (Some(view), Some(newest)) = (self.served.view(), self.newest.checkpoint()) else {
+            return;
+        };
+        let (serial, size) = (newest.body.serial, self.cloud.part_size());
+        if self.cloud.is_synced()
+            && let Some(job) =
+                self.summonses.next_job(view, serial, size, &mut self.pins, self.clock.now_ms())
         {
             self.out.run(move || Done::Answered(job.run()));
         }

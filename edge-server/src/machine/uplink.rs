@@ -3,6 +3,7 @@
 use wedge_protocol::checkpoint::{Checkpoint, Nonce};
 use wedge_protocol::handshake::{Credential, ServerRole, Transcript, hello};
 use wedge_protocol::hash::Entropy;
+use wedge_protocol::link::Direction;
 use wedge_protocol::signing::{Identity, PublicKey, Signed};
 use wedge_protocol::wire::MAX_REPLY_BYTES;
 use wedge_server_kit::machine::{Action, Event, Link, Now, Outbox};
@@ -78,9 +79,13 @@ impl Uplink {
                 News::Nothing
             }
             (Event::Message(_, greeting), &State::Greeting { link, nonce }) => {
+                let direction = match peer.role {
+                    ServerRole::Cloud => Direction::EdgeToCloud,
+                    ServerRole::Edge => Direction::ClientToEdge,
+                };
                 let Some(login) = peer.login(nonce, &greeting) else { return News::Lost };
-                out.push(Action::Admit(link, MAX_REPLY_BYTES));
                 out.push(Action::Send(link, login));
+                out.admit(link, direction, MAX_REPLY_BYTES);
                 self.state = State::Up { link };
                 News::Nothing
             }
@@ -99,6 +104,12 @@ impl Uplink {
     pub fn send<D>(&self, message: &impl borsh::BorshSerialize, out: &mut Outbox<D>) {
         if let State::Up { link } = self.state {
             out.send(link, message);
+        }
+    }
+
+    pub fn flush<D>(&self, out: &mut Outbox<D>) {
+        if let State::Up { link } = self.state {
+            out.push(Action::Flush(link));
         }
     }
 

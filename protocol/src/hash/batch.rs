@@ -1,5 +1,6 @@
-//! Hashes many independent inputs, four at a time. In WebAssembly, the four share each instruction.
+//! In WebAssembly, hashes many independent inputs four at a time, which share each instruction.
 
+use super::lanes::compress;
 use super::{Digest, Domain};
 use crate::codec::encode_into;
 use borsh::BorshSerialize;
@@ -100,17 +101,4 @@ pub fn hash_each(
     let mut batch = Batch::with_capacity(inputs.size_hint().0);
     inputs.for_each(|input| batch.push(domain, &input));
     batch.finish()
-}
-
-#[cfg(target_arch = "wasm32")]
-use super::lanes::compress;
-
-/// A processor's own SHA instructions beat its vector ones.
-#[cfg(not(target_arch = "wasm32"))]
-fn compress(inputs: [&[Block]; LANES]) -> [State; LANES] {
-    let mut states = [INITIAL; LANES];
-    for (state, blocks) in states.iter_mut().zip(inputs) {
-        sha2::block_api::compress256(state, blocks);
-    }
-    states
 }

@@ -1,13 +1,22 @@
 //! SHA-256, with a prefix byte for every kind of input.
 
+#[cfg(target_arch = "wasm32")]
 mod batch;
 #[cfg(target_arch = "wasm32")]
 mod lanes;
+#[cfg(not(target_arch = "wasm32"))]
+mod native;
 
+#[cfg(target_arch = "wasm32")]
 pub use batch::hash_each;
+#[cfg(not(target_arch = "wasm32"))]
+pub use native::hash_each;
 
 use crate::codec::{encode_into, to_hex};
 use borsh::{BorshDeserialize, BorshSerialize, io};
+#[cfg(not(target_arch = "wasm32"))]
+use native::Sha256;
+#[cfg(target_arch = "wasm32")]
 use sha2::{Digest as _, Sha256};
 use std::fmt;
 
@@ -71,9 +80,16 @@ struct Hasher(Sha256);
 
 impl Hasher {
     fn new(domain: Domain) -> Self {
-        Self(Sha256::new_with_prefix([domain as u8]))
+        let mut hasher = Self(Sha256::new());
+        hasher.update(&[domain as u8]);
+        hasher
     }
 
+    fn update(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    #[allow(clippy::useless_conversion, reason = "the two hashers give different arrays")]
     fn finish(self) -> Digest {
         Digest(self.0.finalize().into())
     }

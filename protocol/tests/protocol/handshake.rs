@@ -40,10 +40,24 @@ fn each_side_proves_its_key_and_a_login_is_good_for_one_server_only() {
 #[test]
 fn a_newer_peer_is_unsupported() {
     let scope = Model::new().scope;
-    let newer = encode(&Hello { versions: (2, 3), ..decode(&hello(NONCE)).unwrap() });
+    let newer = encode(&Hello { versions: (3, 4), ..decode(&hello(NONCE)).unwrap() });
     let refusal =
         Transcript::greet(&scope, (ServerRole::Edge, &key(EDGE)), &newer, NONCE).err().unwrap();
     let accepted =
         Transcript::accept(&scope, (ServerRole::Edge, key(EDGE).public()), NONCE, &refusal);
     assert!(matches!(accepted, Err(Fault::Unsupported(_))));
+}
+
+#[test]
+fn an_offer_that_was_changed_on_the_way_is_noticed() {
+    let scope = Model::new().scope;
+    for (versions, version, reason) in [((1, 1), 1, "forced an older"), ((2, 2), 2, "expected key")]
+    {
+        let changed = encode(&Hello { versions, ..decode(&hello(NONCE)).unwrap() });
+        let (greeting, at_edge) =
+            Transcript::greet(&scope, (ServerRole::Edge, &key(EDGE)), &changed, NONCE).unwrap();
+        assert_eq!(at_edge.version(), version);
+        let edge = (ServerRole::Edge, key(EDGE).public());
+        rejects(Transcript::accept(&scope, edge, NONCE, &greeting), reason);
+    }
 }

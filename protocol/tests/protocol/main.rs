@@ -6,6 +6,7 @@ mod codec;
 mod handshake;
 mod hashes;
 mod judge;
+mod link;
 mod list_tree;
 mod model;
 mod promises;

@@ -1,16 +1,27 @@
 use crate::model::*;
 use crate::{PATH, SIGNATURE, rejects};
+use wedge_protocol::checkpoint::{Auditing, Checkpoint};
 use wedge_protocol::codec::Span;
 use wedge_protocol::fault::Checked;
 use wedge_protocol::list_tree::Tree;
-use wedge_protocol::receipt::{Claim, Receipt, Statement};
+use wedge_protocol::receipt::{Claim, Issuer, Receipt, Statement};
 use wedge_protocol::signing::CloudKeyId;
 use wedge_protocol::term::Loss;
 use wedge_protocol::verdict::{Outcome, Verdict};
 use wedge_protocol::write::{commit_to, operation_leaves};
 
 pub fn receipt(claim: Claim) -> Receipt {
-    Receipt { partition: "main".into(), claim }
+    audited_from(0, claim)
+}
+
+fn audited_from(from_block: u64, claim: Claim) -> Receipt {
+    let auditing = Model::new().by(CLOUD, Auditing { signer: CloudKeyId::PINNED, from_block });
+    let issuer = Issuer { cloud: key(CLOUD).public(), auditing: Some(auditing) };
+    Receipt { issuer: Some(issuer), partition: "main".into(), claim }
+}
+
+pub fn in_format_1(claim: Claim) -> Receipt {
+    Receipt { issuer: None, ..receipt(claim) }
 }
 
 fn verify(claim: Claim) -> Checked<Statement> {
@@ -139,4 +150,56 @@ fn a_receipt_needs_the_clouds_term_record() {
         spoil(&mut term.signature);
         rejects(verify(claim), SIGNATURE);
     }
+}
+
+#[test]
+fn a_write_receipt_says_which_part_it_shows_and_shows_some() {
+    let model = Model::sample();
+    let count = model.blocks[0].writes[0].operations.len() as u64;
+    let mut claim = write_claim(&model, 0);
+    assert!(
+        matches!(verify(claim.clone()), Ok(Statement::Write { first: 1, total, .. }) if total == count)
+    );
+    let Claim::Write { operations, path, placed, .. } = &mut claim else { panic!() };
+    (*operations, *path) = (Vec::new(), vec![placed.envelope.write.body.operations.hash]);
+    rejects(verify(claim), "shows no operation");
+}
+
+#[test]
+fn a_read_receipts_times_hold_however_it_is_spliced() {
+    let model = Model::sample();
+    let mut claim = read_claim(&model, "f");
+    let Claim::Read { answer, certified: Some(proof), .. } = &mut claim else { panic!() };
+    let early_ms = answer.checkpoint.body.time_ms;
+    let late = Checkpoint { time_ms: early_ms + 60_000, ..proof.checkpoint.body.clone() };
+    proof.checkpoint = model.by(CLOUD, late);
+    let Ok(Statement::Read { since_ms, time_ms, .. }) = verify(claim) else { panic!() };
+    assert_eq!((since_ms, time_ms), (early_ms, early_ms + 60_000));
+}
+
+#[test]
+fn only_the_clouds_word_makes_a_block_audited() {
+    let (model, cloud) = (Model::sample(), key(CLOUD).public());
+    let is_audited = |receipt: Receipt| match receipt.verify(cloud) {
+        Ok(Statement::Write { audited, .. } | Statement::Read { audited, .. }) => audited,
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(
+        [2, 3].map(|from| is_audited(audited_from(from, write_claim(&model, 2)))),
+        [true, false]
+    );
+    assert_eq!(
+        [0, 9].map(|from| is_audited(audited_from(from, read_claim(&model, "f")))),
+        [true, false]
+    );
+    assert!(!is_audited(in_format_1(write_claim(&model, 2))));
+    let mut forged = audited_from(3, write_claim(&model, 2));
+    forged.issuer.as_mut().unwrap().auditing.as_mut().unwrap().body.from_block = 0;
+    rejects(forged.verify(cloud), SIGNATURE);
+}
+
+#[test]
+fn a_wrong_key_is_told_from_a_forgery() {
+    let claim = write_claim(&Model::sample(), 0);
+    rejects(receipt(claim).verify(key(STRANGER).public()), "another cloud");
 }

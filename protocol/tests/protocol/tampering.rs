@@ -85,7 +85,10 @@ fn receipts() {
     ] {
         let receipt = receipt(claim);
         // A forger mends the checksum.
-        tamper(&encode(&receipt), &[1], |bytes| decode::<Receipt>(bytes)?.verify(cloud));
+        tamper(&encode(&(&receipt.issuer, &receipt.partition, &receipt.claim)), &[1], |bytes| {
+            let (issuer, partition, claim) = decode(bytes)?;
+            Receipt { issuer, partition, claim }.verify(cloud)
+        });
         let file = receipt.to_bytes();
         tamper(&file, &[1], |bytes| Receipt::from_bytes(bytes).map(|_| bytes.to_vec()));
     }

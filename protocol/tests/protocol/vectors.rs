@@ -1,7 +1,7 @@
 //! `docs/vectors.json` is what this code produces. To rewrite it, set `WEDGE_WRITE_VECTORS`.
 
 use crate::model::*;
-use crate::receipts::{conviction_claim, read_claim, receipt, write_claim};
+use crate::receipts::{conviction_claim, in_format_1, read_claim, receipt, write_claim};
 use serde_json::json;
 use wedge_protocol::codec::{encode, to_hex};
 use wedge_protocol::request::Query;
@@ -45,7 +45,8 @@ fn the_published_vectors_are_current() {
         "block": { "writes": hex(&block.writes), "writesRoot": hex(&block.header.body.writes), "pageRoot": hex(&block.page.root()) },
         "promise": hex(&model.promise(0, 0)),
         "gets": [answer(get("a"), Some("a0")), answer(get("f"), Some("later")), answer(get("c"), None), answer(get("absent"), None)],
-        "receipts": receipts.map(|claim| to_hex(&receipt(claim).to_bytes())),
+        "receipts": receipts.clone().map(|claim| to_hex(&in_format_1(claim).to_bytes())),
+        "receiptsInFormat2": receipts.map(|claim| to_hex(&receipt(claim).to_bytes())),
     });
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/vectors.json");
     if std::env::var_os("WEDGE_WRITE_VECTORS").is_some() {

@@ -1,12 +1,13 @@
 //! Checks each answer against its request, and hands out only what it proves.
 
+use super::bookmark::Bookmark;
 use super::disputes::Lie;
 use super::relied::Relied;
 use super::seen::Seen;
+use super::trust::Letterhead;
 use crate::call::{CallId, Cursor, Question};
 use crate::error::{Code, Error};
 use crate::event::{BlockInfo, Event, Item, Ticket, buffer};
-use serde_bytes::ByteBuf;
 use std::rc::Rc;
 use wedge_protocol::answer::{
     Abridged, Answer, BlockRead, Content, Exchange, Found, Hint, Proof, Proved, Reply, Unaudited,
@@ -40,6 +41,15 @@ pub struct Asked {
     pub window_ms: f64,
     /// For [`Question::Head`]: the first block that a later write is in.
     pub ceiling: Option<u64>,
+}
+
+/// Of an answer's checkpoint.
+#[derive(Clone, Copy)]
+pub struct Age {
+    /// At most, now.
+    pub ms: f64,
+    /// How much of that the answer spent on a slow link, which is no staleness.
+    pub transfer_ms: f64,
 }
 
 /// The checkpoint and headers of a verified answer.
@@ -84,6 +94,8 @@ pub enum Delivery {
     Done(Event),
     /// A watch has nothing to report, and asks again.
     NoBlockYet,
+    /// A watch has met another log than it was reading, and goes on from here.
+    FallBack(Bookmark),
     Stale {
         checkpoint_ms: u64,
     },
@@ -152,13 +164,15 @@ impl Answers {
         *self = Self::default();
     }
 
-    /// `age_ms` bounds the age of the answer's checkpoint. `relied` only gives the tickets.
+    /// `relied` only gives the tickets.
+    #[expect(clippy::too_many_arguments, reason = "each is another part's")]
     pub fn deliver(
         &mut self,
         asked: &Asked,
         sound: &Sound,
         proved: Proved,
-        age_ms: f64,
+        age: Age,
+        letterhead: &Letterhead,
         relied: &mut Relied,
         verifier: &mut Verifier,
     ) -> Delivery {
@@ -167,13 +181,13 @@ impl Answers {
             Question::Block(_) => proved.tips.is_empty(),
             _ => false,
         };
-        if needs_freshness && age_ms > asked.window_ms {
+        if needs_freshness && age.ms - age.transfer_ms > asked.window_ms {
             return Delivery::Stale { checkpoint_ms: proved.checkpoint.time_ms };
         }
         match (proved.content, &asked.question) {
             (_, Question::Head) => {
-                let size = asked.ceiling.map_or(sound.tip.size, |it| it.min(sound.tip.size));
-                Delivery::Done(Event::Head { call: asked.call, size })
+                let start = sound.bookmark().no_later_than(asked.ceiling.unwrap_or(u64::MAX));
+                Delivery::Done(Event::Head { call: asked.call, cursor: encode(&start).into() })
             }
             (Content::Log(blocks), Question::Follow { .. }) if blocks.is_empty() => {
                 Delivery::NoBlockYet
@@ -188,7 +202,7 @@ impl Answers {
                 let ticket = proved.promises.last().and_then(|header| relied.ticket(header));
                 Delivery::Done(match question {
                     Question::Scan { .. } => sound.scanned(asked.call, found, ticket),
-                    _ => sound.got(asked.call, found, ticket, age_ms, verifier.scope().partition()),
+                    _ => sound.got(asked.call, found, ticket, age.ms, letterhead),
                 })
             }
         }
@@ -203,18 +217,26 @@ impl Answers {
         verifier: &mut Verifier,
     ) -> Delivery {
         let Sound { term, answer, .. } = sound;
-        if let Question::Follow { after: Some(after), .. } = &asked.question
-            && let Some(parent) = answer.headers.first().map(|first| first.body.parent())
-            && parent.size == after.tip.size
-            && parent != after.tip
+        let after = match asked.question {
+            Question::Follow { after, .. } => after,
+            _ => None,
+        };
+        if let (Some(after), Some(first)) = (after, answer.headers.first())
+            && after.is_contradicted_by(first.body.parent())
         {
-            let code = if after.term == term.number { Code::BadProof } else { Code::Lost };
-            let cause = "the next block does not follow the last one that was read";
-            return Delivery::Failed(Error::new(code, cause));
+            if after.term == term.number {
+                let cause = "the next block does not follow the last one that was read";
+                return Delivery::Failed(Error::new(Code::BadProof, cause));
+            }
+            return after
+                .fall_back()
+                .map_or_else(|| Delivery::Failed(undone()), Delivery::FallBack);
         }
+        let mut handed = after.and_then(|after| after.handed);
         let mut read = Vec::new();
-        for (block, Signed { body: header, .. }) in blocks.into_iter().zip(&answer.headers) {
-            let entries = match block {
+        for (block, signed) in blocks.into_iter().zip(&answer.headers) {
+            let header = &signed.body;
+            let entries: Vec<Item> = match block {
                 BlockRead::Lost => return lost_blocks(header.block, header.block),
                 BlockRead::Changes(changes) => changes.into_iter().map(Item::from).collect(),
                 BlockRead::Whole(block) => match self.audit(&block, term, verifier) {
@@ -222,11 +244,15 @@ impl Answers {
                     Err(lie) => return Delivery::Lie(lie),
                 },
             };
+            if !entries.is_empty() {
+                handed = Some(Tip::after(header.block, signed.digest(verifier.scope())));
+            }
             let is_certified = header.block < answer.checkpoint.body.log.count;
             let ticket = if is_certified { None } else { relied.ticket(header) };
             read.push(BlockInfo { block: header.block, entries, ticket });
         }
-        Delivery::Done(Event::Blocks { call: asked.call, cursor: sound.cursor(), blocks: read })
+        let cursor = encode(&Bookmark { handed, ..sound.bookmark() }).into();
+        Delivery::Done(Event::Blocks { call: asked.call, cursor, blocks: read })
     }
 
     fn audit(
@@ -246,8 +272,8 @@ impl Answers {
 }
 
 impl Sound {
-    fn cursor(&self) -> ByteBuf {
-        encode(&Cursor { term: self.term.number, tip: self.tip }).into()
+    fn bookmark(&self) -> Bookmark {
+        Bookmark::at(self.term.number, self.tip, self.answer.checkpoint.body.log.count)
     }
 
     fn scanned(&self, call: CallId, found: Found, ticket: Option<Ticket>) -> Event {
@@ -257,7 +283,7 @@ impl Sound {
             call,
             entries,
             stop: found.stop.map(buffer),
-            cursor: self.cursor(),
+            cursor: encode(&Cursor { term: self.term.number, tip: self.tip }).into(),
             ticket,
         }
     }
@@ -268,14 +294,21 @@ impl Sound {
         found: Found,
         ticket: Option<Ticket>,
         age_ms: f64,
-        partition: &str,
+        letterhead: &Letterhead,
     ) -> Event {
         let (value, block) =
             found.changes.into_iter().find_map(|it| Some((buffer(it.value?), it.block))).unzip();
         let proof_bytes = self.bytes.saturating_sub(value.as_ref().map_or(0, |value| value.len()));
-        let material = encode(&(partition, self.term.signed(), &self.request, &self.answer)).into();
+        let heading = letterhead.heading();
+        let material = encode(&(heading, self.term.signed(), &self.request, &self.answer)).into();
         Event::Got { call, value, block, ticket, age_ms, proof_bytes, material }
     }
+}
+
+pub fn undone() -> Error {
+    let message = "A block that was given out in Phase I will never be certified. \
+        Start again after the last block that reached Phase II.";
+    Error::worded(Code::Lost, message.into())
 }
 
 fn lost_blocks(first: u64, last: u64) -> Delivery {
@@ -326,8 +359,10 @@ mod tests {
         let mut relied = Relied::new(PATIENCE_MS);
         assert!(proved.promises.iter().all(|header| relied.rely(header, None, 0).is_ok()));
         let asked = Asked { call: 0, question, window_ms: WINDOW_MS, ceiling: None };
+        let (age, letterhead) =
+            (Age { ms: age_ms, transfer_ms: 0.0 }, Letterhead { scope: &scope(), auditing: None });
         let delivery =
-            answers.deliver(&asked, &sound, proved, age_ms, &mut relied, &mut verifier());
+            answers.deliver(&asked, &sound, proved, age, &letterhead, &mut relied, &mut verifier());
         answers.remember(sound);
         delivery
     }
@@ -393,7 +428,7 @@ mod tests {
     #[test]
     fn a_watch_takes_no_block_from_a_fork() {
         let tip = Tip::after(0, Block::of(0, write(0)).header.digest());
-        let after = Some(Cursor { term: TermNumber(1), tip });
+        let after = Some(Bookmark::at(TermNumber(1), tip, 0));
         let question = Question::Follow { from: 0, after, range: None };
         let delivery = read_block(&mut Answers::default(), question, Block::of(1, write(1)));
         assert!(matches!(delivery, Delivery::Failed(error) if error.code == Code::BadProof));

@@ -1,49 +1,67 @@
 //! The way of each call through the parts, from top to bottom: a write, a read, and a dispute.
 
 use super::Client;
-use super::answers::{self, Answered, Delivery, Sound};
-use super::outbox::{self, Failure, Order};
+use super::answers::{self, Age, Answered, Asked, Delivery, Sound};
+use super::carrier::Moved;
+use super::outbox::{self, Callers, Looked, Order, Overdue, Promised, WriteProgress};
 use super::output::Peer;
 use super::promises::{self, Written};
-use super::reads::{Flow, Setback};
+use super::reads::{Flow, Obstacle, Setback};
 use super::relied::{self, Settled};
-use super::saved::{self, SavedWrite};
+use super::saved::{Found, Records, SavedWrite};
 use super::standing;
 use crate::call::{CallId, Edit, Question, Reserve};
 use crate::error::{Code, Error};
+use crate::event::Listed;
 use wedge_protocol::answer::{Abridged, Proved, Reply};
-use wedge_protocol::block::Header;
+use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::fault::Checked;
 use wedge_protocol::promise::WriteReply;
 use wedge_protocol::request::{Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Verified};
 use wedge_protocol::term::Rules;
-use wedge_protocol::verdict::{Dispute, Outcome, Verdict};
+use wedge_protocol::verdict::{Condition, Dispute, Outcome, Verdict};
 use wedge_protocol::wire::Id;
 
 /// A write: it is stored, sent, promised by the edge (Phase I), and certified (Phase II).
 impl Client {
-    /// Answered by `Event::Promised` and then `Event::Certified`, or by `Event::Failed`.
-    pub fn write(&mut self, call: CallId, edits: Vec<Edit>, reserve: Option<Reserve>) {
+    /// Answered by `Event::Promised` and then `Event::Certified`, or by `Event::Failed`. `time_us`
+    /// orders it among the writes of the device's other tabs.
+    pub fn write(&mut self, id: CallId, edits: Vec<Edit>, reserve: Option<Reserve>, time_us: u64) {
         let operations = outbox::salted(edits, &mut self.entropy);
         let defaults = Rules::default();
         let rules = self.trust.term().map_or(&defaults, |term| &term.rules);
         let objection = self.outbox.objection_to(&operations, rules, self.enrolment.may_write());
-        match objection.or_else(|| self.obstacle()) {
-            Some(error) => self.out.fail(call, error),
-            None => self.outbox.push(call, operations, reserve, &mut self.out),
+        if let Some(error) = objection.or_else(|| Some(self.obstacle()?.error)) {
+            return self.out.fail(id, error);
         }
+        let call = outbox::Call { id, operations, reserve, time_us };
+        self.outbox.push(call, self.links.edge.is_up(), self.clock.awake_ms(), &mut self.out);
+    }
+
+    fn write_progress(&self) -> WriteProgress {
+        self.outbox.progress(self.enrolment.may_write(), self.clock.awake_ms())
+    }
+
+    /// A slow link must not look like a silent edge.
+    pub(super) fn credit(&mut self, peer: Peer, moved: Moved) {
+        let now_ms = self.clock.awake_ms();
+        if peer == Peer::Edge {
+            self.outbox.credit(moved, now_ms);
+        }
+        self.reads.credit(peer, moved, now_ms);
     }
 
     /// Sends all that waits, reads and disputes too, on the links that are up.
     pub(super) fn send_calls(&mut self, now_ms: u64) {
         if self.links.edge.is_up() {
             if !self.relied.is_full() {
-                let writes = self.outbox.progress(now_ms);
+                let writes = self.write_progress();
                 self.reads.send(now_ms, &self.trust, writes, self.answers.known(), &mut self.out);
             }
             if self.enrolment.may_write() {
+                self.outbox.show_work(now_ms, self.clock.wall_ms(), &mut self.out);
                 self.outbox.send(now_ms, &self.identity.key, &mut self.verifier, &mut self.out);
             }
             self.relied.ask_edge(&mut self.out);
@@ -65,7 +83,7 @@ impl Client {
         reply: WriteReply,
         signature: Signature,
     ) -> Checked<()> {
-        let (Some(sent), Some(term)) = (self.outbox.sent_as(id), self.trust.term().cloned()) else {
+        let (Some(term), Some(sent)) = (self.trust.term().cloned(), self.outbox.sent_as(id)) else {
             return Ok(());
         };
         let order = sent.order;
@@ -91,19 +109,16 @@ impl Client {
             }
             Written::Refused(refusal) => {
                 let (is_relied_on, now_ms) = (self.relied.has_write(order), self.clock.awake_ms());
-                if let Some(failure) = self.outbox.take_refusal(
-                    order,
-                    refusal,
-                    is_relied_on,
-                    now_ms,
-                    &mut self.entropy,
-                ) {
-                    self.fail_writes(failure);
+                let (entropy, out) = (&mut self.entropy, &mut self.out);
+                let unkept =
+                    self.outbox.take_refusal(order, refusal, is_relied_on, now_ms, entropy, out);
+                if let Some(unkept) = unkept {
+                    self.disputes.file(unkept, &mut self.out);
                 }
             }
             Written::Lie(lie) => {
                 self.disputes.report(lie, &mut self.out);
-                self.outbox.hold();
+                self.outbox.hold(self.clock.awake_ms());
             }
         }
         Ok(())
@@ -118,8 +133,9 @@ impl Client {
     /// Phase II, for the writes and the reads that relied on these blocks.
     pub(super) fn take_proof(&mut self, proof: &BlockProof, from: Peer) -> Checked<()> {
         self.trust.take_checkpoint(&proof.verify(&mut self.verifier)?);
-        if from == Peer::Edge {
-            self.relied.edge_answered(proof)?;
+        match from {
+            Peer::Edge => self.relied.edge_answered(proof)?,
+            Peer::Cloud => self.relied.cloud_answered(),
         }
         for &(block, digest) in &proof.blocks {
             while let Some(settled) = self.relied.settle(block, digest) {
@@ -147,9 +163,8 @@ impl Client {
     }
 
     fn finish_write(&mut self, order: Order, proof: &BlockProof) {
-        if let Some(redeemed) =
-            self.outbox.finish(order, proof, &self.identity.scope, &mut self.out)
-        {
+        let letterhead = self.trust.letterhead(&self.identity.scope);
+        if let Some(redeemed) = self.outbox.finish(order, proof, &letterhead, &mut self.out) {
             self.disputes.file(redeemed, &mut self.out);
         }
     }
@@ -157,7 +172,7 @@ impl Client {
     /// Asks the cloud about promises that are slow to be certified, and disputes the late ones.
     pub(super) fn sweep_promises(&mut self, now_ms: u64) {
         let Some(up_since_ms) = self.links.cloud.up_since_ms() else { return };
-        if !self.relied.is_empty() || !self.outbox.is_empty() {
+        if !self.relied.is_empty() || !self.outbox.is_idle() {
             self.relied.ask_cloud(now_ms, standing::is_stalled(self.condition()), &mut self.out);
         }
         if let Some(overdue) = self.relied.take_overdue(now_ms, up_since_ms) {
@@ -168,24 +183,68 @@ impl Client {
         }
     }
 
-    fn fail_writes(&mut self, Failure { writes, error }: Failure) {
-        for write in writes {
-            saved::remove_write(write.key, &mut self.out);
-            if let Some(unkept) = write.unkept {
-                self.disputes.file(unkept, &mut self.out);
-            }
-            if let Some(call) = write.call {
-                self.out.fail(call, error.clone());
-            }
+    /// Sends again what the edge ignores, and tells the callers if that does not help.
+    pub(super) fn sweep_writes(&mut self, now_ms: u64) {
+        let is_serving = self.condition() == Condition::Serving;
+        let allowance_ms = self.links.edge.allowance_ms(self.outbox.sent_bytes());
+        let Some(overdue) = self.outbox.overdue(is_serving, allowance_ms, now_ms) else { return };
+        let error = Error::new(Code::Unavailable, "the edge does not answer writes");
+        if overdue == Overdue::Report {
+            self.outbox.give_up_waiting(&error, Callers::All, &mut self.out);
+        }
+        self.closed(Peer::Edge);
+    }
+}
+
+/// The outbox is the device's: it takes in what other tabs, and earlier page loads, have stored.
+impl Client {
+    /// The answer to `Event::Look`. `None` says that storage has failed.
+    pub fn looked(&mut self, records: Option<Records>) {
+        let mut found = records.map(Found::of);
+        for (key, dispute) in found.iter_mut().flat_map(|it| std::mem::take(&mut it.disputes)) {
+            self.disputes.adopt(key, dispute, &mut self.out);
+        }
+        let look = Looked {
+            term: self.trust.term().map(|term| &term.signed().body),
+            verifier: &mut self.verifier,
+            can_send: self.links.edge.is_up() && self.enrolment.may_write(),
+            now_ms: self.clock.awake_ms(),
+            wall_ms: self.clock.wall_ms(),
+        };
+        for promised in self.outbox.take_look(found, look, &mut self.out) {
+            self.take_stored_promise(promised);
         }
     }
 
-    /// Takes over a write that an earlier client left in storage.
+    pub fn unlocked(&mut self, is_saved: bool) {
+        self.outbox.unlocked(is_saved, self.clock.awake_ms(), &mut self.out);
+    }
+
     pub(super) fn adopt_write(&mut self, write: SavedWrite) {
         let term = self.trust.term().map(|term| &term.signed().body);
-        if let Some(promised) = self.outbox.adopt(write, term, &mut self.verifier) {
-            self.rely_for_write(&promised.header, promised.order);
+        if let Some(promised) = self.outbox.adopt(write, term, &mut self.verifier, &mut self.out) {
+            self.take_stored_promise(promised);
         }
+    }
+
+    fn take_stored_promise(&mut self, Promised { order, header }: Promised) {
+        self.trust.raise_floor(Tip::after(header.block, header.digest()));
+        self.rely_for_write(&header, order);
+    }
+
+    /// Each is followed by an `Event::Left`.
+    pub fn list_outbox(&mut self) -> Vec<Listed> {
+        self.outbox.list()
+    }
+
+    /// Answered by `Event::Discarded`, or by `Event::Failed`.
+    pub fn discard(&mut self, call: CallId, id: &str) {
+        self.outbox.discard(call, id, &mut self.out);
+    }
+
+    /// The calls whose writes have left the device.
+    pub fn sent_calls(&self) -> Vec<CallId> {
+        self.outbox.sent_calls()
     }
 }
 
@@ -196,8 +255,9 @@ impl Client {
         match self.reads.objection_to(&question, self.obstacle()) {
             Some(error) => self.out.fail(call, error),
             None => {
-                let next_write = self.outbox.next_order();
-                self.reads.push(call, question, window_ms, next_write, self.clock.awake_ms());
+                let asked = Asked { call, question, window_ms, ceiling: None };
+                let (next_write, now_ms) = (self.outbox.next_order(), self.clock.awake_ms());
+                self.reads.push(asked, next_write, &self.trust, now_ms, &mut self.out);
             }
         }
     }
@@ -269,12 +329,14 @@ impl Client {
                     self.trust.take_checkpoint(&proved.checkpoint);
                     self.trust.raise_floor(proved.tip());
                     let Some(asked) = self.reads.asked(call) else { return };
-                    let age_ms = self.clock.age_ms(&proved.checkpoint);
+                    let transfer_ms = self.reads.transfer_ms(call) as f64;
+                    let age = Age { ms: self.clock.age_ms(&proved.checkpoint), transfer_ms };
                     self.answers.deliver(
                         asked,
                         sound,
                         proved,
-                        age_ms,
+                        age,
+                        &self.trust.letterhead(&self.identity.scope),
                         &mut self.relied,
                         &mut self.verifier,
                     )
@@ -286,6 +348,7 @@ impl Client {
                 self.out.emit(event);
             }
             Delivery::NoBlockYet => self.reads.retry(call, now_ms),
+            Delivery::FallBack(bookmark) => self.reads.fall_back(call, bookmark, now_ms),
             Delivery::Stale { checkpoint_ms } => {
                 self.clock.doubt();
                 self.reads.set_back(call, Setback::Stale { checkpoint_ms }, now_ms);
@@ -301,14 +364,13 @@ impl Client {
     /// Retries, disputes or fails the reads that have had no usable answer.
     pub(super) fn sweep_reads(&mut self, now_ms: u64) {
         let Some(term) = self.trust.term() else { return };
-        let writes = self.outbox.progress(now_ms);
-        let flow = Flow {
-            edge_is_up: self.links.edge.is_up(),
-            is_held_back: self.relied.is_full(),
-            writes,
-        };
-        for call in self.reads.sweep(now_ms, flow, self.trust.floor()) {
+        let writes = self.write_progress();
+        let flow =
+            Flow { edge_is_up: self.links.edge.is_up(), is_held_back: self.relied.is_full() };
+        let lapse = self.enrolment.lapse(self.clock.likely_cloud_ms());
+        for call in self.reads.sweep(now_ms, flow, self.trust.floor(), &mut self.out) {
             if self.links.cloud.is_up()
+                && lapse.is_none()
                 && let Some(request) = self.reads.complaint(call, now_ms, &self.trust, writes)
                 && self.disputes.file_unanswered(request, call, &mut self.out)
             {
@@ -318,7 +380,7 @@ impl Client {
                 call,
                 now_ms,
                 &term.rules,
-                self.links.edge.objection(),
+                lapse.or(self.links.edge.objection()),
                 &mut self.out,
             );
         }
@@ -360,17 +422,22 @@ impl Client {
         self.convictions.fetch(call, serial, &mut self.out);
     }
 
-    /// Why no call can be taken now.
-    fn obstacle(&self) -> Option<Error> {
-        standing::obstacle(self.condition()).or_else(|| self.enrolment.exclusion().cloned())
+    fn obstacle(&self) -> Option<Obstacle> {
+        if let Some(error) = standing::obstacle(self.condition()) {
+            return Some(Obstacle { is_passing: error.code == Code::EdgeSuspended, error });
+        }
+        let error = self.enrolment.exclusion()?.clone();
+        let is_passing =
+            self.enrolment.may_recover(self.clock.awake_ms(), self.clock.likely_cloud_ms());
+        Some(Obstacle { error, is_passing })
     }
 
     pub(super) fn fail_obstructed_calls(&mut self) {
-        let Some(error) = self.obstacle().filter(|_| self.startup.is_over()) else { return };
-        self.reads.fail_obstructed(&error, &mut self.out);
-        if error.code != Code::EdgeSuspended {
-            let failure = self.outbox.fail_unpromised(error, &mut self.entropy);
-            self.fail_writes(failure);
+        let Some(obstacle) = self.obstacle().filter(|_| self.startup.is_over()) else { return };
+        self.reads.fail_obstructed(&obstacle, &mut self.out);
+        if obstacle.error.code != Code::EdgeSuspended {
+            let callers = if obstacle.is_passing { Callers::OfSentWrites } else { Callers::All };
+            self.outbox.give_up_waiting(&obstacle.error, callers, &mut self.out);
         }
     }
 }

@@ -15,6 +15,8 @@ const EXCHANGE_EVERY_MS: u64 = 30_000;
 const GOSSIP_EVERY_MS: u64 = 5000;
 const RETRY_MS: u64 = 1000;
 const SLOW_EXCHANGE_MS: u64 = 2 * RETRY_MS;
+/// How long a tight bound is preferred to those of slow exchanges. Clocks drift a few ms meanwhile.
+const KEEP_TIGHT_MS: u64 = 120_000;
 /// A reply can take longer than a retry, so several nonces stay good.
 const MAX_NONCES: usize = 16;
 
@@ -101,6 +103,15 @@ impl Clock {
         self.awake_ms
     }
 
+    /// For what needs no proof, such as whether a certificate has run out.
+    pub fn likely_cloud_ms(&self) -> u64 {
+        self.cloud_ms().unwrap_or(self.last.wall_ms)
+    }
+
+    pub fn wall_ms(&self) -> u64 {
+        self.last.wall_ms
+    }
+
     /// By the larger of the two clocks.
     fn elapsed_ms(&self) -> u64 {
         self.last.monotonic_ms + self.jumped_ms
@@ -151,10 +162,16 @@ impl Clock {
         let Ok(time) = verifier.by_cloud(time) else { return };
         let sent_ms = self.unanswered[at].sent_ms;
         self.unanswered.drain(..=at);
-        self.anchor = Some(Anchor { cloud_ms: time.time_ms, sent_ms });
+        let took_ms = self.elapsed_ms().saturating_sub(sent_ms);
+        let is_recent = self.anchor.is_some_and(|it| sent_ms < it.sent_ms + KEEP_TIGHT_MS);
+        // The exchange may only have queued behind a transfer.
+        let is_tighter = |known_ms| (time.time_ms..time.time_ms + took_ms).contains(&known_ms);
+        if !(took_ms > RETRY_MS && is_recent && self.cloud_ms().is_some_and(is_tighter)) {
+            self.anchor = Some(Anchor { cloud_ms: time.time_ms, sent_ms });
+        }
         self.anchored_at_ms = self.awake_ms;
         // A slow exchange, or one across a jump, gives a bound that is sound but loose.
-        self.doubted = self.elapsed_ms().saturating_sub(sent_ms) > SLOW_EXCHANGE_MS;
+        self.doubted = took_ms > SLOW_EXCHANGE_MS;
     }
 }
 
@@ -192,6 +209,17 @@ mod tests {
         clock.advance(Now { monotonic_ms: 300, wall_ms: 60_300 });
         assert_eq!((clock.cloud_ms(), clock.awake_ms()), (Some(65_300), 300));
         assert!(clock.poll(false, &mut entropy()).is_some());
+    }
+
+    #[test]
+    fn a_slow_exchange_does_not_loosen_the_bound() {
+        let mut clock = anchored();
+        clock.doubt();
+        clock.advance(at(1000));
+        let nonce = clock.poll(false, &mut entropy()).unwrap().nonce;
+        clock.advance(at(2400));
+        clock.take_time(cloud().sign(time(nonce, 7200)).signed(), &mut verifier());
+        assert_eq!(clock.cloud_ms(), Some(7400));
     }
 
     #[test]

@@ -4,7 +4,8 @@ use super::disputes::Sending;
 use super::output::{Outputs, Peer};
 use crate::call::CallId;
 use crate::error::{Code, Error};
-use crate::event::{Event, buffer};
+use crate::event::Event;
+use crate::receipts::{self, Heading};
 use crate::sorted::Sorted;
 use wedge_protocol::codec::Bytes;
 use wedge_protocol::wire::{ClientToCloud, Id};
@@ -46,10 +47,11 @@ impl Convictions {
         }
     }
 
-    pub fn take(&mut self, id: Id, receipt: Option<Bytes>, out: &mut Outputs) {
+    pub fn take(&mut self, id: Id, receipt: Option<Bytes>, heading: Heading, out: &mut Outputs) {
         let Some(Wanted { call, .. }) = self.wanted.remove(&id) else { return };
-        match receipt {
-            Some(receipt) => out.emit(Event::Conviction { call, receipt: buffer(receipt) }),
+        match receipt.map(|receipt| receipts::of_conviction(heading, &receipt)) {
+            Some(Ok(receipt)) => out.emit(Event::Conviction { call, receipt: receipt.into() }),
+            Some(Err(fault)) => out.fail(call, Error::of_proof(fault)),
             None => {
                 let cause = "the cloud gives this client no such receipt";
                 out.fail(call, Error::new(Code::Unauthorized, cause));
@@ -72,7 +74,7 @@ impl Convictions {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::client::fixture::{events, failures, sent};
+    use crate::client::fixture::{failures, heading, sent};
 
     #[test]
     fn asks_on_each_link_and_answers_once() {
@@ -84,9 +86,9 @@ mod tests {
             assert!(matches!(sent(&mut out)[..], [ClientToCloud::Conviction(1, 3)]));
             convictions.link_lost();
         }
-        convictions.take(1, Some(Bytes::default()), &mut out);
-        convictions.take(1, None, &mut out);
-        assert!(matches!(events(&mut out)[..], [Event::Conviction { call: 7, .. }]));
+        convictions.take(1, Some(Bytes::default()), heading(), &mut out);
+        convictions.take(1, None, heading(), &mut out);
+        assert_eq!(failures(&mut out), [(7, Code::BadProof)]);
     }
 
     #[test]
@@ -95,7 +97,7 @@ mod tests {
         for call in 0..=MAX_WANTED as CallId {
             convictions.fetch(call, 1, &mut out);
         }
-        convictions.take(1, None, &mut out);
+        convictions.take(1, None, heading(), &mut out);
         assert_eq!(
             failures(&mut out),
             [(MAX_WANTED as CallId, Code::Backlog), (0, Code::Unauthorized)]

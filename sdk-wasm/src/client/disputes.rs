@@ -244,7 +244,7 @@ mod tests {
     fn send(disputes: &mut Disputes, now_ms: u64) -> usize {
         let mut out = Outputs::default();
         disputes.send(now_ms, &mut out);
-        out.take().len()
+        out.take_messages(Peer::Cloud).len()
     }
 
     #[test]

@@ -14,6 +14,10 @@ use wedge_protocol::wire::ClientToCloud;
 const RETRY_MS: u64 = 2000;
 /// Nor sooner than this after one that worked.
 const REST_MS: u64 = RETRY_MS / 8;
+/// After a certificate has run out, calls that can wait give the app this long for a good token.
+const RECOVERY_MS: u64 = 60_000;
+/// The edge's clock may be this far ahead of what the client knows.
+const SKEW_MS: u64 = 5000;
 
 /// [`poll`](Self::poll) asks the app for a token when one is due, and shows it to the cloud. Bring
 /// it the app's answer, the cloud's certificate, and either peer's refusal.
@@ -21,6 +25,8 @@ const REST_MS: u64 = RETRY_MS / 8;
 /// A token goes only to the cloud, and the certificate is always the cloud's, for this client's key.
 pub struct Enrolment {
     client: PublicKey,
+    /// The app has a function for tokens, so asking again may bring another.
+    is_renewable: bool,
     certificate: Option<Signed<Certificate>>,
     /// The certificate is from this run, and the edge has not turned it down.
     accepted: bool,
@@ -28,7 +34,9 @@ pub struct Enrolment {
     renew_at_ms: Option<u64>,
     token: Progress,
     asked_before: bool,
-    /// Why the cloud would not take the last token.
+    /// When the cloud first turned the client down. What it was shown may only have been old.
+    doubted_at_ms: Option<u64>,
+    /// Why the cloud would not take the newest token that the app has.
     refusal: Option<Error>,
     token_error: Option<Error>,
 }
@@ -54,14 +62,16 @@ fn secret_for(partition: &str, text: &str) -> Result<TokenSecret, Error> {
 }
 
 impl Enrolment {
-    pub fn new(client: PublicKey) -> Self {
+    pub fn new(client: PublicKey, is_renewable: bool) -> Self {
         Self {
             client,
+            is_renewable,
             certificate: None,
             accepted: false,
             renew_at_ms: None,
             token: Progress::Idle { until_ms: 0 },
             asked_before: false,
+            doubted_at_ms: None,
             refusal: None,
             token_error: None,
         }
@@ -81,6 +91,27 @@ impl Enrolment {
         self.refusal.as_ref().filter(|_| !self.accepted)
     }
 
+    /// Why the app gives no token, once the certificate has run out for want of one.
+    pub fn lapse(&self, cloud_ms: u64) -> Option<&Error> {
+        self.token_error.as_ref().filter(|_| !self.accepted && self.has_run_out(cloud_ms))
+    }
+
+    fn has_run_out(&self, cloud_ms: u64) -> bool {
+        self.certificate.as_ref().is_some_and(|it| cloud_ms + SKEW_MS >= it.body.expires_ms)
+    }
+
+    /// Whether an exclusion comes from a certificate's running out, so that a token may soon end it.
+    pub fn may_recover(&self, now_ms: u64, cloud_ms: u64) -> bool {
+        self.doubted_at_ms.is_some_and(|at_ms| now_ms < at_ms + RECOVERY_MS)
+            && self.has_run_out(cloud_ms)
+    }
+
+    /// The cloud has turned the client down, and a new token is being tried.
+    pub fn is_in_doubt(&self) -> bool {
+        let is_decided = self.accepted || self.refusal.is_some() || self.token_error.is_some();
+        self.doubted_at_ms.is_some() && !is_decided
+    }
+
     pub fn may_write(&self) -> bool {
         self.certificate.as_ref().is_some_and(|certificate| certificate.body.role == Role::Write)
     }
@@ -98,7 +129,7 @@ impl Enrolment {
         cloud_is_up: bool,
         out: &mut Outputs,
     ) {
-        let mut due = !self.accepted;
+        let mut due = !self.accepted || self.doubted_at_ms.is_some();
         if let (Some(certificate), Some(cloud_ms)) = (&self.certificate, cloud_ms) {
             let halfway_ms = cloud_ms.midpoint(certificate.body.expires_ms);
             due |= cloud_ms >= *self.renew_at_ms.get_or_insert(halfway_ms);
@@ -123,9 +154,7 @@ impl Enrolment {
                 self.token = Progress::Held(secret);
                 self.token_error = None;
             }
-            Err(error) if error.code == Code::Unauthorized => {
-                self.refused(Peer::Cloud, &error, now_ms)
-            }
+            Err(error) if error.code == Code::Unauthorized => self.exclude(&error, now_ms),
             Err(error) => {
                 self.token = Progress::Idle { until_ms: now_ms + RETRY_MS };
                 self.token_error = Some(error);
@@ -152,13 +181,24 @@ impl Enrolment {
     }
 
     pub fn refused(&mut self, peer: Peer, error: &Error, now_ms: u64) {
-        match peer {
-            Peer::Edge => self.accepted = false,
-            Peer::Cloud => {
-                self.refusal = Some(error.clone());
-                self.token = Progress::Idle { until_ms: now_ms + RETRY_MS };
+        if peer == Peer::Edge {
+            self.accepted = false;
+        } else if self.is_renewable && self.doubted_at_ms.is_none() {
+            self.doubted_at_ms = Some(now_ms);
+            if !matches!(self.token, Progress::Asked) {
+                self.token = Progress::Idle { until_ms: now_ms };
             }
+        } else if !self.is_renewable || matches!(self.token, Progress::Shown(_)) {
+            self.exclude(error, now_ms);
+        } else if self.token_error.is_some() {
+            // It was the certificate, and the app has nothing to put in its place.
+            self.refusal = Some(error.clone());
         }
+    }
+
+    fn exclude(&mut self, error: &Error, now_ms: u64) {
+        self.refusal = Some(error.clone());
+        self.token = Progress::Idle { until_ms: now_ms + RETRY_MS };
     }
 
     pub fn take_certificate(
@@ -173,7 +213,7 @@ impl Enrolment {
             accepted: true,
             token: Progress::Idle { until_ms: now_ms + REST_MS },
             asked_before: true,
-            ..Self::new(self.client)
+            ..Self::new(self.client, self.is_renewable)
         };
         Ok(())
     }
@@ -213,7 +253,7 @@ mod tests {
 
     #[test]
     fn the_token_outranks_a_stored_certificate_and_goes_only_to_the_cloud() {
-        let mut enrolment = Enrolment::new(client().key.public());
+        let mut enrolment = Enrolment::new(client().key.public(), false);
         enrolment.recall(certificate(), &mut verifier());
         assert!(!enrolment.may_dial());
         give(&mut enrolment, PARTITION);
@@ -226,7 +266,7 @@ mod tests {
 
     #[test]
     fn renews_halfway_and_a_refusal_excludes_only_once_the_edge_agrees() {
-        let mut enrolment = Enrolment::new(client().key.public());
+        let mut enrolment = Enrolment::new(client().key.public(), false);
         enrolment.take_certificate(&certificate(), &mut verifier(), 0).unwrap();
         assert!(!asks(&mut enrolment, REST_MS, 0));
         assert!(!asks(&mut enrolment, REST_MS, EXPIRES_MS / 2 - 1));
@@ -240,8 +280,23 @@ mod tests {
     }
 
     #[test]
+    fn a_refused_token_excludes_only_once_a_new_one_is_refused_too() {
+        let mut enrolment = Enrolment::new(client().key.public(), true);
+        enrolment.recall(certificate(), &mut verifier());
+        for is_excluded in [false, true] {
+            assert!(asks(&mut enrolment, 0, EXPIRES_MS));
+            give(&mut enrolment, PARTITION);
+            enrolment.show(Peer::Cloud);
+            enrolment.refused(Peer::Cloud, &Error::new(Code::Unauthorized, "expired"), 0);
+            assert_eq!(enrolment.exclusion().is_some(), is_excluded);
+        }
+        assert!(enrolment.may_recover(0, EXPIRES_MS));
+        assert!(!enrolment.may_recover(0, 0) && !enrolment.may_recover(RECOVERY_MS, EXPIRES_MS));
+    }
+
+    #[test]
     fn takes_no_certificate_for_another_key() {
-        let mut enrolment = Enrolment::new(edge().key.public());
+        let mut enrolment = Enrolment::new(edge().key.public(), false);
         enrolment.recall(certificate(), &mut verifier());
         assert!(enrolment.take_certificate(&certificate(), &mut verifier(), 0).is_err());
         assert!(!enrolment.may_write());

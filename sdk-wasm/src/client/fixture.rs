@@ -1,11 +1,12 @@
 //! A partition for the parts' tests: its three parties, and what they sign.
 
 use super::link::{Link, Links, Server};
-use super::output::{Output, Outputs};
+use super::output::{Output, Outputs, Peer};
 use super::trust::Trust;
 use crate::call::CallId;
 use crate::error::Code;
 use crate::event::Event;
+use crate::receipts::Heading;
 use borsh::BorshDeserialize;
 use wedge_protocol::block::{Header, Placed, Tip, writes_tree};
 use wedge_protocol::certificate::{Certificate, Role};
@@ -83,6 +84,10 @@ pub fn trust() -> Trust {
     trust
 }
 
+pub fn heading() -> Heading {
+    trust().letterhead(&scope()).heading()
+}
+
 /// Of term 1, which has one each second.
 pub fn checkpoint(serial: u64, blocks: u64) -> Verified<Checkpoint> {
     cloud().sign(Checkpoint {
@@ -158,7 +163,7 @@ pub fn links() -> Links {
 }
 
 pub fn bring_up(link: &mut Link) {
-    link.log_in(Vec::new(), &mut Outputs::default());
+    link.log_in(Vec::new(), 1, &mut Outputs::default());
     assert!(link.welcomed(0));
 }
 
@@ -169,11 +174,8 @@ pub fn events(out: &mut Outputs) -> Vec<Event> {
 }
 
 pub fn sent<T: BorshDeserialize>(out: &mut Outputs) -> Vec<T> {
-    let message = |output| match output {
-        Output::Send(_, bytes) => Some(decode(&bytes).unwrap()),
-        _ => None,
-    };
-    out.take().into_iter().filter_map(message).collect()
+    let messages = [out.take_messages(Peer::Cloud), out.take_messages(Peer::Edge)].concat();
+    messages.iter().map(|bytes| decode(bytes).unwrap()).collect()
 }
 
 pub fn failures(out: &mut Outputs) -> Vec<(CallId, Code)> {

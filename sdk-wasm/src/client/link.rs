@@ -1,5 +1,6 @@
 //! A link to one peer: dialling, the handshake, heartbeats and backoff.
 
+use super::carrier::{Carried, Carrier};
 use super::output::{Output, Outputs, Peer};
 use crate::error::{Code, Error};
 use borsh::BorshSerialize;
@@ -13,12 +14,10 @@ use wedge_protocol::wire::{ClientToCloud, ClientToEdge, cloud_url, edge_url, soc
 
 const HANDSHAKE_MS: u64 = 8000;
 const PING_AFTER_MS: u64 = 3000;
-/// How long a ping may go unanswered, beside the time that what is ahead of it may take to upload.
+/// How long a link may stay silent after a ping.
 const PONG_MS: u64 = 4000;
 /// Each silence in a row doubles `PONG_MS`, this often at most.
 const MAX_DOUBLINGS: u32 = 6;
-/// The slowest upload that is not taken for a dead link: 20 KB a second.
-const BYTES_PER_MS: u64 = 20;
 const MAX_BACKOFF_MS: u64 = 3000;
 
 /// Whom a link dials.
@@ -72,12 +71,13 @@ pub struct Link {
     peer: Peer,
     server: Option<Server>,
     stage: Stage,
+    carrier: Carrier,
     heard_ms: u64,
     /// When it is given up unless something is heard.
     deadline_ms: Option<u64>,
     /// Dials that have failed in a row.
     failures: u32,
-    /// How often in a row it went silent. A large reply on a slow link looks the same.
+    /// How often in a row it went silent. Under version 1, a large reply looks the same.
     silences: u32,
     retry_at_ms: u64,
     dials: usize,
@@ -106,8 +106,7 @@ pub enum Received {
     Challenge(Transcript),
     /// The handshake has failed. Nothing proves who sent this, so it decides nothing about the token.
     Objection(Error),
-    /// The bytes are a message from the server.
-    Message,
+    Carried(Carried),
 }
 
 pub fn denial_error(denial: &Denial) -> Error {
@@ -124,6 +123,7 @@ impl Link {
             peer,
             server,
             stage: Stage::Down,
+            carrier: Carrier::default(),
             heard_ms: 0,
             deadline_ms: None,
             failures: 0,
@@ -147,7 +147,12 @@ impl Link {
 
     /// Whether each of the server's URLs has failed since the link last worked.
     pub fn has_failed(&self) -> bool {
-        self.server.as_ref().is_some_and(|server| self.failures as usize >= server.urls.len())
+        self.has_failed_times(1)
+    }
+
+    pub fn has_failed_times(&self, times: usize) -> bool {
+        let failures = self.failures as usize;
+        self.server.as_ref().is_some_and(|server| failures >= times * server.urls.len())
     }
 
     /// Why the last dial failed, if that is known.
@@ -178,6 +183,22 @@ impl Link {
         }
     }
 
+    /// Passes on what the step has sent, as far as the link takes it.
+    pub fn transmit(&mut self, now_ms: u64, out: &mut Outputs) {
+        self.carrier.transmit(self.peer, now_ms, out);
+    }
+
+    /// How long this many bytes may take to upload without a sign of progress.
+    pub fn allowance_ms(&self, bytes: usize) -> u64 {
+        self.carrier.allowance_ms(bytes)
+    }
+
+    /// `detail` is what the platform, or the silence, says.
+    pub fn unreachable(&self, detail: &str) -> Error {
+        let name = if self.peer == Peer::Cloud { "The cloud" } else { "The edge" };
+        Error::worded(Code::Unavailable, [name, " cannot be reached: ", detail].concat())
+    }
+
     pub fn poll(&mut self, now_ms: u64) -> Option<Due> {
         match (self.stage, self.deadline_ms) {
             (_, Some(deadline_ms)) if now_ms >= deadline_ms => {
@@ -205,21 +226,25 @@ impl Link {
         }
     }
 
-    pub fn receive(&mut self, bytes: &[u8], scope: &Scope, now_ms: u64) -> Received {
+    pub fn receive(&mut self, bytes: Vec<u8>, scope: &Scope, now_ms: u64) -> Received {
         self.heard_ms = now_ms;
         match (self.stage, &self.server) {
             (Stage::Down, _) | (_, None) => Received::Nothing,
             (Stage::Dialled(nonce), Some(server)) => {
-                match Transcript::accept(scope, (server.role, server.key), nonce, bytes) {
+                match Transcript::accept(scope, (server.role, server.key), nonce, &bytes) {
                     Ok(Ok(transcript)) => Received::Challenge(transcript),
                     Ok(Err(denial)) => Received::Objection(denial_error(&denial)),
                     Err(fault) => Received::Objection(self.explain(fault)),
                 }
             }
-            (Stage::LoggedIn, _) => Received::Message,
-            (Stage::Up { .. }, _) => {
-                self.deadline_ms = None;
-                Received::Message
+            (Stage::LoggedIn | Stage::Up { .. }, _) => {
+                if self.is_up() {
+                    self.deadline_ms = None;
+                }
+                match self.carrier.receive(self.peer, bytes, now_ms) {
+                    Ok(carried) => Received::Carried(carried),
+                    Err(fault) => Received::Objection(self.explain(fault)),
+                }
             }
         }
     }
@@ -228,18 +253,17 @@ impl Link {
     pub fn explain(&self, fault: Fault) -> Error {
         match fault {
             Fault::Unsupported(reason) => Error::new(Code::Unsupported, reason),
-            Fault::Invalid(_) if self.peer == Peer::Cloud && !self.is_up() => Error {
-                code: Code::Unauthorized,
-                message:
-                    "The server did not prove that it is this cloud. Check `cloud` and `cloudKey`."
-                        .into(),
-                evidence: None,
-            },
+            Fault::Invalid(_) if self.peer == Peer::Cloud && !self.is_up() => {
+                let message =
+                    "The server did not prove that it is this cloud. Check `cloud` and `cloudKey`.";
+                Error::worded(Code::Unauthorized, message.into())
+            }
             Fault::Invalid(reason) => Error::new(Code::Unavailable, reason),
         }
     }
 
-    pub fn log_in(&mut self, login: Vec<u8>, out: &mut Outputs) {
+    pub fn log_in(&mut self, login: Vec<u8>, version: u16, out: &mut Outputs) {
+        self.carrier = Carrier::new(version);
         out.push(Output::Send(self.peer, login));
         self.stage = Stage::LoggedIn;
     }
@@ -258,8 +282,7 @@ impl Link {
     /// `unanswered_bytes` may still be on their way up, ahead of the ping.
     pub fn ping(&mut self, now_ms: u64, unanswered_bytes: usize, out: &mut Outputs) {
         let pong_ms = PONG_MS << self.silences.min(MAX_DOUBLINGS);
-        let upload_ms = unanswered_bytes as u64 / BYTES_PER_MS;
-        self.deadline_ms = Some(now_ms + pong_ms + upload_ms);
+        self.deadline_ms = Some(now_ms + pong_ms + self.allowance_ms(unanswered_bytes));
         match self.peer {
             Peer::Cloud => self.send(&ClientToCloud::Ping, out),
             Peer::Edge => self.send(&ClientToEdge::Ping, out),
@@ -273,13 +296,15 @@ impl Link {
 
     /// Says whether there was a socket to close.
     pub fn close(&mut self, now_ms: u64, entropy: &mut Entropy, out: &mut Outputs) -> bool {
-        let steady = self.up_since_ms().is_some_and(|since_ms| now_ms > since_ms + MAX_BACKOFF_MS);
-        let failures = if steady { 0 } else { self.failures };
-        let wait_ms = entropy.backoff_ms(failures, MAX_BACKOFF_MS);
         if matches!(self.stage, Stage::Down) {
             return false;
         }
+        let steady = self.up_since_ms().is_some_and(|since_ms| now_ms > since_ms + MAX_BACKOFF_MS);
+        let failures = if steady { 0 } else { self.failures };
+        let wait_ms = entropy.backoff_ms(failures, MAX_BACKOFF_MS);
         self.stage = Stage::Down;
+        self.carrier = Carrier::default();
+        out.take_messages(self.peer);
         self.retry_at_ms = now_ms + wait_ms;
         self.failures = failures.saturating_add(1);
         self.deadline_ms = None;
@@ -302,7 +327,7 @@ mod tests {
         let Some(Output::Send(_, hello)) = out.take().pop() else { panic!("no hello") };
         let impostor = (ServerRole::Cloud, &edge().key);
         let (greeting, _) = Transcript::greet(&scope(), impostor, &hello, [1; 16]).unwrap();
-        let received = link.receive(&greeting, &scope(), 0);
+        let received = link.receive(greeting, &scope(), 0);
         assert!(matches!(received, Received::Objection(it) if it.code == Code::Unauthorized));
         assert!(!link.welcomed(0));
     }
@@ -325,11 +350,11 @@ mod tests {
     }
 
     #[test]
-    fn a_ping_waits_for_the_upload_ahead_of_it() {
+    fn under_version_1_a_ping_waits_for_the_upload_ahead_of_it() {
         let mut link = links().cloud;
         bring_up(&mut link);
         assert_eq!(link.poll(PING_AFTER_MS), Some(Due::Ping));
-        link.ping(PING_AFTER_MS, 20_000, &mut Outputs::default());
+        link.ping(PING_AFTER_MS, 16_000, &mut Outputs::default());
         let deadline_ms = PING_AFTER_MS + PONG_MS + 1000;
         assert_eq!(link.poll(deadline_ms - 1), None);
         assert_eq!(link.poll(deadline_ms), Some(Due::Close));
@@ -340,7 +365,8 @@ mod tests {
         let mut link = links().cloud;
         bring_up(&mut link);
         link.ping(0, 0, &mut Outputs::default());
-        assert!(matches!(link.receive(b"any", &scope(), PONG_MS - 1), Received::Message));
+        let received = link.receive(b"any".into(), &scope(), PONG_MS - 1);
+        assert!(matches!(received, Received::Carried(_)));
         assert_eq!(link.poll(PONG_MS), None);
     }
 }

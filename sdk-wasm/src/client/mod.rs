@@ -4,7 +4,9 @@
 //! and standings. `calls.rs` follows a write and a read from the call to the certified result.
 
 mod answers;
+mod bookmark;
 mod calls;
+mod carrier;
 mod clock;
 mod convictions;
 mod disputes;
@@ -24,13 +26,17 @@ mod startup;
 mod status;
 mod trust;
 
+pub use bookmark::Bookmark;
+pub use carrier::MAX_MESSAGE_BYTES;
 pub use clock::Now;
 pub use enrolment::parse_token;
 pub use output::{Output, Peer};
+pub use saved::Records;
 
 use crate::error::{Code, Error};
+use carrier::Carried;
 use link::{Due, Links, Received, Server};
-use saved::{Owned, Saved, TrustRecord};
+use saved::{Saved, TrustRecord};
 use startup::Learnt;
 use trust::TermChange;
 use wedge_protocol::checkpoint::Checkpoint;
@@ -57,11 +63,13 @@ pub struct Setup {
     pub partition: String,
     /// How long a promise may stay uncertified, or a request unanswered, before it is disputed.
     pub patience_ms: u64,
+    /// Asking the app for a token again may bring another.
+    pub renewable_token: bool,
     /// Secret, and new on every start.
     pub seed: [u8; 32],
     /// Starts the storage key of everything that only this client may touch while it lives.
     pub owner: String,
-    /// The shared entries of the storage, and those of owners that are gone.
+    /// The shared entries of the storage, and those of owners that are gone, but for the outbox's.
     pub stored: Vec<(String, Vec<u8>)>,
 }
 
@@ -96,14 +104,14 @@ impl Client {
         let scope = Scope::new(setup.cloud_key, &setup.partition)
             .map_err(|fault| Error::new(Code::InvalidInput, fault.reason()))?;
         let cloud = Server::cloud(&scope, &setup.cloud_urls)?;
-        let saved = Saved::load(&setup.stored)?;
+        let saved = Saved::load(setup.stored)?;
         let mut entropy = Entropy::new(setup.seed);
         let seed = saved.identity.unwrap_or_else(|| entropy.bytes());
         let key = SecretKey::from_seed(&seed);
         let mut client = Self {
             clock: clock::Clock::new(now),
             links: Links::new(cloud),
-            enrolment: enrolment::Enrolment::new(key.public()),
+            enrolment: enrolment::Enrolment::new(key.public(), setup.renewable_token),
             trust: Default::default(),
             standing: Default::default(),
             startup: Default::default(),
@@ -147,6 +155,7 @@ impl Client {
         let now_ms = self.clock.awake_ms();
         if now_ms >= self.next_sweep_ms {
             self.next_sweep_ms = now_ms + SWEEP_MS / 2;
+            self.sweep_writes(now_ms);
             self.sweep_reads(now_ms);
             self.sweep_promises(now_ms);
         }
@@ -163,13 +172,16 @@ impl Client {
         if self.trust.take_save_due(now_ms) {
             self.save_trust();
         }
+        self.outbox.poll(now_ms, &mut self.out);
         self.report();
+        self.links.cloud.transmit(now_ms, &mut self.out);
+        self.links.edge.transmit(now_ms, &mut self.out);
         self.out.take()
     }
 
     pub fn wake_in_ms(&self) -> u64 {
         let connected = self.links.cloud.is_up() && self.links.edge.is_up();
-        let no_calls = self.outbox.is_empty() && self.relied.is_empty() && self.reads.only_wait();
+        let no_calls = self.outbox.is_idle() && self.relied.is_empty() && self.reads.only_wait();
         let no_disputes = self.disputes.is_empty() && self.convictions.is_empty();
         if connected && no_calls && no_disputes { IDLE_MS } else { SWEEP_MS }
     }
@@ -179,6 +191,7 @@ impl Client {
         self.links.cloud.retry_now();
         self.links.edge.retry_now();
         self.clock.doubt();
+        self.outbox.look_again();
     }
 
     /// The answer to [`Event::NeedToken`](crate::event::Event::NeedToken).
@@ -190,22 +203,31 @@ impl Client {
         self.links.to(peer).opened(&mut self.out);
     }
 
-    pub fn message(&mut self, peer: Peer, bytes: &[u8]) {
+    pub fn message(&mut self, peer: Peer, bytes: Vec<u8>) {
         match self.links.to(peer).receive(bytes, &self.identity.scope, self.clock.awake_ms()) {
             Received::Nothing => {}
             Received::Challenge(transcript) => self.log_in(peer, &transcript),
             Received::Objection(error) => self.hang_up(peer, error),
-            Received::Message => {
-                let handled = match peer {
-                    Peer::Cloud => self.cloud_message(bytes),
-                    Peer::Edge => self.edge_message(bytes),
-                };
+            Received::Carried(Carried { moved, message }) => {
+                if let Some(moved) = moved {
+                    self.credit(peer, moved);
+                }
+                let handled = message.map_or(Ok(()), |message| match peer {
+                    Peer::Cloud => self.cloud_message(&message),
+                    Peer::Edge => self.edge_message(&message),
+                });
                 if let Err(fault) = handled {
                     let error = self.links.to(peer).explain(fault);
                     self.hang_up(peer, error);
                 }
             }
         }
+    }
+
+    /// The socket has failed. `detail` is a sentence about why, and what to do.
+    pub fn failed(&mut self, peer: Peer, detail: &str) {
+        let error = self.links.to(peer).unreachable(detail);
+        self.hang_up(peer, error);
     }
 
     /// The socket has closed, or is to be closed.
@@ -218,10 +240,11 @@ impl Client {
                 self.disputes.link_lost();
                 self.convictions.link_lost();
                 self.enrolment.link_lost();
+                self.relied.cloud_lost();
             }
             Peer::Edge => {
-                self.outbox.link_lost();
-                self.reads.link_lost();
+                self.outbox.link_lost(&mut self.out);
+                self.reads.link_lost(&mut self.out);
                 self.relied.link_lost();
             }
         }
@@ -277,7 +300,15 @@ impl Client {
             CloudToClient::Relayed(id, reply, signature) => {
                 self.take_relayed(id, *reply, signature, bytes.len())
             }
-            CloudToClient::Conviction(id, it) => self.convictions.take(id, it, &mut self.out),
+            CloudToClient::Conviction(id, receipt) => {
+                let heading = self.trust.letterhead(&self.identity.scope).heading();
+                self.convictions.take(id, receipt, heading, &mut self.out)
+            }
+            CloudToClient::Auditing(auditing) => {
+                if self.trust.take_auditing(self.verifier.by_cloud(&auditing)?) {
+                    saved::save_auditing(&auditing, &mut self.out);
+                }
+            }
         }
         Ok(())
     }
@@ -285,7 +316,7 @@ impl Client {
     fn poll_link(&mut self, peer: Peer, now_ms: u64) {
         match self.links.to(peer).poll(now_ms) {
             None => {}
-            Some(Due::Close) => self.closed(peer),
+            Some(Due::Close) => self.failed(peer, "it does not answer. Check the network."),
             Some(Due::Dial) => {
                 let may_dial = match peer {
                     Peer::Cloud => self.enrolment.may_dial(),
@@ -309,12 +340,15 @@ impl Client {
         let Some(credential) = self.enrolment.show(peer) else { return self.closed(peer) };
         let newest = self.trust.newest().filter(|_| peer == Peer::Cloud).cloned();
         let login = transcript.login(&self.identity.scope, &self.identity.key, credential, newest);
-        self.links.to(peer).log_in(login, &mut self.out);
+        self.links.to(peer).log_in(login, transcript.version(), &mut self.out);
     }
 
     fn welcomed(&mut self, peer: Peer) {
         if self.links.to(peer).welcomed(self.clock.awake_ms()) {
             self.clock.link_is_up();
+            if peer == Peer::Edge {
+                self.outbox.look_again();
+            }
         }
     }
 
@@ -365,7 +399,7 @@ impl Client {
         }
         if change == TermChange::Replaced {
             self.closed(Peer::Edge);
-            self.reads.end_term();
+            self.reads.end_term(term, self.clock.awake_ms(), &mut self.out);
             self.answers.end_term();
             self.relied.end_term(term.first_block, &mut self.out);
             self.outbox.end_term(self.clock.awake_ms());
@@ -406,24 +440,26 @@ impl Client {
     /// Tells the app where things stand.
     fn report(&mut self) {
         let learnt = self.learnt();
-        let state =
-            status::state(learnt.condition, self.enrolment.exclusion().is_some(), &self.links);
-        let (term, has_standby) = (self.trust.term_number(), self.standing.has_standby());
-        self.status.report(
+        let exclusion = self.enrolment.exclusion();
+        let state = status::state(learnt.condition, exclusion.is_some(), &self.links);
+        let trouble = exclusion.or(self.enrolment.lapse(self.clock.likely_cloud_ms()));
+        let facts = status::Facts {
             state,
-            &self.links,
-            self.outbox.counts(),
-            term,
-            has_standby,
-            &mut self.out,
-        );
-        self.startup.poll(
-            self.clock.awake_ms(),
-            &self.links,
-            &self.enrolment,
-            learnt,
-            &mut self.out,
-        );
+            cause: status::cause(
+                state,
+                trouble,
+                &self.links,
+                self.outbox.delay(self.clock.awake_ms()),
+            ),
+            counts: self.outbox.counts(),
+            term: self.trust.term_number(),
+            has_standby: self.standing.has_standby(),
+        };
+        self.status.report(facts, &self.links, &mut self.out);
+        if self.outbox.has_looked() {
+            let now_ms = self.clock.awake_ms();
+            self.startup.poll(now_ms, &self.links, &self.enrolment, learnt, &mut self.out);
+        }
     }
 
     fn save_trust(&mut self) {
@@ -437,7 +473,7 @@ impl Client {
     }
 
     /// Storage is not trusted either: whatever fails its check is left out.
-    fn recall(&mut self, Saved { trust, owned, .. }: Saved) {
+    fn recall(&mut self, Saved { trust, auditing, writes, disputes, .. }: Saved) {
         if let Some(certificate) = trust.certificate {
             self.enrolment.recall(certificate, &mut self.verifier);
         }
@@ -450,13 +486,14 @@ impl Client {
         if let Some(Ok(checkpoint)) = trust.checkpoint.map(|it| self.verifier.by_cloud(&it)) {
             self.trust.take_checkpoint(&checkpoint);
         }
-        for record in owned {
-            match record {
-                Owned::Write(write) => self.adopt_write(*write),
-                Owned::Dispute { key, dispute } => {
-                    self.disputes.adopt(key, *dispute, &mut self.out)
-                }
-            }
+        if let Some(Ok(auditing)) = auditing.map(|it| self.verifier.by_cloud(&it)) {
+            self.trust.take_auditing(auditing);
+        }
+        for write in writes {
+            self.adopt_write(write);
+        }
+        for (key, dispute) in disputes {
+            self.disputes.adopt(key, dispute, &mut self.out);
         }
     }
 }

@@ -21,11 +21,14 @@ pub enum Output {
     Event(Event),
 }
 
-/// The sink that every part writes to. The driver gets the outputs in the order that they came, so
-/// a record that is stored before a message is sent also reaches the driver first.
+/// The sink that every part writes to. The driver gets the outputs in the order that they came.
+/// Messages wait apart until their links frame them, at the end of the step, so a record that is
+/// stored in a step reaches the driver before anything that is sent in it.
 #[derive(Default)]
 pub struct Outputs {
     list: Vec<Output>,
+    /// For the cloud, and for the edge.
+    messages: [Vec<Vec<u8>>; 2],
     last_id: Id,
 }
 
@@ -38,13 +41,26 @@ impl Outputs {
         self.push(Output::Event(event));
     }
 
+    /// For a read of storage, which would otherwise wait for this step's save.
+    pub fn emit_first(&mut self, event: Event) {
+        self.list.insert(0, Output::Event(event));
+    }
+
     pub fn fail(&mut self, call: CallId, error: Error) {
         self.emit(Event::Failed { call, error });
     }
 
     /// The caller knows that the link to `peer` is up.
     pub fn send(&mut self, peer: Peer, message: &impl BorshSerialize) {
-        self.push(Output::Send(peer, encode(message)));
+        self.messages[peer as usize].push(encode(message));
+    }
+
+    pub fn take_messages(&mut self, peer: Peer) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.messages[peer as usize])
+    }
+
+    pub fn last_id(&self) -> Id {
+        self.last_id
     }
 
     /// For a message whose reply will name it.

@@ -18,6 +18,10 @@ use wedge_protocol::wire::{ClientToCloud, ClientToEdge};
 
 /// The edge has this long to bring a block proof before the cloud is asked, and asked again.
 const ASK_CLOUD_MS: u64 = 750;
+/// While the cloud's own answers are this far behind, a late proof may only be queued on the link.
+/// A dispute waits for them, for `QUEUED_MS` at most.
+const ANSWERS_BEHIND: u32 = 2;
+const QUEUED_MS: u64 = 10_000;
 /// An honest edge's backlog fits several times.
 const MAX_HEADERS: usize = 8 * MAX_BACKLOG_BLOCKS;
 /// Checking the signatures of more headers than this again would be felt.
@@ -34,6 +38,8 @@ pub struct Relied {
     /// The first block of the request that the edge holds.
     asked_edge: Option<u64>,
     asked_cloud_at_ms: Option<u64>,
+    /// How many requests the cloud has not answered.
+    asked_cloud: u32,
     last_ticket: Ticket,
 }
 
@@ -97,6 +103,7 @@ impl Relied {
             headers: Sorted::default(),
             asked_edge: None,
             asked_cloud_at_ms: None,
+            asked_cloud: 0,
             last_ticket: 0,
         }
     }
@@ -186,8 +193,17 @@ impl Relied {
         let may_ask = self.asked_cloud_at_ms.is_none_or(|at_ms| now_ms >= at_ms + ASK_CLOUD_MS);
         if may_ask && (is_slow || is_stalled) {
             self.asked_cloud_at_ms = Some(now_ms);
+            self.asked_cloud += 1;
             out.send(Peer::Cloud, &ClientToCloud::Prove(self.first_blocks()));
         }
+    }
+
+    pub fn cloud_answered(&mut self) {
+        self.asked_cloud = self.asked_cloud.saturating_sub(1);
+    }
+
+    pub fn cloud_lost(&mut self) {
+        self.asked_cloud = 0;
     }
 
     /// Lets the next [`ask_cloud`](Self::ask_cloud) go out however soon it comes.
@@ -210,7 +226,8 @@ impl Relied {
     /// not count against the edge.
     pub fn take_overdue(&mut self, now_ms: u64, cloud_up_since_ms: u64) -> Option<Dispute> {
         let oldest = self.headers.values_mut().next()?;
-        if now_ms < oldest.since_ms?.max(cloud_up_since_ms) + self.patience_ms {
+        let queued_ms = if self.asked_cloud >= ANSWERS_BEHIND { QUEUED_MS } else { 0 };
+        if now_ms < oldest.since_ms?.max(cloud_up_since_ms) + self.patience_ms + queued_ms {
             return None;
         }
         oldest.since_ms = None;
@@ -298,6 +315,17 @@ mod tests {
         assert!(relied.take_overdue(2 * PATIENCE_MS, 0).is_none());
         relied.wait_again(&header(1, 0), PATIENCE_MS);
         assert!(relied.take_overdue(2 * PATIENCE_MS, 0).is_some());
+    }
+
+    #[test]
+    fn a_dispute_waits_while_the_clouds_answers_are_queued_too() {
+        let mut relied = relying_on(&[1]);
+        for asked in 1..=2 {
+            relied.ask_cloud(asked * ASK_CLOUD_MS, false, &mut Outputs::default());
+        }
+        assert!(relied.take_overdue(PATIENCE_MS, 0).is_none());
+        relied.cloud_answered();
+        assert!(relied.take_overdue(PATIENCE_MS, 0).is_some());
     }
 
     #[test]

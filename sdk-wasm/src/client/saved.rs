@@ -1,8 +1,17 @@
 //! What the client keeps in storage. Every value starts with [`FORMAT`].
 //!
-//! `identity` and `trust` are shared by all tabs. The other keys start with their owner:
-//! `<owner>/w<n>` is a write, `<owner>/w<n>p` its promise, and `<owner>/d<n>` a dispute.
+//! | Key | Holds |
+//! | --- | --- |
+//! | `identity`, `trust`, `auditing` | What all tabs share |
+//! | `<owner>/d<n>` | A dispute |
+//! | `.outbox/<owner>/w<order>` | A write. The same key with `p` at its end holds its promise. |
+//! | `.outbox/<owner>/a` | When the owner was last at work on a large write |
+//! | `.outbox/.shared/m<…>` | A [`Mark`] |
+//! | `<owner>/w<n>` | A write of the first release. It is finished, and none is made. |
+//!
+//! The driver keeps `.outbox/` where a tab of the first release does not look.
 
+use super::outbox::{Mark, Order};
 use super::output::Outputs;
 use crate::call::Reserve;
 use crate::error::{Code, Error};
@@ -10,7 +19,7 @@ use crate::event::Event;
 use borsh::{BorshDeserialize, BorshSerialize};
 use wedge_protocol::block::Placed;
 use wedge_protocol::certificate::Certificate;
-use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::checkpoint::{Auditing, Checkpoint};
 use wedge_protocol::codec::{decode, encode};
 use wedge_protocol::signing::Signed;
 use wedge_protocol::term::Term;
@@ -20,9 +29,13 @@ use wedge_protocol::write::{Operation, Write};
 const FORMAT: u8 = 1;
 const IDENTITY: &str = "identity";
 const TRUST: &str = "trust";
-const WRITE: char = 'w';
+const AUDITING: &str = "auditing";
+const OUTBOX: &str = ".outbox/";
+const MARK: &str = ".outbox/.shared/m";
 const PROMISE: char = 'p';
-const DISPUTE: char = 'd';
+const AT_WORK: &str = "a";
+
+pub type Entries = Vec<(String, Vec<u8>)>;
 
 #[derive(Default, BorshSerialize, BorshDeserialize)]
 pub struct TrustRecord {
@@ -40,54 +53,153 @@ pub struct Unsigned {
     pub reserve: Option<Reserve>,
 }
 
+pub struct SavedWrite {
+    pub key: String,
+    pub order: Order,
+    /// It was not numbered as it was made.
+    pub waited: bool,
+    pub unsigned: Unsigned,
+    pub promise: Option<Placed>,
+}
+
 /// What storage holds at the start. It is well formed, and no signature in it is checked yet.
 pub struct Saved {
     /// The seed of the client's key.
     pub identity: Option<[u8; 32]>,
     pub trust: TrustRecord,
-    /// By owner, and each owner's writes in the order of their calls.
-    pub owned: Vec<Owned>,
+    pub auditing: Option<Signed<Auditing>>,
+    /// Of the first release: by owner, and each owner's in the order of their calls.
+    pub writes: Vec<SavedWrite>,
+    pub disputes: Vec<(String, Dispute)>,
 }
 
-pub enum Owned {
-    Write(Box<SavedWrite>),
-    Dispute { key: String, dispute: Box<Dispute> },
+/// What a look at the outbox finds, beside the client's own records.
+#[derive(Default)]
+pub struct Records {
+    /// Of the tabs that have gone since the last look. This client now holds their locks.
+    pub adopted: Entries,
+    /// Of the tabs that live, and the shared ones.
+    pub others: Entries,
+    /// Another tab lives, and so may have sent this one's writes.
+    pub has_company: bool,
+    /// The lock is held, and storage takes changes.
+    pub may_discard: bool,
 }
 
-pub struct SavedWrite {
-    pub key: String,
-    pub unsigned: Unsigned,
-    pub promise: Option<Placed>,
+/// [`Records`] that are well formed.
+pub struct Found {
+    pub adopted: Vec<SavedWrite>,
+    pub others: Vec<SavedWrite>,
+    pub marks: Vec<Mark>,
+    pub signs_of_work: Vec<SignOfWork>,
+    /// The keys of those that the tabs that have gone left behind.
+    pub dead_signs: Vec<String>,
+    /// Of the tabs that have gone.
+    pub disputes: Vec<(String, Dispute)>,
+    /// Nothing was left out for being unreadable or newer.
+    pub is_whole: bool,
+    pub has_company: bool,
+    pub may_discard: bool,
+}
+
+pub struct SignOfWork {
+    /// How the keys of that tab's writes start.
+    pub folder: String,
+    pub work: Work,
+}
+
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub struct Work {
+    /// The first of the tab's own writes that is not promised.
+    pub first: Order,
+    /// By the device's clock.
+    pub time_ms: u64,
 }
 
 impl Saved {
     /// A damaged value counts as missing. One in a newer format stops the client, so that it is kept.
-    pub fn load(stored: &[(String, Vec<u8>)]) -> Result<Self, Error> {
+    pub fn load(mut stored: Entries) -> Result<Self, Error> {
+        let writes = writes_in(&mut stored)?;
+        let disputes = disputes_in(&stored)?;
         let shared = |name: &str| stored.iter().find(|(key, _)| key == name).map(|(_, it)| &it[..]);
-        let identity = parse(shared(IDENTITY))?;
-        let trust = parse(shared(TRUST))?.unwrap_or_default();
-        let mut entries: Vec<_> = stored.iter().collect();
-        wedge_protocol::sort::sort_by(&mut entries, |(a, _), (b, _)| a.cmp(b));
-        let mut owned = Vec::new();
-        for (at, (key, value)) in entries.iter().enumerate() {
-            let Some((_owner, name)) = key.split_once('/') else { continue };
-            if name.starts_with(DISPUTE) {
-                if let Some(dispute) = parse::<Dispute>(Some(value))? {
-                    owned.push(Owned::Dispute { key: key.clone(), dispute: dispute.into() });
-                }
-            } else if name.starts_with(WRITE) && !name.ends_with(PROMISE) {
-                let next =
-                    entries.get(at + 1).filter(|(next, _)| next.strip_suffix(PROMISE) == Some(key));
-                let promise = parse(next.map(|(_, value)| &value[..]))?;
-                if let Some(unsigned) = parse(Some(value))? {
-                    owned.push(Owned::Write(
-                        SavedWrite { key: key.clone(), unsigned, promise }.into(),
-                    ));
-                }
-            }
-        }
-        Ok(Self { identity, trust, owned })
+        Ok(Self {
+            identity: parse(shared(IDENTITY))?,
+            trust: parse(shared(TRUST))?.unwrap_or_default(),
+            auditing: parse(shared(AUDITING))?,
+            writes,
+            disputes,
+        })
     }
+}
+
+impl Found {
+    /// Records in a newer format are left alone.
+    pub fn of(records: Records) -> Self {
+        let Records { mut adopted, mut others, has_company, may_discard } = records;
+        let count = adopted.len() + others.len();
+        for entries in [&mut adopted, &mut others] {
+            entries.retain(|(_, value)| value.first() <= Some(&FORMAT));
+        }
+        let marks = others.iter().filter(|(key, _)| key.starts_with(MARK));
+        let mut marks: Vec<Mark> = marks.filter_map(|(_, it)| parse(Some(it)).ok()?).collect();
+        wedge_protocol::sort::sort_by(&mut marks, |a, b| a.time_ms.cmp(&b.time_ms));
+        let is_sign = |entry: &&(String, Vec<u8>)| name_of(&entry.0) == AT_WORK;
+        let sign = |(key, value): &(String, Vec<u8>)| {
+            Some(SignOfWork { folder: folder_of(key).into(), work: parse(Some(value)).ok()?? })
+        };
+        Self {
+            signs_of_work: others.iter().filter(is_sign).filter_map(sign).collect(),
+            dead_signs: adopted.iter().filter(is_sign).map(|(key, _)| key.clone()).collect(),
+            is_whole: adopted.len() + others.len() == count,
+            disputes: disputes_in(&adopted).unwrap_or_default(),
+            adopted: writes_in(&mut adopted).unwrap_or_default(),
+            others: writes_in(&mut others).unwrap_or_default(),
+            marks,
+            has_company,
+            may_discard,
+        }
+    }
+}
+
+/// What follows the owner.
+fn name_of(key: &str) -> &str {
+    key.rsplit_once('/').map_or("", |(_owner, name)| name)
+}
+
+/// A key up to its owner.
+pub fn folder_of(key: &str) -> &str {
+    key.rsplit_once('/').map_or("", |(folder, _name)| folder)
+}
+
+fn disputes_in(entries: &Entries) -> Result<Vec<(String, Dispute)>, Error> {
+    let mut disputes = Vec::new();
+    for (key, value) in entries.iter().filter(|(key, _)| name_of(key).starts_with('d')) {
+        disputes.extend(parse(Some(value))?.map(|dispute| (key.clone(), dispute)));
+    }
+    Ok(disputes)
+}
+
+fn writes_in(entries: &mut Entries) -> Result<Vec<SavedWrite>, Error> {
+    wedge_protocol::sort::sort_by(entries, |(a, _), (b, _)| a.cmp(b));
+    let mut writes = Vec::new();
+    for (at, (key, value)) in entries.iter().enumerate() {
+        if !name_of(key).starts_with('w') || key.ends_with(PROMISE) {
+            continue;
+        }
+        let next = entries.get(at + 1).filter(|(next, _)| next.strip_suffix(PROMISE) == Some(key));
+        let promise = parse(next.map(|(_, value)| &value[..]))?;
+        let record = if key.starts_with(OUTBOX) {
+            parse(Some(value))?
+        } else {
+            parse(Some(value))?.map(|unsigned| (at as Order, false, unsigned))
+        };
+        if let Some((order, waited, unsigned)) = record {
+            // Later writes get higher orders, so a damaged one must leave room for them.
+            let order = order.min(Order::MAX / 2);
+            writes.push(SavedWrite { key: key.clone(), order, waited, unsigned, promise });
+        }
+    }
+    Ok(writes)
 }
 
 fn parse<T: BorshDeserialize>(value: Option<&[u8]>) -> Result<Option<T>, Error> {
@@ -104,15 +216,15 @@ fn save(key: String, value: &impl BorshSerialize, out: &mut Outputs) {
     out.emit(Event::Store { key, value: Some(encode(&(FORMAT, value)).into()) });
 }
 
-/// Sorts in the order of `number`.
-fn own_key(owner: &str, kind: char, number: u64) -> String {
-    format!("{owner}/{kind}{number:012x}")
-}
-
 fn promise_key(write_key: &str) -> String {
     let mut key = String::from(write_key);
     key.push(PROMISE);
     key
+}
+
+fn mark_key(Mark { run, first, count, fate, .. }: &Mark) -> String {
+    let run = u64::from_le_bytes(std::array::from_fn(|at| run[at]));
+    format!("{MARK}{run:x}-{first:x}-{count:x}-{:x}", *fate as u64)
 }
 
 pub fn save_identity(seed: &[u8; 32], out: &mut Outputs) {
@@ -123,10 +235,20 @@ pub fn save_trust(record: &TrustRecord, out: &mut Outputs) {
     save(TRUST.into(), record, out);
 }
 
+pub fn save_auditing(auditing: &Signed<Auditing>, out: &mut Outputs) {
+    save(AUDITING.into(), auditing, out);
+}
+
 /// Returns its key.
-pub fn save_write(owner: &str, number: u64, unsigned: &Unsigned, out: &mut Outputs) -> String {
-    let key = own_key(owner, WRITE, number);
-    save(key.clone(), unsigned, out);
+pub fn save_write(
+    owner: &str,
+    order: Order,
+    waited: bool,
+    unsigned: &Unsigned,
+    out: &mut Outputs,
+) -> String {
+    let key = format!("{OUTBOX}{owner}/w{order:016x}");
+    save(key.clone(), &(order, waited, unsigned), out);
     key
 }
 
@@ -134,9 +256,22 @@ pub fn save_promise(write_key: &str, placed: &Placed, out: &mut Outputs) {
     save(promise_key(write_key), placed, out);
 }
 
+/// `None` removes it.
+pub fn save_sign_of_work(owner: &str, work: Option<Work>, out: &mut Outputs) {
+    let key = format!("{OUTBOX}{owner}/{AT_WORK}");
+    match work {
+        Some(work) => save(key, &work, out),
+        None => remove(key, out),
+    }
+}
+
+pub fn save_mark(mark: &Mark, out: &mut Outputs) {
+    save(mark_key(mark), mark, out);
+}
+
 /// Returns its key.
 pub fn save_dispute(owner: &str, number: u64, dispute: &Dispute, out: &mut Outputs) -> String {
-    let key = own_key(owner, DISPUTE, number);
+    let key = format!("{owner}/d{number:012x}");
     save(key.clone(), dispute, out);
     key
 }
@@ -152,39 +287,53 @@ pub fn remove_write(key: String, out: &mut Outputs) {
     remove(promise_key, out);
 }
 
+pub fn remove_mark(mark: &Mark, out: &mut Outputs) {
+    remove(mark_key(mark), out);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::client::fixture::{Block, put, stored, write};
 
     #[test]
-    fn loads_writes_in_call_order_each_with_its_promise() {
+    fn loads_the_first_releases_writes_in_call_order_each_with_its_promise() {
         let mut out = Outputs::default();
         for number in [16, 2, 9] {
             let unsigned = Unsigned { write: write(number), operations: put(), reserve: None };
-            let key = save_write("tab", number, &unsigned, &mut out);
+            let key = format!("tab/w{number:012x}");
+            save(key.clone(), &unsigned, &mut out);
             if number == 9 {
-                assert_eq!(key, "tab/w000000000009");
                 save_promise(&key, &Block::of(0, write(9)).placed(), &mut out);
             }
         }
-        let owned = Saved::load(&stored(&mut out)).unwrap().owned;
-        let writes = owned.iter().map(|record| match record {
-            Owned::Write(it) => (it.unsigned.write.sequence, it.promise.is_some()),
-            Owned::Dispute { .. } => panic!("no dispute was saved"),
-        });
+        let writes = Saved::load(stored(&mut out)).unwrap().writes;
+        assert!(writes.is_sorted_by_key(|it| it.order));
+        let writes = writes.iter().map(|it| (it.unsigned.write.sequence, it.promise.is_some()));
         assert_eq!(writes.collect::<Vec<_>>(), [(2, false), (9, true), (16, false)]);
     }
 
     #[test]
     fn a_damaged_value_is_missing_and_a_newer_one_stops_the_client() {
-        for key in [IDENTITY, TRUST, "tab/w0", "tab/d0"] {
-            let saved = Saved::load(&[(key.into(), vec![FORMAT, 9])]).unwrap();
-            assert!(
-                saved.identity.is_none() && saved.trust.term.is_none() && saved.owned.is_empty()
-            );
-            let newer = Saved::load(&[(key.into(), vec![FORMAT + 1])]);
+        for key in [IDENTITY, TRUST, AUDITING, "tab/w0", "tab/d0"] {
+            let saved = Saved::load(vec![(key.into(), vec![FORMAT, 9])]).unwrap();
+            assert!(saved.identity.is_none() && saved.trust.term.is_none());
+            assert!(saved.writes.is_empty() && saved.disputes.is_empty());
+            let newer = Saved::load(vec![(key.into(), vec![FORMAT + 1])]);
             assert!(newer.is_err_and(|error| error.code == Code::Unsupported));
         }
+    }
+
+    #[test]
+    fn a_bad_record_in_the_outbox_hides_no_other() {
+        let mut out = Outputs::default();
+        let unsigned = Unsigned { write: write(0), operations: put(), reserve: None };
+        save_write("tab", Order::MAX, true, &unsigned, &mut out);
+        let mut adopted = stored(&mut out);
+        adopted.push((".outbox/tab/w1".into(), vec![FORMAT + 1]));
+        adopted.push((".outbox/tab/w2".into(), vec![FORMAT, 9]));
+        let found = Found::of(Records { adopted, ..Records::default() });
+        assert!(!found.is_whole && found.adopted.len() == 1);
+        assert!(found.adopted[0].order <= Order::MAX / 2);
     }
 }

@@ -13,6 +13,8 @@ const OFFLINE_AFTER_MS: u64 = 3000;
 /// It waits this long for the edge.
 const EDGE_MS: u64 = 2 * OFFLINE_AFTER_MS;
 const START_MS: u64 = 10_000;
+/// A client with nothing stored tries the cloud this often, since a phone's link may drop at any time.
+const TRIES: usize = 3;
 
 /// Call [`poll`](Self::poll) after each step.
 ///
@@ -54,7 +56,8 @@ impl Startup {
             || self.is_over
             || cloud_has_failed(now_ms, links, learnt.has_term && enrolled);
         let in_term = matches!(learnt.condition, Condition::Serving | Condition::Suspended);
-        cloud_tried && in_term && enrolled && enrolment.exclusion().is_none()
+        let is_let_in = enrolment.exclusion().is_none() && !enrolment.is_in_doubt();
+        cloud_tried && in_term && enrolled && is_let_in
     }
 
     pub fn poll(
@@ -95,6 +98,9 @@ fn judge(now_ms: u64, links: &Links, enrolment: &Enrolment, learnt: Learnt) -> S
     if let Some(error) = unsupported.or(enrolment.exclusion()) {
         return Start::Failed(error.clone());
     }
+    if enrolment.is_in_doubt() && !late {
+        return Start::TooEarly;
+    }
     if learnt.condition == Condition::Convicted
         && (cloud.is_up() || cloud_failed)
         && let Some(error) = standing::obstacle(learnt.condition)
@@ -106,6 +112,8 @@ fn judge(now_ms: u64, links: &Links, enrolment: &Enrolment, learnt: Learnt) -> S
         let edge_tried = edge.is_up() || edge.has_failed() || now_ms >= EDGE_MS;
         return if late || (timed && edge_tried) { Start::Ready } else { Start::TooEarly };
     }
+    let is_final = cloud.objection().is_some_and(|error| error.code != Code::Unavailable);
+    let cloud_failed = cloud_failed && (is_final || late || cloud.has_failed_times(TRIES));
     if let Some(error) = enrolment.token_error().or(cloud.objection().filter(|_| cloud_failed)) {
         return Start::Failed(error.clone());
     }
@@ -123,13 +131,13 @@ fn judge(now_ms: u64, links: &Links, enrolment: &Enrolment, learnt: Learnt) -> S
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::client::fixture::{bring_up, certificate, client, events, links, verifier};
+    use crate::client::fixture::{bring_up, certificate, client, entropy, events, links, verifier};
 
     const STORED: Learnt =
         Learnt { has_term: true, has_time: false, condition: Condition::Serving };
 
     fn enrolled() -> Enrolment {
-        let mut enrolment = Enrolment::new(client().key.public());
+        let mut enrolment = Enrolment::new(client().key.public(), false);
         enrolment.recall(certificate(), &mut verifier());
         enrolment
     }
@@ -154,6 +162,17 @@ mod tests {
         bring_up(&mut links.cloud);
         let start = judge(0, &links, &enrolled(), learnt);
         assert!(matches!(start, Start::Failed(error) if error.code == Code::EdgeConvicted));
+    }
+
+    #[test]
+    fn a_first_start_outlasts_a_dropped_link() {
+        let (mut links, learnt) = (links(), Learnt { has_term: false, ..STORED });
+        for tries in 1..=TRIES {
+            links.cloud.dial(0, &mut entropy(), &mut Outputs::default());
+            links.cloud.close(0, &mut entropy(), &mut Outputs::default());
+            let start = judge(0, &links, &enrolled(), learnt);
+            assert_eq!(matches!(start, Start::Failed(_)), tries == TRIES);
+        }
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use super::link::Links;
 use super::outbox::Counts;
 use super::output::Outputs;
+use crate::error::Error;
 use crate::event::{Event, State, Status};
 use wedge_protocol::term::TermNumber;
 use wedge_protocol::verdict::Condition;
@@ -20,6 +21,33 @@ pub fn state(condition: Condition, is_excluded: bool, links: &Links) -> State {
     }
 }
 
+/// Why the client is in `state`, as far as that is known. `delay` is why writes wait.
+pub fn cause<'a>(
+    state: State,
+    token_trouble: Option<&'a Error>,
+    links: &'a Links,
+    delay: Option<&'a str>,
+) -> Option<&'a str> {
+    let message = |error: Option<&'a Error>| error.map(|error| error.message.as_str());
+    match state {
+        State::Unauthorized => message(token_trouble),
+        State::Offline => {
+            message(token_trouble.or(links.edge.objection()).or(links.cloud.objection()))
+        }
+        State::CloudAway => delay.or(message(links.cloud.objection())),
+        _ => delay,
+    }
+}
+
+/// What a status is made of, beside the links.
+pub struct Facts<'a> {
+    pub state: State,
+    pub cause: Option<&'a str>,
+    pub counts: Counts,
+    pub term: TermNumber,
+    pub has_standby: bool,
+}
+
 /// Call [`report`](Self::report) after each step. The app hears of every change, and of no repeat.
 #[derive(Default)]
 pub struct Reporter {
@@ -27,15 +55,8 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn report(
-        &mut self,
-        state: State,
-        links: &Links,
-        counts: Counts,
-        term: TermNumber,
-        has_standby: bool,
-        out: &mut Outputs,
-    ) {
+    pub fn report(&mut self, facts: Facts, links: &Links, out: &mut Outputs) {
+        let Facts { state, cause, counts, term, has_standby } = facts;
         let status = Status {
             state,
             edge_connected: links.edge.is_up(),
@@ -44,6 +65,7 @@ impl Reporter {
             uncertified_writes: counts.promised,
             term: term.0,
             has_standby,
+            cause: cause.map(String::from),
         };
         if self.reported.as_ref() != Some(&status) {
             self.reported = Some(status.clone());
@@ -75,7 +97,9 @@ mod tests {
         let (mut reporter, mut out) = (Reporter::default(), Outputs::default());
         let reports = [0, 0, 1].map(|unpromised| {
             let counts = Counts { unpromised, promised: 0 };
-            reporter.report(State::Offline, &links(), counts, TermNumber(1), false, &mut out);
+            let (state, term) = (State::Offline, TermNumber(1));
+            let facts = Facts { state, cause: None, counts, term, has_standby: false };
+            reporter.report(facts, &links(), &mut out);
             out.take().len()
         });
         assert_eq!(reports, [1, 0, 1]);

@@ -1,9 +1,12 @@
 //! What answers are checked against: the term, the newest checkpoint, and the floor.
 
+use super::bookmark::Bookmark;
+use crate::receipts::Heading;
 use std::rc::Rc;
 use wedge_protocol::block::Tip;
-use wedge_protocol::checkpoint::Checkpoint;
-use wedge_protocol::signing::{Signed, Verified};
+use wedge_protocol::checkpoint::{Auditing, Checkpoint};
+use wedge_protocol::receipt::Issuer;
+use wedge_protocol::signing::{Scope, Signed, Verified};
 use wedge_protocol::term::{Term, TermNumber};
 
 const SAVE_EVERY_MS: u64 = 5000;
@@ -17,6 +20,7 @@ pub struct Trust {
     term: Option<Rc<Verified<Term>>>,
     newest: Option<Verified<Checkpoint>>,
     floor: Tip,
+    auditing: Option<Signed<Auditing>>,
     newest_is_unsaved: bool,
     may_save_at_ms: u64,
 }
@@ -29,7 +33,36 @@ pub enum TermChange {
     Replaced,
 }
 
+/// What a receipt says of where it is from.
+pub struct Letterhead<'a> {
+    pub scope: &'a Scope,
+    pub auditing: Option<&'a Signed<Auditing>>,
+}
+
+impl Letterhead<'_> {
+    pub fn heading(&self) -> Heading {
+        let issuer = Issuer { cloud: self.scope.cloud(), auditing: self.auditing.cloned() };
+        Heading { issuer, partition: self.scope.partition().into() }
+    }
+}
+
 impl Trust {
+    pub fn letterhead<'a>(&'a self, scope: &'a Scope) -> Letterhead<'a> {
+        Letterhead { scope, auditing: self.auditing.as_ref() }
+    }
+
+    /// Says whether it was news.
+    pub fn take_auditing(&mut self, auditing: Verified<Auditing>) -> bool {
+        self.auditing.replace(auditing.into_signed()).is_none()
+    }
+
+    /// A watch that starts here misses nothing that the client has not seen.
+    pub fn bookmark(&self) -> Bookmark {
+        let certified_blocks = self.newest.as_ref().map_or(0, |newest| newest.log.count);
+        let first_block = self.term.as_ref().map_or(0, |term| term.first_block);
+        Bookmark::at(self.term_number(), self.floor, certified_blocks.max(first_block))
+    }
+
     pub fn term(&self) -> Option<&Rc<Verified<Term>>> {
         self.term.as_ref()
     }

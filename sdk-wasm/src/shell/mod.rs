@@ -3,7 +3,7 @@
 mod socket;
 
 use crate::call::{Edit, Question, Reserve};
-use crate::client::{self, Client, Now, Output, Peer, Setup};
+use crate::client::{self, Client, Now, Output, Peer, Records, Setup};
 use crate::error::{Code, Error};
 use crate::receipts::{self, CheckpointInfo};
 use js_sys::{Array, Date, Function, Uint8Array};
@@ -42,6 +42,8 @@ struct Shared {
     socket_class: Function,
     /// Called with the events of one step, how long the step took, and when to call `tick`.
     deliver: Function,
+    /// Called with a URL and what its socket failed with. It gives a sentence for the app.
+    explain: Function,
 }
 
 struct State {
@@ -53,6 +55,12 @@ struct State {
 impl Shared {
     /// No borrow is held while JavaScript runs, so a listener may call straight back in.
     fn step(self: &Rc<Self>, input: impl FnOnce(&mut Client)) {
+        let mut input = Some(input);
+        self.run(&mut |client| input.take().into_iter().for_each(|input| input(client)));
+    }
+
+    /// One copy for every kind of input keeps the wasm small.
+    fn run(self: &Rc<Self>, input: &mut dyn FnMut(&mut Client)) {
         let (started_ms, mut events) = (monotonic_ms(), Vec::new());
         let mut state = self.state.borrow_mut();
         let State { client, sockets } = &mut *state;
@@ -69,14 +77,10 @@ impl Shared {
                 }
                 Output::Close(peer) => sockets[peer as usize] = None,
                 Output::Dial(peer, url) => {
-                    sockets[peer as usize] = Socket::open(
-                        &self.socket_class,
-                        &url,
-                        Self::listener(Rc::downgrade(self), peer),
-                    );
-                    if sockets[peer as usize].is_none() {
-                        client.closed(peer);
-                    }
+                    let listener = Self::listener(Rc::downgrade(self), peer, url.clone());
+                    sockets[peer as usize] = Socket::open(&self.socket_class, &url, listener)
+                        .inspect_err(|thrown| client.failed(peer, &self.explain(&url, thrown)))
+                        .ok();
                 }
             }
         }
@@ -87,13 +91,21 @@ impl Shared {
             self.deliver.call3(&JsValue::NULL, &events, &took_ms.into(), &wake_in_ms.into());
     }
 
-    fn listener(shared: Weak<Self>, peer: Peer) -> impl Fn(Signal) + Clone + 'static {
+    fn explain(&self, url: &str, failure: &JsValue) -> String {
+        let sentence = self.explain.call2(&JsValue::NULL, &url.into(), failure);
+        sentence.ok().and_then(|sentence| sentence.as_string()).unwrap_or_default()
+    }
+
+    fn listener(shared: Weak<Self>, peer: Peer, url: String) -> impl Fn(Signal) + Clone + 'static {
         move |signal| {
             let Some(shared) = shared.upgrade() else { return };
             shared.step(|client| match signal {
                 Signal::Opened => client.opened(peer),
-                Signal::Message(bytes) => client.message(peer, &bytes),
-                Signal::Closed => client.closed(peer),
+                Signal::Message(bytes) => client.message(peer, bytes),
+                Signal::Failed(event) => client.failed(peer, &shared.explain(&url, &event)),
+                Signal::Closed => {
+                    client.failed(peer, "the connection was closed. Check the network.")
+                }
             });
         }
     }
@@ -102,7 +114,7 @@ impl Shared {
 #[wasm_bindgen]
 extern "C" {
     #[wasm_bindgen(
-        typescript_type = "{ cloudUrls: string[], cloudKey: string, partition: string, patienceMs: number, owner: string, seed: Uint8Array, storedKeys: string[], storedValues: Uint8Array[] }"
+        typescript_type = "{ cloudUrls: string[], cloudKey: string, partition: string, patienceMs: number, renewableToken: boolean, owner: string, seed: Uint8Array, stored: [string, Uint8Array][] }"
     )]
     pub type Options;
     #[wasm_bindgen(method, getter, js_name = cloudUrls)]
@@ -117,10 +129,19 @@ extern "C" {
     fn owner(this: &Options) -> String;
     #[wasm_bindgen(method, getter)]
     fn seed(this: &Options) -> Vec<u8>;
-    #[wasm_bindgen(method, getter, js_name = storedKeys)]
-    fn stored_keys(this: &Options) -> Vec<String>;
-    #[wasm_bindgen(method, getter, js_name = storedValues)]
-    fn stored_values(this: &Options) -> Array;
+    #[wasm_bindgen(method, getter, js_name = renewableToken)]
+    fn renewable_token(this: &Options) -> bool;
+    #[wasm_bindgen(method, getter)]
+    fn stored(this: &Options) -> Array;
+}
+
+/// Of an array of keys with their values.
+fn entries(pairs: &Array) -> Vec<(String, Vec<u8>)> {
+    let entry = |pair: JsValue| {
+        let pair: Array = pair.unchecked_into();
+        (pair.get(0).as_string().unwrap_or_default(), Uint8Array::new(&pair.get(1)).to_vec())
+    };
+    pairs.iter().map(entry).collect()
 }
 
 fn range(from: Vec<u8>, until: Option<Vec<u8>>) -> KeyRange {
@@ -134,9 +155,8 @@ impl Engine {
         options: &Options,
         socket_class: Function,
         deliver: Function,
+        explain: Function,
     ) -> Result<Self, JsValue> {
-        let values =
-            options.stored_values().into_iter().map(|value| Uint8Array::new(&value).to_vec());
         let setup = Setup {
             cloud_urls: options.cloud_urls(),
             cloud_key: thrown(receipts::cloud_key(&options.cloud_key()))?,
@@ -149,10 +169,11 @@ impl Engine {
                     .map_err(|_| Error::new(Code::InvalidInput, "a seed is 32 bytes")),
             )?,
             owner: options.owner(),
-            stored: options.stored_keys().into_iter().zip(values).collect(),
+            renewable_token: options.renewable_token(),
+            stored: entries(&options.stored()),
         };
         let state = State { client: thrown(Client::new(setup, now()))?, sockets: [None, None] };
-        Ok(Self(Rc::new(Shared { state: RefCell::new(state), socket_class, deliver })))
+        Ok(Self(Rc::new(Shared { state: RefCell::new(state), socket_class, deliver, explain })))
     }
 
     pub fn tick(&self) {
@@ -173,13 +194,46 @@ impl Engine {
     }
 
     /// `edits` is a borsh list of [`Edit`]. `reserve` is 1 for best-effort, and 2 for mandatory.
-    pub fn write(&self, call: f64, edits: &[u8], reserve: u8) {
+    pub fn write(&self, call: f64, edits: &[u8], reserve: u8, time_us: f64) {
         let reserve = [Reserve::BestEffort, Reserve::Mandatory]
             .get(usize::from(reserve).wrapping_sub(1))
             .copied();
-        self.0.step(|client| {
-            client.write(call as u64, decode::<Vec<Edit>>(edits).unwrap_or_default(), reserve)
+        let edits: Vec<Edit> = decode(edits).unwrap_or_default();
+        self.0.step(|client| client.write(call as u64, edits, reserve, time_us as u64));
+    }
+
+    /// Without `others`, storage has failed.
+    pub fn looked(
+        &self,
+        adopted: &Array,
+        others: Option<Array>,
+        has_company: bool,
+        may_discard: bool,
+    ) {
+        let records = others.map(|others| Records {
+            adopted: entries(adopted),
+            others: entries(&others),
+            has_company,
+            may_discard,
         });
+        self.0.step(|client| client.looked(records));
+    }
+
+    pub fn unlocked(&self, is_saved: bool) {
+        self.0.step(|client| client.unlocked(is_saved));
+    }
+
+    pub fn outbox(&self) -> JsValue {
+        to_js(&self.0.state.borrow_mut().client.list_outbox())
+    }
+
+    pub fn discard(&self, call: f64, id: &str) {
+        self.0.step(|client| client.discard(call as u64, id));
+    }
+
+    #[wasm_bindgen(js_name = sentCalls)]
+    pub fn sent_calls(&self) -> Vec<f64> {
+        self.0.state.borrow().client.sent_calls().into_iter().map(|call| call as f64).collect()
     }
 
     pub fn get(&self, call: f64, key: Vec<u8>, window_ms: f64) {

@@ -22,9 +22,9 @@ export function indexedDbStorage(name = "wedgechain"): Storage {
   }
 
   /** A database that was closed or deleted fails once, so that the client stores everything again. */
-  async function transact<T>(mode: IDBTransactionMode, work: (store: IDBObjectStore) => T): Promise<T> {
+  async function transact<T>(mode: IDBTransactionMode, work: (store: IDBObjectStore) => T, flush = false): Promise<T> {
     try {
-      const transaction = (await (opening ??= open())).transaction(STORE, mode);
+      const transaction = (await (opening ??= open())).transaction(STORE, mode, flush ? { durability: "strict" } : {});
       const result = work(transaction.objectStore(STORE));
       transaction.commit?.();
       return await new Promise((resolve, reject) => {
@@ -47,13 +47,15 @@ export function indexedDbStorage(name = "wedgechain"): Storage {
       );
       return keys.result.map((key, at) => [key as string, values.result[at] as Uint8Array]);
     },
-    save: (changes) =>
-      transact("readwrite", (store) => {
+    save(changes, options) {
+      const change = (store: IDBObjectStore): void => {
         for (const [key, value] of changes) {
           if (value) store.put(value, key);
           else store.delete(key);
         }
-      }),
+      };
+      return transact("readwrite", change, options?.flush);
+    },
     lock: (lock) => webLock(`${name}/${lock}`),
   };
 }

@@ -1,111 +1,63 @@
-// One client's use of a storage: what it takes over at the start, and saving behind its back.
+// Saves a client's records behind its back, in order, and again after a failure.
 import { abortable } from "../outcome.js";
-import type { Storage } from "./storage.js";
+import type { Storage, StorageChange } from "./storage.js";
 
-type Entries = [string, Uint8Array][];
+export type Entries = [string, Uint8Array][];
 
-/** A storage that takes longer counts as failed. Some browsers never answer an open. */
-const PATIENCE_MS = 5000;
+/** A storage that takes longer over one call counts as failed. Some browsers never answer an open. */
+export const PATIENCE_MS = 5000;
 const RETRY_MS = 2000;
-const LOCK_POLL_MS = 10;
-const LAST_PARTITION = ".partition";
+/** Of one call of `save`, so that a long queue is not taken for a failure. */
+const [MAX_CHANGES, MAX_BYTES] = [128, 4 << 20];
 
 export class Journal {
-  /** The lock of this name is held while the client lives, so that no other adopts its writes. */
-  readonly owner = Array.from(crypto.getRandomValues(new Uint32Array(3)), (part) => part.toString(36)).join("-");
   onKindChange = (): void => {};
   #storage: Storage;
-  #cloudPrefix: string;
-  #prefix = "";
-  #releases: (() => void)[] = [];
+  #comeFirst: (key: string) => boolean;
   /** Everything that should be stored, to store again after a failure. */
   #live = new Map<string, Uint8Array>();
   #unsaved = new Map<string, Uint8Array | undefined>();
+  #mustFlush = false;
   #waiters: (() => void)[] = [];
   #saving: Promise<void> | undefined;
   #failedAtMs: number | undefined;
-  /** What is stored could not be read, so it must not be overwritten. */
-  #unread = false;
+  #isAbandoned = false;
 
-  constructor(storage: Storage, cloudKey: string) {
+  /** After a failure, nothing is removed until the keys that `comeFirst` are stored. */
+  constructor(storage: Storage, comeFirst: (key: string) => boolean) {
     this.#storage = storage;
-    this.#cloudPrefix = `${cloudKey}/`;
+    this.#comeFirst = comeFirst;
+  }
+
+  get isAbandoned(): boolean {
+    return this.#isAbandoned;
+  }
+
+  get hasFailed(): boolean {
+    return this.#isAbandoned || this.#failedAtMs !== undefined;
   }
 
   get kind(): "durable" | "memory" {
-    return this.#storage.volatile || this.#unread || this.#failedAtMs !== undefined ? "memory" : "durable";
+    return this.#storage.volatile || this.hasFailed ? "memory" : "durable";
   }
 
-  async lastPartition(): Promise<string | undefined> {
-    const [entry] = await timed(this.#storage.load(this.#cloudPrefix + LAST_PARTITION)).catch(() => []);
-    return entry && new TextDecoder().decode(entry[1]);
+  /** What is stored could not be read, so it must not be overwritten. */
+  abandon(): void {
+    this.#isAbandoned = true;
   }
 
-  /** Calls `start` with the stored entries. No other client starts until what it sets is saved. */
-  async open<T>(partition: string, start: (stored: Entries) => T): Promise<T> {
-    this.#prefix = `${this.#cloudPrefix}${partition}/`;
-    let release: (() => void) | undefined;
-    let stored: Entries = [];
-    try {
-      release = await this.#lockStart();
-      stored = await timed(this.#takeOver());
-    } catch {
-      this.#unread = true;
-    }
-    try {
-      for (const [key, value] of stored) this.#live.set(this.#prefix + key, value);
-      const started = start(stored);
-      this.#change(this.#cloudPrefix + LAST_PARTITION, new TextEncoder().encode(partition));
-      await this.#saving;
-      return started;
-    } finally {
-      release?.();
-    }
+  /** These are stored already, and from now on this client answers for them. */
+  adopt(entries: Entries): void {
+    for (const [key, value] of entries) if (!this.#unsaved.has(key)) this.#live.set(key, value);
   }
 
-  async #lockStart(): Promise<(() => void) | undefined> {
-    for (let waitedMs = 0; waitedMs < PATIENCE_MS; waitedMs += LOCK_POLL_MS) {
-      const release = await timed(this.#storage.lock(this.#prefix));
-      if (release) return release;
-      await new Promise((resolve) => setTimeout(resolve, LOCK_POLL_MS));
-    }
-    return undefined; // Its holder is a frozen tab.
-  }
-
-  /** The shared entries, and those of every owner whose lock is free. */
-  async #takeOver(): Promise<Entries> {
-    const load = async (prefix: string): Promise<Entries> =>
-      (await this.#storage.load(this.#prefix + prefix)).map(([key, value]) => [key.slice(this.#prefix.length), value]);
-    const all = await load("");
-    const taken = all.filter(([key]) => !key.includes("/"));
-    const owners = all.flatMap(([key]) => key.match(/^[^/]+(?=\/)/) ?? []);
-    for (const owner of new Set([this.owner, ...owners])) {
-      const release = await this.#storage.lock(this.#prefix + owner);
-      if (!release) continue;
-      this.#releases.push(release);
-      // Read again under the lock, since the owner may have finished some before it went.
-      if (owner !== this.owner) for (const entry of await load(`${owner}/`)) taken.push(entry);
-    }
-    return taken;
+  holds(prefix: string): boolean {
+    for (const key of this.#live.keys()) if (key.startsWith(prefix)) return true;
+    return false;
   }
 
   set(key: string, value: Uint8Array | undefined): void {
-    this.#change(this.#prefix + key, value);
-  }
-
-  /** Calls back once all that was set is saved, or has failed to be. */
-  whenSaved(callback: () => void): void {
-    if (this.#saving) this.#waiters.push(callback);
-    else callback();
-  }
-
-  async close(): Promise<void> {
-    await this.#saving;
-    for (const release of this.#releases.splice(0)) release();
-  }
-
-  #change(key: string, value: Uint8Array | undefined): void {
-    if (this.#unread) return;
+    if (this.#isAbandoned) return;
     const wasLive = this.#live.has(key);
     if (value) this.#live.set(key, value);
     else this.#live.delete(key);
@@ -116,14 +68,39 @@ export class Journal {
       this.#saving ??= this.#saveAll();
   }
 
+  /** The next save is to reach the disk itself, and all earlier ones with it. */
+  flush(): void {
+    this.#mustFlush = true;
+  }
+
+  /** Calls back once all that was set is saved, or has failed to be. */
+  whenSaved(callback: () => void): void {
+    if (this.#saving) this.#waiters.push(callback);
+    else callback();
+  }
+
+  saved(): Promise<void> {
+    return new Promise((resolve) => this.whenSaved(resolve));
+  }
+
+  /** Says whether everything is stored, after one more try if it was not. */
+  async finish(): Promise<boolean> {
+    await this.#saving;
+    if (this.#failedAtMs !== undefined) await (this.#saving ??= this.#saveAll());
+    return !this.hasFailed;
+  }
+
   async #saveAll(): Promise<void> {
     await undefined; // The rest of this step's changes share the save.
     const kind = this.kind;
     do {
-      const [changes, waiters] = [this.#unsaved, this.#waiters];
-      [this.#unsaved, this.#waiters] = [new Map(), []];
-      const everything = (): Map<string, Uint8Array | undefined> => new Map([...changes, ...this.#live]);
-      const saved = (this.#failedAtMs === undefined && (await this.#save(changes))) || (await this.#save(everything()));
+      const [changes, waiters, flush] = [this.#unsaved, this.#waiters, this.#mustFlush];
+      [this.#unsaved, this.#waiters, this.#mustFlush] = [new Map(), [], false];
+      const everything = (): Map<string, Uint8Array | undefined> =>
+        new Map([...[...this.#live].filter(([key]) => this.#comeFirst(key)), ...changes, ...this.#live]);
+      const saved =
+        (this.#failedAtMs === undefined && (await this.#save(changes, flush))) ||
+        (await this.#save(everything(), true));
       this.#failedAtMs = saved ? undefined : performance.now();
       if (!saved) this.#unsaved = new Map([...[...changes].filter(([, value]) => !value), ...this.#unsaved]);
       for (const waiter of waiters) waiter();
@@ -133,10 +110,9 @@ export class Journal {
     if (this.kind !== kind) this.onKindChange();
   }
 
-  async #save(changes: Map<string, Uint8Array | undefined>): Promise<boolean> {
+  async #save(changes: Iterable<StorageChange>, flush: boolean): Promise<boolean> {
     try {
-      const saving = this.#storage.save([...changes]);
-      await (this.#storage.volatile ? saving : timed(saving));
+      for (const part of parts(changes)) await patiently(this.#storage, this.#storage.save(part, { flush }));
       return true;
     } catch {
       return false;
@@ -144,8 +120,22 @@ export class Journal {
   }
 }
 
-function timed<T>(promise: Promise<T>): Promise<T> {
+function* parts(changes: Iterable<StorageChange>): Generator<StorageChange[]> {
+  let [part, bytes]: [StorageChange[], number] = [[], 0];
+  for (const change of changes) {
+    part.push(change);
+    bytes += change[1]?.length ?? 0;
+    if (part.length < MAX_CHANGES && bytes < MAX_BYTES) continue;
+    yield part;
+    [part, bytes] = [[], 0];
+  }
+  if (part.length > 0) yield part;
+}
+
+/** Rejects if `storage` takes too long over `work`. */
+export function patiently<T>(storage: Storage, work: Promise<T>, patienceMs = PATIENCE_MS): Promise<T> {
+  if (storage.volatile) return work;
   const stop = new AbortController();
-  const timer = setTimeout(() => stop.abort(), PATIENCE_MS);
-  return abortable(promise, stop.signal).finally(() => clearTimeout(timer));
+  const timer = setTimeout(() => stop.abort(), patienceMs);
+  return abortable(work, stop.signal).finally(() => clearTimeout(timer));
 }

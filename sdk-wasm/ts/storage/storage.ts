@@ -8,8 +8,11 @@ export type StorageChange = readonly [key: string, value: Uint8Array | undefined
 export interface Storage {
   /** Every entry whose key starts with `prefix`, in any order. Keys are ASCII. */
   load(prefix: string): Promise<[key: string, value: Uint8Array][]>;
-  /** Applies the changes in order, and resolves once they are stored. */
-  save(changes: readonly StorageChange[]): Promise<void>;
+  /**
+   * Applies the changes in order, and resolves once they are stored. With `flush`, they and all
+   * earlier ones must by then outlast a loss of power.
+   */
+  save(changes: readonly StorageChange[], options?: { flush: boolean }): Promise<void>;
   /**
    * Takes a lock if it is free, and gives the function that releases it. A lock must also be
    * released when its holder dies.

@@ -4,13 +4,36 @@ use crate::model::{CLIENT, CLOUD, get, key, outlines};
 use crate::{MODEL, canonical, seed};
 use wedge_protocol::answer::Abridged;
 use wedge_protocol::certificate::{Role, Token};
+use wedge_protocol::codec::Bytes;
 use wedge_protocol::handshake::{Credential, ServerRole, Transcript, hello};
+use wedge_protocol::link::{Channel, Lane, MAX_FRAME_BYTES};
 use wedge_protocol::signing::PublicKey;
 use wedge_protocol::verdict::Dispute;
 use wedge_protocol::wire::*;
 
 fn greet(hello: &[u8]) -> Option<(Vec<u8>, Transcript)> {
     Transcript::greet(&MODEL.scope, (ServerRole::Cloud, &key(CLOUD)), hello, [2; 16]).ok()
+}
+
+/// Of a message in two pieces, a whole one, and an acknowledgement.
+fn frames() -> Vec<Bytes> {
+    let mut sender = Channel::new(MAX_FRAME_BYTES);
+    sender.send(Lane::Ordered, vec![1; MAX_FRAME_BYTES]);
+    sender.send(Lane::Urgent, vec![2]);
+    let mut frames: Vec<_> = std::iter::from_fn(|| sender.next_frame(0)).collect();
+    sender.receive(frames[1].clone(), 0).unwrap();
+    frames.extend(sender.next_frame(0));
+    frames.into_iter().map(Bytes::from).collect()
+}
+
+fn take_frames(frames: Vec<Bytes>) {
+    let mut channel = Channel::new(2 * MAX_FRAME_BYTES);
+    channel.send(Lane::Second, vec![3; 8 * MAX_FRAME_BYTES]);
+    for (now_ms, frame) in (0..).zip(frames) {
+        while channel.next_frame(now_ms).is_some() {}
+        _ = channel.receive(frame.into_vec(), now_ms);
+        assert!(channel.partial_bytes() <= 2 * MAX_FRAME_BYTES);
+    }
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -35,13 +58,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
         [&[7], &greeting[..]].concat(),
         [&[8], &transcript.login(&MODEL.scope, &key(CLIENT), credential, None)[..]].concat(),
         format!("\x09wt1.main.{}", "ab".repeat(32)).into(),
+        seed(10, &frames()),
     ]
 }
 
 pub fn run(input: &[u8]) {
     let Some((choice, bytes)) = input.split_first() else { return };
     let (scope, cloud) = (&MODEL.scope, MODEL.scope.cloud());
-    match choice % 10 {
+    match choice % 11 {
         0 => _ = canonical::<ClientToEdge>(bytes),
         1 => _ = canonical::<EdgeToClient>(bytes),
         2 => _ = canonical::<ClientToCloud>(bytes),
@@ -54,6 +78,7 @@ pub fn run(input: &[u8]) {
             let login = greet(&hello([1; 16])).unwrap().1.verify_login(scope, bytes);
             assert!(login.ok().is_none_or(|login| login.key == key(CLIENT).public()));
         }
+        10 => _ = canonical(bytes).map(take_frames),
         _ => {
             let text = String::from_utf8_lossy(bytes);
             _ = (Token::parse(&text), text.parse::<PublicKey>(), socket_url(&text));

@@ -103,8 +103,8 @@ fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
         ),
         _ => {
             _ = receipts::verify(bytes, scope.cloud());
-            let receipt =
-                Receipt { partition: scope.partition().into(), claim: decode(bytes).ok()? };
+            let (partition, claim) = (scope.partition().into(), decode(bytes).ok()?);
+            let receipt = Receipt { issuer: None, partition, claim };
             _ = receipts::verify(&receipt.to_bytes(), scope.cloud());
         }
     }

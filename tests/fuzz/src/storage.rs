@@ -11,7 +11,7 @@ use wedge_protocol::search_tree::Position;
 use wedge_protocol::signing::Signed;
 use wedge_protocol::wire::Assignment;
 use wedge_sdk::call::{Cursor, Edit};
-use wedge_sdk::client::{Client, Now, Setup};
+use wedge_sdk::client::{Client, Now, Records, Setup};
 use wedge_sim::disk::MemoryDisk;
 
 const HEAD_BYTES: usize = 200;
@@ -83,17 +83,29 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
         }
         3 => {
             let values: [Vec<u8>; 5] = decode(&bytes).ok()?;
-            let keys = ["identity", "trust", "o/w0", "o/w0p", "o/d1"].map(String::from);
+            let values = values.map(|it| [vec![1], it].concat());
+            let stored =
+                |keys: [&str; 5]| keys.map(String::from).into_iter().zip(values.clone()).collect();
             let setup = Setup {
                 cloud_urls: Vec::new(),
                 cloud_key: MODEL.scope.cloud(),
                 partition: MODEL.scope.partition().into(),
                 patience_ms: 1,
+                renewable_token: false,
                 seed: [0; 32],
                 owner: "new".into(),
-                stored: keys.into_iter().zip(values.map(|it| [vec![1], it].concat())).collect(),
+                stored: stored(["identity", "trust", "o/w0", "o/w0p", "o/d1"]),
             };
-            Client::new(setup, Now::default()).ok()?.poll();
+            let mut client = Client::new(setup, Now::default()).ok()?;
+            client.poll();
+            let keys =
+                [".outbox/.shared/m0", ".outbox/a/w0", ".outbox/a/w1", ".outbox/a/w1p", "a/d1"];
+            client.looked(Some(Records {
+                adopted: stored(keys),
+                others: stored(keys),
+                ..Records::default()
+            }));
+            client.poll();
         }
         _ => {
             _ = (canonical::<record::Record>(&bytes), canonical::<record::Docket>(&bytes));

@@ -20,6 +20,8 @@ const RUN_MS: u64 = 500;
 pub struct Forks {
     /// Headers on their way to the cloud, and when the first came.
     held: (Vec<Signed<Header>>, u64),
+    /// They follow their headers.
+    outlines: Vec<(u64, Vec<Outline>)>,
     /// The chain that the cloud is shown, from the changed block on.
     shown: BTreeMap<u64, Signed<Header>>,
 }
@@ -32,13 +34,29 @@ impl Forks {
         self.held.0.push(header);
     }
 
+    pub fn hold_outlines(&mut self, block: u64, writes: Vec<Outline>) {
+        self.outlines.push((block, writes));
+    }
+
     pub fn forget_held(&mut self) {
+        self.outlines.clear();
         self.held.0.clear();
     }
 }
 
 impl Rogue {
     pub(crate) fn release_held(&mut self, now: Now) {
+        self.release_headers(now);
+        let Some(cloud) = self.cloud.filter(|_| self.forks.held.0.is_empty()) else { return };
+        for (block, mut writes) in std::mem::take(&mut self.forks.outlines) {
+            if self.forks.shown.keys().next() == Some(&block) {
+                writes.pop();
+            }
+            self.out.send(cloud, &EdgeToCloud::Outlines(block, writes));
+        }
+    }
+
+    fn release_headers(&mut self, now: Now) {
         let (count, since_ms) = (self.forks.held.0.len(), self.forks.held.1);
         let waits =
             self.lie == Lie::SwapMiddle && self.forks.shown.is_empty() && count < RUN_BLOCKS;

@@ -3,6 +3,7 @@
 mod answers;
 mod forks;
 mod notary;
+mod reorder;
 
 use anyhow::Result;
 use std::collections::BTreeMap;
@@ -16,6 +17,7 @@ use wedge_protocol::handshake::{Credential, Login};
 use wedge_protocol::request::Request;
 use wedge_protocol::signing::{Identity, Signature, Signed};
 use wedge_protocol::wire::{ClientToEdge, CloudToEdge, EdgeToClient, EdgeToCloud, Id};
+use wedge_protocol::write::{Envelope, FullWrite};
 use wedge_server_kit::machine::{Action, Event, Link, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
 
@@ -37,10 +39,16 @@ pub enum Lie {
     ForgeWrite,
     /// Include an old put again
     ReplayWrite,
+    /// Log a client's write after its next one
+    ReorderWrite,
     /// Commit to a page that is unsorted, or differs from the block
     BadPage,
     /// Acknowledge, and never send the header to the cloud
     NeverCertify,
+    /// Send the cloud headers, and never the outlines that its audit needs
+    WithholdOutlines,
+    /// Answer pings and reads, and no write
+    IgnoreWrite,
     /// Deny having a certified block, even when summoned
     DenyBlock,
     /// Keep serving an old, valid snapshot
@@ -64,6 +72,7 @@ pub struct Rogue {
     cloud: Option<Link>,
     answers: answers::Memory,
     forks: forks::Forks,
+    reorder: reorder::Reorder,
     out: Outbox<Done>,
 }
 
@@ -78,7 +87,8 @@ struct Seen {
 
 impl Rogue {
     pub fn open(mut setup: Setup, lie: Lie) -> Result<Self> {
-        setup.notary = Arc::new(notary::Crooked::new(lie));
+        let reorder = reorder::Reorder::default();
+        setup.notary = Arc::new(notary::Crooked::new(lie, reorder.swaps()));
         let (links, answers, forks, out) = Default::default();
         Ok(Self {
             identity: setup.identity.clone(),
@@ -88,6 +98,7 @@ impl Rogue {
             cloud: None,
             answers,
             forks,
+            reorder,
             out,
         })
     }
@@ -97,7 +108,7 @@ impl Rogue {
     }
 
     /// What the honest edge gets in place of this message, if anything.
-    fn incoming(&mut self, link: Link, bytes: Vec<u8>) -> Option<Vec<u8>> {
+    fn incoming(&mut self, now: Now, link: Link, bytes: Vec<u8>) -> Option<Vec<u8>> {
         let seen = self.links.entry(link).or_default();
         seen.received += 1;
         if link.is_dialled() {
@@ -124,6 +135,12 @@ impl Rogue {
                 // Without its hint, the honest reply is whole, and can be signed again.
                 Some(encode(&ClientToEdge::Read { id, request, hint: None, wait }))
             }
+            Ok(ClientToEdge::Write { .. }) if self.lie == Lie::IgnoreWrite => None,
+            Ok(ClientToEdge::Write { id, write, operations }) if self.lie == Lie::ReorderWrite => {
+                let write = FullWrite { envelope: Envelope { write, certificate }, operations };
+                self.reorder.take(link, id, write, now);
+                None
+            }
             Ok(ClientToEdge::Write { id, write, operations }) => {
                 self.answers.before_write(self.lie, &view, link, &operations);
                 let forked = self.lie == Lie::Equivocate
@@ -139,6 +156,12 @@ impl Rogue {
         if Some(link) == self.cloud && greeted && self.honest.view().is_some() {
             match (decode(&bytes), self.lie) {
                 (Ok(EdgeToCloud::Certify(_)), Lie::NeverCertify) => return,
+                (Ok(EdgeToCloud::Outlines(..)), Lie::NeverCertify | Lie::WithholdOutlines) => {
+                    return;
+                }
+                (Ok(EdgeToCloud::Outlines(block, writes)), Lie::DropWrite | Lie::SwapMiddle) => {
+                    return self.forks.hold_outlines(block, writes);
+                }
                 (Ok(EdgeToCloud::Certify(header)), Lie::DropWrite | Lie::SwapMiddle) => {
                     return self.forks.hold(header, now);
                 }
@@ -180,7 +203,7 @@ impl Machine for Rogue {
     fn handle(&mut self, now: Now, event: Event<Done>) -> Result<()> {
         let event = match event {
             Event::Message(link, bytes) => {
-                self.incoming(link, bytes).map(|bytes| Event::Message(link, bytes))
+                self.incoming(now, link, bytes).map(|bytes| Event::Message(link, bytes))
             }
             Event::Closed(link) => {
                 self.links.remove(&link);
@@ -192,6 +215,9 @@ impl Machine for Rogue {
     }
 
     fn poll(&mut self, now: Now) -> Result<Outbox<Done>> {
+        if let Some((link, write)) = self.reorder.next(now, &mut self.out) {
+            self.honest.handle(now, Event::Message(link, encode(&write)))?;
+        }
         let honest = self.honest.poll(now)?;
         self.answers.keep_up(self.lie, self.honest.view());
         for action in honest.actions {

@@ -1,6 +1,7 @@
 //! Lies that are sealed into blocks.
 
 use crate::Lie;
+use crate::reorder::{Swaps, number};
 use parking_lot::Mutex;
 use wedge_edge::block::{Block, Draft, Notary};
 use wedge_protocol::block::{Header, Tip};
@@ -13,11 +14,12 @@ use wedge_protocol::write::{FullWrite, Kind, Operation, Value, commit_to, operat
 pub struct Crooked {
     lie: Lie,
     first_put: Mutex<Option<FullWrite>>,
+    swaps: Swaps,
 }
 
 impl Crooked {
-    pub fn new(lie: Lie) -> Self {
-        Self { lie, first_put: Mutex::default() }
+    pub fn new(lie: Lie, swaps: Swaps) -> Self {
+        Self { lie, first_put: Mutex::default(), swaps }
     }
 }
 
@@ -29,6 +31,11 @@ impl Notary for Crooked {
         parent: Tip,
         Draft { mut writes, mut outlines }: Draft,
     ) -> (Block, Vec<FullWrite>) {
+        for (write, outline) in writes.iter_mut().zip(&mut outlines) {
+            if let Some(other) = self.swaps.lock().remove(&number(write)) {
+                (*outline, *write) = (other.outline(), other);
+            }
+        }
         let extra = match self.lie {
             Lie::ForgeWrite => writes.last().map(|real| forge(real, parent.size)),
             Lie::ReplayWrite => {

@@ -1,6 +1,7 @@
 //! What goes wrong, and when it stops.
 
 use crate::apps::App;
+use crate::devices::Device;
 use crate::network::Node;
 use crate::{CHAOS_MS, World};
 use anyhow::Result;
@@ -8,25 +9,25 @@ use clap::ValueEnum;
 use wedge_rogue::Lie;
 use wedge_sdk::client::Peer;
 
-pub const APPS: usize = 3;
+const DEVICES: usize = 3;
 
 impl World {
     pub fn populate(&mut self) -> Result<()> {
         self.start(Node::Cloud)?;
         for edge in 0..self.rng.usize(1..=3) {
-            let lies = self.rng.u8(..if edge == 0 { 2 } else { 6 }) == 0;
+            let lies = !self.plan.is_calm && self.rng.u8(..if edge == 0 { 2 } else { 6 }) == 0;
             let lie = self.rng.choice(Lie::value_variants()).copied().filter(|_| lies);
             self.add_edge(lie, edge > 0, Default::default())?;
         }
-        let token = self.issue_token()?;
-        for app in 0..APPS {
-            let mut own = App::default();
-            (own.token, own.wall_error_ms) = (token.clone(), self.rng.i64(-600_000..600_000));
-            self.apps.push(own);
+        for _ in 0..DEVICES {
+            self.devices.push(Device::new(self.rng.i64(-600_000..600_000)));
+        }
+        for app in 0..DEVICES + usize::from(self.plan.has_two_tabs) {
+            self.apps.push(App::on(app % DEVICES));
             let delay_ms = self.rng.u64(..1500);
             self.after(delay_ms, move |world| world.open_app(app));
         }
-        for _ in 0..self.rng.u8(..14) {
+        for _ in 0..if self.plan.is_calm { 0 } else { self.rng.u8(..16) } {
             let at_ms = self.rng.u64(..CHAOS_MS);
             self.after(at_ms, Self::strike);
         }
@@ -41,10 +42,10 @@ impl World {
         if self.healed {
             return Ok(());
         }
-        let (edge, app) = (self.rng.usize(..self.edges.len()), self.rng.usize(..APPS));
+        let (edge, app) = (self.rng.usize(..self.edges.len()), self.rng.usize(..self.apps.len()));
         let longest_ms = [100, 2000, 8000][self.rng.usize(..3)];
         let lasts_ms = self.rng.u64(1..longest_ms);
-        match self.rng.u8(..14) {
+        match self.rng.u8(..16) {
             0 => self.crash(Node::Cloud, lasts_ms),
             1 => self.crash(Node::Edge(edge), lasts_ms),
             2 | 3 if self.is_running(Node::Edge(edge)) => {
@@ -69,14 +70,12 @@ impl World {
                 let (a, b) = pairs[self.rng.usize(..pairs.len())];
                 self.split((a.min(b), a.max(b)), lasts_ms);
             }
-            8 => {
-                self.count("tabs closed");
-                self.open_app(app)?;
-            }
+            8 => self.reload(app),
+            11 | 12 => self.go_offline(app, 2 * lasts_ms),
             9 => self.sleep(app, lasts_ms),
             10 => {
                 self.count("clock steps");
-                self.apps[app].wall_error_ms += self.rng.i64(-600_000..600_000);
+                self.step_clock(app);
                 if self.is_running(Node::Cloud) {
                     self.cloud.wall_ms -= self.rng.u64(..5000);
                 }
@@ -98,20 +97,42 @@ impl World {
         });
     }
 
-    /// The device's monotonic clock stops, and its sockets die.
+    /// The app's device loses the network, and its user goes on working, and reloading.
+    fn go_offline(&mut self, app: usize, lasts_ms: u64) {
+        self.count("devices offline");
+        let servers: Vec<_> = (0..self.edges.len()).map(Node::Edge).chain([Node::Cloud]).collect();
+        for tab in self.tabs_beside(app) {
+            servers.iter().for_each(|server| self.split((*server, Node::App(tab)), lasts_ms));
+            for _ in 0..self.rng.u8(..4) {
+                let at_ms = self.rng.u64(..lasts_ms);
+                self.after(at_ms, move |world| {
+                    world.reload(tab);
+                    Ok(())
+                });
+            }
+        }
+    }
+
+    fn step_clock(&mut self, app: usize) {
+        // No client can notice a sleep that its wall clock hides by stepping back.
+        if self.tabs_beside(app).iter().all(|tab| !self.apps[*tab].asleep) {
+            let device = &mut self.devices[self.apps[app].device];
+            device.wall_error_ms += self.rng.i64(-600_000..600_000);
+            device.clock_has_stepped = true;
+        }
+    }
+
+    /// The tab's monotonic clock stops, and its sockets die.
     fn sleep(&mut self, app: usize, lasts_ms: u64) {
         if std::mem::replace(&mut self.apps[app].asleep, true) {
             return;
         }
         tracing::info!(app, lasts_ms, "sleep");
         self.count("device sleeps");
-        let wall_error_ms = self.apps[app].wall_error_ms;
         self.after(lasts_ms, move |world| {
             let own = &mut world.apps[app];
-            // No client can notice a sleep that its wall clock hides by stepping back.
-            (own.asleep, own.frozen_ms, own.wall_error_ms) =
-                (false, own.frozen_ms + lasts_ms, wall_error_ms);
-            if own.life == 0 {
+            (own.asleep, own.frozen_ms) = (false, own.frozen_ms + lasts_ms);
+            if !own.is_open() {
                 return world.open_app(app);
             }
             world.with_client(app, |client| {

@@ -1,8 +1,9 @@
 //! Records what each app was told, and holds that to the guarantees.
 
 use crate::World;
-use crate::apps::{App, WINDOW_MS};
 use crate::network::Node;
+use crate::watches::Watch;
+use crate::writes::{Written, call_of};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeMap;
 use wedge_protocol::answer::Answer;
@@ -12,40 +13,37 @@ use wedge_protocol::request::{KeyRange, Request};
 use wedge_protocol::signing::Signed;
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::wire::{ClientToCloud, EdgeToCloud};
-use wedge_protocol::write::Kind;
 use wedge_sdk::call::{CallId, Cursor, Question};
-use wedge_sdk::error::Code;
+use wedge_sdk::client::Bookmark;
+use wedge_sdk::error::{Code, Error};
 use wedge_sdk::event::{Event, Item, Ticket};
+use wedge_sdk::receipts::Heading;
 
 /// The clocks of a device may disagree by this much before its client notices.
 const CLOCK_SLACK_MS: u64 = 110;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Operation {
-    pub kind: Kind,
-    pub key: Vec<u8>,
-    pub value: Vec<u8>,
-}
+/// A read is not stale for the time that its bytes took at this rate, but for the first `TRIP_MS`.
+const BYTES_PER_MS: u64 = 4;
+const TRIP_MS: u64 = 1000;
 
 pub struct Asked {
     pub app: usize,
     pub tab: u32,
     pub question: Question,
     pub at_ms: u64,
+    /// By the app, until then.
+    pub carried_bytes: u64,
 }
 
-pub struct Written {
-    /// The app, and which of its tabs.
-    pub by: (usize, u32),
-    pub operations: Vec<Operation>,
-    after_healing: bool,
-    pub promised: Option<(TermNumber, u64)>,
-    /// Its block, and when its writer heard that it was certified.
-    pub certified: Option<(u64, u64)>,
-    pub failed: Option<Code>,
+/// What a read's answer may lack, when it comes.
+#[derive(Default)]
+struct Allowed {
+    now_ms: u64,
+    window_ms: u64,
+    stuck_at_ms: Option<u64>,
 }
 
-type Pairs = Vec<(Vec<u8>, Option<Vec<u8>>)>;
+pub type Pairs = Vec<(Vec<u8>, Option<Vec<u8>>)>;
 
 /// What an app was told of a range of keys: their values after `blocks.end` blocks, or, for a
 /// watch, their changes in one block.
@@ -61,7 +59,10 @@ pub struct Observation {
 pub struct History {
     last_call: CallId,
     pub writes: BTreeMap<CallId, Written>,
-    reads: BTreeMap<CallId, Asked>,
+    pub reads: BTreeMap<CallId, Asked>,
+    /// The app that asked, and the write.
+    pub discards: BTreeMap<CallId, (usize, CallId)>,
+    pub watches: Vec<Watch>,
     uncertified: BTreeMap<(usize, Ticket), Vec<Observation>>,
     pub certified: Vec<Observation>,
     /// The newest log that each tab has read, in each term, and when that read ended.
@@ -77,33 +78,28 @@ impl History {
         self.last_call
     }
 
-    pub fn begin_write(
-        &mut self,
-        call: CallId,
-        by: (usize, u32),
-        operations: Vec<Operation>,
-        after_healing: bool,
-    ) {
-        self.writes.insert(
-            call,
-            Written {
-                by,
-                operations,
-                after_healing,
-                promised: None,
-                certified: None,
-                failed: None,
-            },
-        );
-    }
-
-    pub fn begin_read(&mut self, call: CallId, asked: Asked) {
-        self.reads.insert(call, asked);
-    }
-
-    /// The app's tab has closed, so its tickets mean nothing any more.
+    /// The app's tab has closed, so its calls and tickets mean nothing any more.
     pub fn abandon(&mut self, app: usize) {
         self.uncertified.retain(|key, _| key.0 != app);
+        self.reads.retain(|_, asked| asked.app != app);
+        for write in self.writes.values_mut().filter(|write| write.by.0 == app) {
+            write.is_abandoned = true;
+        }
+        // Whether such a discard took effect is not known, as of a refusal that nobody heard.
+        for (_, (_, write)) in self.discards.extract_if(.., |_, discard| discard.0 == app) {
+            let error = Error::new(Code::Lost, "it may have been discarded").in_doubt();
+            self.writes.entry(write).and_modify(|write| write.failed = Some(error));
+        }
+    }
+
+    /// All but those of watches, which wait for the next block.
+    pub fn open_calls(&self) -> Vec<CallId> {
+        let is_open =
+            |it: &Written| !it.is_abandoned && it.certified.is_none() && it.failed.is_none();
+        let writes = self.writes.iter().filter(|it| is_open(it.1)).map(|it| it.0);
+        let reads =
+            self.reads.iter().filter(|it| !matches!(it.1.question, Question::Follow { .. }));
+        writes.chain(reads.map(|it| it.0)).chain(self.discards.keys()).copied().collect()
     }
 
     pub fn has_written_since_healing(&self, app: usize) -> bool {
@@ -137,10 +133,10 @@ impl History {
         call: CallId,
         asked: &Asked,
         (term, size): (TermNumber, u64),
-        now_ms: u64,
+        Allowed { now_ms, window_ms, stuck_at_ms }: Allowed,
     ) -> Result<()> {
         for (number, write) in &self.writes {
-            let old = write.certified.filter(|it| it.1 + WINDOW_MS + CLOCK_SLACK_MS < now_ms);
+            let old = write.certified.filter(|it| it.1 + window_ms + CLOCK_SLACK_MS < now_ms);
             ensure!(
                 old.is_none_or(|it| it.0 < size),
                 "freshness: read {call} misses write {number}"
@@ -148,8 +144,9 @@ impl History {
             let own = write
                 .promised
                 .filter(|it| write.by == (asked.app, asked.tab) && *number < call && it.0 == term);
+            let was_stuck = stuck_at_ms >= Some(asked.at_ms) && write.promised_at_ms > asked.at_ms;
             ensure!(
-                own.is_none_or(|it| it.1 < size),
+                own.is_none_or(|it| it.1 < size) || was_stuck,
                 "session: read {call} misses its own write {number}"
             );
         }
@@ -158,10 +155,6 @@ impl History {
         *seen = if size > seen.0 { (size, now_ms) } else { *seen };
         Ok(())
     }
-}
-
-pub fn call_of(value: &[u8]) -> Option<CallId> {
-    std::str::from_utf8(value).ok()?.split(' ').nth(1)?.parse().ok()
 }
 
 fn pairs_of(items: Vec<Item>) -> Pairs {
@@ -175,7 +168,7 @@ fn pairs_of(items: Vec<Item>) -> Pairs {
 pub fn check_data_free(from: Node, to: Node, message: &[u8]) -> Result<()> {
     if to == Node::Cloud && message.windows(6).any(|window| window == b"SECRET") {
         let disputed = match from {
-            Node::App(_) => matches!(decode(message), Ok(ClientToCloud::Dispute(..))),
+            Node::App(_) | Node::Liar => matches!(decode(message), Ok(ClientToCloud::Dispute(..))),
             _ => matches!(decode(message), Ok(EdgeToCloud::Reply(..) | EdgeToCloud::Dispute(_))),
         };
         ensure!(disputed, "data-free: {from:?} sent the cloud a value");
@@ -184,49 +177,88 @@ pub fn check_data_free(from: Node, to: Node, message: &[u8]) -> Result<()> {
 }
 
 impl World {
+    fn allowed(&self, event: &Event) -> Option<Allowed> {
+        let (Event::Got { call, .. } | Event::Scanned { call, .. }) = event else { return None };
+        let asked = self.history.reads.get(call)?;
+        let (app, now_ms) = (&self.apps[asked.app], self.now_ms);
+        let bytes = app.carried_bytes - asked.carried_bytes;
+        let transfer_ms = (bytes / BYTES_PER_MS).min(now_ms - asked.at_ms).saturating_sub(TRIP_MS);
+        let window_ms = self.plan.window_ms() + transfer_ms;
+        Some(Allowed { now_ms, window_ms, stuck_at_ms: app.stuck_at_ms })
+    }
+
+    fn record_failure(&mut self, app: usize, call: CallId, error: Error) -> Result<()> {
+        tracing::info!(app, call, error.message, "failed");
+        let history = &mut self.history;
+        if history.discards.remove(&call).is_some() {
+            return Ok(());
+        }
+        let code = error.code;
+        let is_chosen = matches!(code, Code::Discarded | Code::Backlog);
+        ensure!(
+            !self.plan.is_calm || is_chosen,
+            "slow links failed call {call}: {}",
+            error.message
+        );
+        history.bad_proofs += u32::from(code == Code::BadProof);
+        history.writes.entry(call).and_modify(|write| write.failed = Some(error));
+        match history.reads.remove(&call).map(|asked| asked.question) {
+            Some(Question::Get { .. }) if self.healed && code == Code::Lost => {
+                self.apps[app].finished |= history.has_written_since_healing(app);
+            }
+            Some(Question::Follow { .. } | Question::Head) => {
+                ensure!(code != Code::Unauthorized, "an expired token ended a watch");
+                self.count(if code == Code::Lost { "watches undone" } else { "watches failed" });
+                self.in_this_tab(app, 2000, move |world| world.watch(app));
+            }
+            _ => {}
+        }
+        self.count(if code == Code::Stale {
+            "reads refused as stale"
+        } else {
+            "calls failed otherwise"
+        });
+        Ok(())
+    }
+
     pub fn record(&mut self, app: usize, event: Event) -> Result<()> {
+        let allowed = self.allowed(&event).unwrap_or_default();
         let (history, now_ms) = (&mut self.history, self.now_ms);
         let term = TermNumber(self.apps[app].status.as_ref().map_or(0, |status| status.term));
         match event {
             Event::Promised { call, block } => {
-                history.writes.get_mut(&call).context("no such write")?.promised =
-                    Some((term, block))
+                let write = history.writes.get_mut(&call).context("no such write")?;
+                write.promised = Some((term, block));
+                write.promised_at_ms = now_ms;
             }
             Event::Certified { call, material } => {
-                let (_, placed): (String, Placed) = take(&mut &material[..])?;
+                let (_, placed): (Heading, Placed) = take(&mut &material[..])?;
                 history.writes.get_mut(&call).context("no such write")?.certified =
                     Some((placed.block(), now_ms));
                 self.count("writes certified");
             }
-            Event::Failed { call, error } => {
-                tracing::info!(app, call, error.message, "failed");
-                history.bad_proofs += u32::from(error.code == Code::BadProof);
-                history.writes.entry(call).and_modify(|write| write.failed = Some(error.code));
-                let last = history
-                    .reads
-                    .remove(&call)
-                    .filter(|it| matches!(it.question, Question::Get { .. }) && self.healed);
-                self.apps[app].finished |= last.is_some()
-                    && error.code == Code::Lost
-                    && history.has_written_since_healing(app);
-                self.count(if error.code == Code::Stale {
-                    "reads refused as stale"
-                } else {
-                    "calls failed otherwise"
-                });
+            Event::Failed { call, error } => self.record_failure(app, call, error)?,
+            Event::Discarded { call } => {
+                let (_, write) = history.discards.remove(&call).context("no such discard")?;
+                history.writes.get_mut(&write).context("no such write")?.is_discarded = true;
+                self.count("writes discarded");
+            }
+            Event::Head { call, cursor } => {
+                history.reads.remove(&call);
+                self.continue_watch(app, Vec::new(), &cursor)?;
             }
             Event::Settled { ticket, proof: Some(_), .. } => history
                 .certified
                 .extend(history.uncertified.remove(&(app, ticket)).unwrap_or_default()),
             Event::Got { call, value, ticket, material, .. } => {
-                let (_, term, _, answer): (String, Signed<Term>, Request, Answer) =
+                let (_, term, _, answer): (Heading, Signed<Term>, Request, Answer) =
                     decode(&material)?;
                 let size = answer
                     .headers
                     .last()
                     .map_or(answer.checkpoint.body.log.count, |it| it.body.block + 1);
                 let asked = history.reads.remove(&call).context("no such read")?;
-                history.check_read(call, &asked, (term.body.number, size), now_ms)?;
+                history.check_read(call, &asked, (term.body.number, size), allowed)?;
                 let Question::Get { key } = asked.question else {
                     bail!("an answer to another question")
                 };
@@ -251,7 +283,7 @@ impl World {
                     bail!("an answer to another question")
                 };
                 match pinned {
-                    None => history.check_read(call, &asked, (at.term, at.tip.size), now_ms)?,
+                    None => history.check_read(call, &asked, (at.term, at.tip.size), allowed)?,
                     Some(first) => ensure!(*first == at, "a scan moved to another state"),
                 }
                 let range = KeyRange {
@@ -269,14 +301,15 @@ impl World {
                         pairs: pairs_of(entries),
                     },
                 )?;
-                self.continue_stream(app, asked.question, &cursor, stop.map(|it| it.into_vec()))?;
+                self.continue_scan(app, asked.question, &cursor, stop.map(|it| it.into_vec()))?;
                 self.count("parts of scans");
             }
             Event::Blocks { call, blocks, cursor } => {
                 let asked = history.reads.remove(&call).context("no such read")?;
-                let term = decode::<Cursor>(&cursor)?.term;
+                let (term, mut handed) = (decode::<Bookmark>(&cursor)?.term, Vec::new());
                 for block in blocks {
                     let (pairs, size) = (pairs_of(block.entries), block.block + 1);
+                    handed.push((block.block, pairs.clone()));
                     match &asked.question {
                         Question::Follow { range: Some(range), .. } => history.observe(
                             app,
@@ -303,7 +336,9 @@ impl World {
                         )?,
                     }
                 }
-                self.continue_stream(app, asked.question, &cursor, None)?;
+                if let Question::Follow { .. } = asked.question {
+                    self.continue_watch(app, handed, &cursor)?;
+                }
                 self.count("reads of the log");
             }
             _ => {}
@@ -312,7 +347,8 @@ impl World {
     }
 
     pub fn is_finished(&self) -> bool {
-        let no_dispute = |app: &App| app.storage.keys().all(|key| !key.contains('/'));
-        self.apps.iter().all(|app| app.finished && app.is_idle() && no_dispute(app))
+        self.apps.iter().all(|app| app.finished && app.is_idle())
+            && self.devices.iter().all(|device| device.is_clear())
+            && self.history.open_calls().is_empty()
     }
 }

@@ -1,24 +1,32 @@
 //! A client that tries to get an honest edge convicted, with everything that it can overhear.
 
 use crate::World;
-use crate::network::{Node, link_to};
+use crate::network::{Node, Signal};
+use crate::servers::PARTITION;
 use anyhow::Result;
 use std::collections::BTreeMap;
 use wedge_protocol::answer::Reply;
 use wedge_protocol::block::{Header, Placed};
+use wedge_protocol::certificate::Certificate;
+use wedge_protocol::checkpoint::Nonce;
 use wedge_protocol::codec::{Bytes, Span, decode, encode};
+use wedge_protocol::handshake::{Credential, ServerRole, Transcript, hello};
+use wedge_protocol::link::{Channel, Lane};
 use wedge_protocol::promise::WriteReply;
 use wedge_protocol::request::{Query, Request};
-use wedge_protocol::signing::{SecretKey, Signature, Signed, Statement};
+use wedge_protocol::signing::{PublicKey, SecretKey, Signature, Signed, Statement};
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{ClientToCloud, ClientToEdge, EdgeToClient, Id};
 use wedge_protocol::write::{
     Kind, Operation, Outline, Session, Value, Write, commit_to, operations_root,
 };
-use wedge_sdk::client::Peer;
+use wedge_server_kit::machine::Link;
 
-/// The app whose key and links it uses.
+/// The device whose key it uses.
 const HOST: usize = 2;
+const NONCE: Nonce = [3; 16];
+/// How long it keeps a link.
+const STAY_MS: u64 = 8000;
 
 type Promised = (Signed<Write>, Vec<Operation>, WriteReply, Signature, Placed);
 
@@ -29,6 +37,17 @@ pub struct Liar {
     answers: Vec<(Request, Reply, Signature)>,
     promises: Vec<Promised>,
     headers: Vec<Signed<Header>>,
+    /// One for each link that it has dialled.
+    errands: Vec<Errand>,
+}
+
+/// A message to deliver on a link of its own.
+struct Errand {
+    server: (ServerRole, PublicKey),
+    key: SecretKey,
+    /// Each is taken as it is sent.
+    credential: Option<Credential>,
+    message: Option<Vec<u8>>,
 }
 
 impl Liar {
@@ -66,6 +85,11 @@ impl Liar {
             },
             _ => {}
         }
+    }
+
+    fn certificate_of(&self, client: PublicKey) -> Option<Signed<Certificate>> {
+        let mut certificates = self.promises.iter().map(|it| &it.4.envelope.certificate);
+        certificates.rfind(|it| it.body.client == client).cloned()
     }
 
     fn dispute(&self, rng: &mut fastrand::Rng) -> Option<Dispute> {
@@ -143,25 +167,71 @@ impl Liar {
 
 impl World {
     pub fn lie_as_client(&mut self) -> Result<()> {
-        let [cloud, edge] = [Peer::Cloud, Peer::Edge].map(|peer| (Node::App(HOST), link_to(peer)));
-        if let Some(dispute) =
-            self.liar.dispute(&mut self.rng).filter(|_| self.network.is_logged_in(cloud))
-        {
-            self.count("false disputes");
-            self.send(cloud, encode(&ClientToCloud::Dispute(Id::MAX, Box::new(dispute))))?;
+        let seed = self.devices[HOST].storage.get("identity").and_then(|it| it.last_chunk());
+        let Some(key) = seed.map(SecretKey::from_seed) else { return Ok(()) };
+        if let Some(dispute) = self.liar.dispute(&mut self.rng) {
+            let errand = Errand {
+                server: (ServerRole::Cloud, self.cloud.scope.cloud()),
+                key: key.clone(),
+                credential: Some(Credential::Token(self.issue_token(None)?.secret)),
+                message: Some(encode(&ClientToCloud::Dispute(0, Box::new(dispute)))),
+            };
+            self.run_errand(errand, "ws://cloud");
         }
-        if let Some((write, operations)) =
-            self.bad_write().filter(|_| self.network.is_logged_in(edge))
+        if let Some(certificate) = self.liar.certificate_of(key.public())
+            && let Some(term) = self.cloud.database.terms(PARTITION)?.pop()
+            && let Some((write, operations)) = self.bad_write(&key)
         {
-            self.count("bad writes");
-            self.send(edge, encode(&ClientToEdge::Write { id: Id::MAX, write, operations }))?;
+            let errand = Errand {
+                server: (ServerRole::Edge, term.body.edge.key),
+                key,
+                credential: Some(Credential::Certificate(certificate)),
+                message: Some(encode(&ClientToEdge::Write { id: 0, write, operations })),
+            };
+            self.run_errand(errand, &term.body.edge.address);
         }
         Ok(())
     }
 
+    fn run_errand(&mut self, errand: Errand, url: &str) {
+        let end = (Node::Liar, Link::dialled(self.liar.errands.len() as u64));
+        self.liar.errands.push(errand);
+        self.dial(end, url);
+        self.after(STAY_MS, move |world| {
+            world.hang_up(end);
+            Ok(())
+        });
+    }
+
+    pub fn signal_liar(&mut self, link: Link, signal: Signal) -> Result<()> {
+        let (end, scope) = ((Node::Liar, link), &self.cloud.scope);
+        let mut errands = (0..).zip(&mut self.liar.errands);
+        let Some((_, errand)) = errands.find(|it| Link::dialled(it.0) == link) else {
+            return Ok(());
+        };
+        let bytes = match signal {
+            Signal::Opened => return self.send(end, hello(NONCE)),
+            Signal::Message(bytes) => bytes,
+            Signal::Closed => return Ok(()),
+        };
+        if let Some(credential) = errand.credential.take() {
+            let Ok(Ok(transcript)) = Transcript::accept(scope, errand.server, NONCE, &bytes) else {
+                errand.message = None;
+                return Ok(());
+            };
+            let login = transcript.login(scope, &errand.key, credential, None);
+            return self.send(end, login);
+        }
+        let Some(message) = errand.message.take() else { return Ok(()) };
+        let is_dispute = errand.server.0 == ServerRole::Cloud;
+        self.count(if is_dispute { "false disputes" } else { "bad writes" });
+        let mut channel = Channel::default();
+        channel.send(Lane::Urgent, message);
+        std::iter::from_fn(|| channel.next_frame(0)).try_for_each(|frame| self.send(end, frame))
+    }
+
     /// A write that would convict an edge that took it as new.
-    fn bad_write(&mut self) -> Option<(Signed<Write>, Vec<Operation>)> {
-        let key = SecretKey::from_seed(self.apps[HOST].storage.get("identity")?.last_chunk()?);
+    fn bad_write(&mut self, key: &SecretKey) -> Option<(Signed<Write>, Vec<Operation>)> {
         let session = Session { client: key.public(), id: self.rng.u128(..).to_le_bytes() };
         let mut operations =
             vec![Operation { kind: Kind::Add, key: Bytes::default(), value: Value::default() }];
@@ -181,7 +251,7 @@ impl World {
             operations: operations_root(&commit_to(&operations)),
             range,
         };
-        let mut write = write.sign(&self.cloud.scope, &key).into_signed();
+        let mut write = write.sign(&self.cloud.scope, key).into_signed();
         match flaw {
             4 => write.signature.0[0] ^= 1,
             5 => operations[0].value.salt[0] ^= 1,

@@ -1,10 +1,12 @@
 //! A deterministic simulator over the real client, edge and cloud.
 //!
-//! One seed decides everything: delays, cut links, crashes that lose unsynced data, clocks that
-//! step and stop, handovers, a lying edge and a lying client. After the faults the world is healed,
-//! and must make progress.
+//! One seed decides everything: delays, slow and cut links, crashes that lose unsynced data, clocks
+//! that step and stop, tabs that close, tokens that expire, handovers, a lying edge and a lying
+//! client. After the faults the world is healed, and must make progress.
 
 mod apps;
+mod calls;
+mod devices;
 pub mod disk;
 mod faults;
 mod history;
@@ -12,14 +14,17 @@ mod liar;
 mod network;
 mod operator;
 mod outcome;
+mod plan;
 mod servers;
+mod watches;
+mod writes;
 
 use anyhow::{Result, ensure};
 use network::{Network, Node};
 use std::collections::BTreeMap;
 
 const CHAOS_MS: u64 = 20_000;
-const HEAL_MS: u64 = 120_000;
+const HEAL_MS: u64 = 180_000;
 const MAX_STEPS: u64 = 2_000_000;
 
 /// What one run exercised, by name.
@@ -32,10 +37,12 @@ struct World {
     now_ms: u64,
     steps: u64,
     agenda: BTreeMap<(u64, u64), Step>,
+    plan: plan::Plan,
     healed: bool,
     network: Network,
     cloud: servers::CloudNode,
     edges: Vec<servers::EdgeNode>,
+    devices: Vec<devices::Device>,
     apps: Vec<apps::App>,
     liar: liar::Liar,
     history: history::History,
@@ -45,15 +52,19 @@ struct World {
 /// Runs one seed. An error names the guarantee that broke.
 pub fn simulate(seed: u64) -> Result<Tally> {
     let mut rng = fastrand::Rng::with_seed(seed);
+    let plan = plan::Plan::draw(&mut rng);
+    tracing::info!(?plan);
     let mut world = World {
-        network: Network::new(&mut rng),
-        cloud: servers::CloudNode::new(&mut rng)?,
+        network: Network::default(),
+        cloud: servers::CloudNode::new(&plan, &mut rng)?,
+        plan,
         rng,
         now_ms: 0,
         steps: 0,
         agenda: BTreeMap::new(),
         healed: false,
         edges: Vec::new(),
+        devices: Vec::new(),
         apps: Vec::new(),
         liar: Default::default(),
         history: Default::default(),
@@ -100,6 +111,7 @@ impl World {
         let servers =
             servers.map(|node| format!("{node:?}: {:?}", self.report(node).map(|it| it.state)));
         let apps = self.apps.iter().map(apps::App::describe);
-        servers.chain(apps).collect::<Vec<_>>().join("; ")
+        let calls = format!("open calls: {:?}", self.history.open_calls());
+        servers.chain(apps).chain([calls]).collect::<Vec<_>>().join("; ")
     }
 }

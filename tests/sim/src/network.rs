@@ -1,8 +1,9 @@
-//! Connections that keep their order, and can be slow, cut, or silently dead.
+//! Connections that keep their order, and can be narrow, late, cut, or silently dead.
 
 use crate::World;
 use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
+use wedge_protocol::link::{Arrival, Channel};
 use wedge_sdk::client::Peer;
 use wedge_server_kit::machine::Link;
 
@@ -14,6 +15,7 @@ pub enum Node {
     Cloud,
     Edge(usize),
     App(usize),
+    Liar,
 }
 
 /// One end of a connection.
@@ -29,12 +31,15 @@ pub fn link_to(peer: Peer) -> Link {
     Link::dialled(peer as u64)
 }
 
+#[derive(Default)]
 pub struct Network {
     /// Each open end's connection.
     open: BTreeMap<End, u64>,
     pipes: BTreeMap<u64, Pipe>,
     last_pipe: u64,
-    latency_ms: u64,
+    /// When each narrow link will have carried all that it was given, in microseconds, to its node
+    /// and from it.
+    free_at_us: BTreeMap<Node, [u64; 2]>,
     /// Pairs that cannot reach each other, the lesser first.
     pub split: BTreeSet<(Node, Node)>,
 }
@@ -45,19 +50,9 @@ struct Pipe {
     due_ms: [u64; 2],
     /// How many messages each end has sent.
     sent: [u32; 2],
+    /// They put together what each end sends, for those who listen in.
+    taps: [Channel; 2],
     silent: bool,
-}
-
-impl Network {
-    pub fn new(rng: &mut fastrand::Rng) -> Self {
-        let (open, pipes, split) = Default::default();
-        Self { open, pipes, last_pipe: 0, latency_ms: [2, 20, 150][rng.usize(..3)], split }
-    }
-
-    /// Whether `end` is past its two messages of the handshake.
-    pub fn is_logged_in(&self, end: End) -> bool {
-        self.open.get(&end).and_then(|id| self.pipes.get(id)).is_some_and(|pipe| pipe.sent[0] >= 2)
-    }
 }
 
 impl World {
@@ -73,9 +68,9 @@ impl World {
         let network = &mut self.network;
         network.last_pipe += 1;
         let (id, far) = (network.last_pipe, (to, Link(network.last_pipe)));
-        network
-            .pipes
-            .insert(id, Pipe { ends: [from, far], due_ms: [0; 2], sent: [0; 2], silent: false });
+        let taps = [(); 2].map(|()| Channel::new(usize::MAX));
+        let pipe = Pipe { ends: [from, far], due_ms: [0; 2], sent: [0; 2], taps, silent: false };
+        network.pipes.insert(id, pipe);
         network.open.insert(from, id);
         if reachable {
             network.open.insert(far, id);
@@ -99,7 +94,11 @@ impl World {
         pipe.sent[1 - to] += 1;
         let (receiver, silent, after_handshake) =
             (pipe.ends[to].0, pipe.silent, pipe.sent[1 - to] > 2);
-        if after_handshake {
+        let is_heard = receiver == Node::Cloud || matches!(from.0.max(receiver), Node::App(_));
+        if after_handshake
+            && is_heard
+            && let Ok(Arrival::Message(message)) = pipe.taps[to].receive(message.clone(), 0)
+        {
             self.liar.overhear(from.0, receiver, &message);
             crate::history::check_data_free(from.0, receiver, &message)?;
         }
@@ -142,8 +141,11 @@ impl World {
     }
 
     fn carry(&mut self, id: u64, to: usize, signal: Signal) {
-        let slow = !self.healed && self.rng.u8(..100) == 0;
-        let delay_ms = 1 + self.rng.u64(..if slow { 1500 } else { self.network.latency_ms });
+        let late = !self.healed && !self.plan.is_calm && self.rng.u8(..100) == 0;
+        let mut delay_ms = 1 + self.rng.u64(..if late { 1500 } else { self.plan.latency_ms });
+        if let (Signal::Message(message), Some(pipe)) = (&signal, self.network.pipes.get(&id)) {
+            delay_ms += self.queue(pipe.ends.map(|end| end.0), to, message.len());
+        }
         let Some(pipe) = self.network.pipes.get_mut(&id) else { return };
         pipe.due_ms[to] = pipe.due_ms[to].max(self.now_ms + delay_ms);
         let (end, due_ms) = (pipe.ends[to], pipe.due_ms[to]);
@@ -151,6 +153,19 @@ impl World {
             Some(pipe) if !pipe.silent => world.arrive(id, end, signal),
             _ => Ok(()),
         });
+    }
+
+    /// How long a message takes to get through the narrow link between two nodes, if there is one.
+    fn queue(&mut self, [dialler, server]: [Node; 2], to: usize, bytes: usize) -> u64 {
+        let rate = match (dialler, server) {
+            (Node::App(_), _) => self.plan.app_rate,
+            (Node::Edge(_), Node::Cloud) => self.plan.edge_rate,
+            _ => None,
+        };
+        let Some(rate) = rate else { return 0 };
+        let free_at_us = &mut self.network.free_at_us.entry(dialler).or_default()[to];
+        *free_at_us = (*free_at_us).max(self.now_ms * 1000) + bytes as u64 * 1_000_000 / rate;
+        *free_at_us / 1000 - self.now_ms
     }
 
     fn arrive(&mut self, id: u64, end: End, signal: Signal) -> Result<()> {
@@ -166,6 +181,7 @@ impl World {
                 if end.1 == link_to(Peer::Cloud) { Peer::Cloud } else { Peer::Edge },
                 signal,
             ),
+            Node::Liar => self.signal_liar(end.1, signal),
             server => self.signal_server(server, end.1, signal),
         }
     }

@@ -15,20 +15,21 @@ use wedge_protocol::codec::Span;
 use wedge_protocol::signing::SecretKey;
 use wedge_protocol::term::EdgeIdentity;
 use wedge_rogue::Lie;
+use wedge_sdk::event::State;
 
 /// How often the operator looks, and after how many looks without service they step in.
 const LOOK_MS: u64 = 3000;
 const PATIENT_LOOKS: u32 = 4;
 
 impl World {
-    pub fn issue_token(&mut self) -> Result<String> {
+    pub fn issue_token(&mut self, lasts_ms: Option<u64>) -> Result<Token> {
         let token = Token { partition: PARTITION.into(), secret: TokenSecret(self.seed()) };
-        self.cloud.database.create_token(
-            &token,
-            &Grant::new(TokenRole::Write, "", None, [7; 8]),
-            EPOCH_MS,
-        )?;
-        Ok(token.reveal())
+        // The cloud's clock does not follow its host's back.
+        let now_ms = EPOCH_MS + self.now_ms;
+        let (expires_ms, id) = (lasts_ms.map(|it| now_ms + it), self.rng.u64(..).to_le_bytes());
+        let grant = Grant::new(TokenRole::Write, "", expires_ms, id);
+        self.cloud.database.create_token(&token, &grant, now_ms)?;
+        Ok(token)
     }
 
     pub fn add_edge(&mut self, lie: Option<Lie>, standby: bool, disk: MemoryDisk) -> Result<usize> {
@@ -99,6 +100,10 @@ impl World {
         };
         let liar_is_stuck =
             (0..self.edges.len()).any(|edge| self.edges[edge].lie.is_some() && stuck(edge));
+        // A liar whose log has a gap stays suspended, however honest it has become.
+        let is_suspended = self.apps.iter().any(|app| app.is_in(State::Suspended));
+        let has_gap = |edge: usize| self.edges[edge].lie == Some(Lie::ReorderWrite) && is_suspended;
+        let stuck = |edge| stuck(edge) || has_gap(edge);
         let bad = chosen
             .is_none_or(|edge| stuck(edge) || (liar_is_stuck && record.stage != Stage::Serving));
         let bad_looks = if bad { bad_looks + 1 } else { 0 };

@@ -1,20 +1,53 @@
 //! Holds what the apps were told to the log that a run ends with.
 
 use crate::World;
-use crate::history::{History, Operation, call_of};
+use crate::history::{History, Pairs};
 use crate::servers::PARTITION;
+use crate::writes::Operation;
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
+use wedge_edge::block::Block;
 use wedge_edge::storage::log::Log;
+use wedge_protocol::block::Contents;
+use wedge_protocol::request::KeyRange;
 use wedge_protocol::term::{Term, TermNumber};
-use wedge_protocol::write::Kind;
-use wedge_rogue::Lie;
-use wedge_sdk::error::Code;
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::{FullWrite, Kind, Session};
 
-struct FinalBlock {
-    valid: Vec<Vec<Operation>>,
+pub struct FinalBlock {
+    pub valid: Vec<(Session, Vec<Operation>)>,
     /// For a block that failed its audit: the first term that says so, and the keys of all its writes.
     void: Option<(TermNumber, BTreeSet<Vec<u8>>)>,
+}
+
+/// The last change of each key in `range`.
+pub fn changes_in(blocks: &[FinalBlock], range: &KeyRange) -> Pairs {
+    let operations = blocks.iter().flat_map(|block| &block.valid).flat_map(|write| &write.1);
+    let edits = operations.filter(|it| it.kind != Kind::Add && range.selection().contains(&it.key));
+    let last: BTreeMap<_, _> = edits
+        .map(|it| (it.key.clone(), (it.kind == Kind::Put).then(|| it.value.clone())))
+        .collect();
+    last.into_iter().collect()
+}
+
+/// Where the cloud audits first, every certified block is valid, whatever the edges have tried.
+fn check_audited(log: &Log, size: u64, verifier: &mut Verifier) -> Result<()> {
+    let mut next_sequences = BTreeMap::new();
+    for block in 0..size {
+        let (Block { header, .. }, writes) = log.read(block)?;
+        let outlines: Vec<_> = writes.iter().map(FullWrite::outline).collect();
+        let fault = Contents::verify(&header.body, &outlines)?.audit(verifier).fault;
+        ensure!(fault.is_none(), "phase II: block {block} is certified, and fails its audit");
+        for write in writes.iter().map(|write| &write.envelope.write.body) {
+            let next = next_sequences.entry(write.session).or_insert(0);
+            ensure!(
+                write.sequence == *next,
+                "phase II: block {block} is certified, and out of order"
+            );
+            *next += 1;
+        }
+    }
+    Ok(())
 }
 
 impl World {
@@ -32,19 +65,28 @@ impl World {
         let log = Log::open(self.cloud.scope.clone(), disk, std::sync::Arc::new(disk.clone()))?;
         let tip = database.record(PARTITION)?.0.tip();
         ensure!(log.holds(tip)?, "phase II: the edge does not hold the certified log");
+        if self.plan.audits() {
+            ensure!(term.void.is_empty(), "phase II: a certified write was made void");
+            // Checking every signature again is slow, and only a liar can have got one wrong.
+            if self.edges.iter().any(|edge| edge.lie.is_some()) {
+                check_audited(&log, tip.size, &mut Verifier::new(self.cloud.scope.clone()))?;
+            }
+        }
         let read = |block| {
             let writes = if term.is_lost(block) { Vec::new() } else { log.read(block)?.1 };
             let voided = terms.iter().find(|term| term.void_writes(block).is_some());
             let keys = || writes.iter().flat_map(|it| &it.operations).map(|it| it.key.to_vec());
             let void = voided.map(|term| (term.number, keys().collect()));
-            let valid =
-                (0..).zip(writes).filter(|it| !term.is_void(block, it.0)).map(|it| it.1.operations);
+            let valid = (0..).zip(writes).filter(|it| !term.is_void(block, it.0)).map(|it| it.1);
             let plain = |it: wedge_protocol::write::Operation| Operation {
                 kind: it.kind,
                 key: it.key.into_vec(),
                 value: it.value.bytes.into_vec(),
             };
-            let valid = valid.map(|write| write.into_iter().map(plain).collect()).collect();
+            let plain = |it: FullWrite| {
+                (it.envelope.write.body.session, it.operations.into_iter().map(plain).collect())
+            };
+            let valid = valid.map(plain).collect();
             Ok(FinalBlock { valid, void })
         };
         (0..tip.size).map(read).collect()
@@ -67,6 +109,8 @@ impl World {
             "a proof failed, and nobody was convicted"
         );
         let suspensions = database.verdicts(PARTITION, "suspended", 100)?.len();
+        ensure!(!self.plan.is_calm || suspensions == 0, "slow links got an honest edge suspended");
+        self.tally.insert("calm runs on slow links", self.plan.is_calm.into());
         self.tally.insert("suspensions", suspensions as u64);
         self.tally.insert("terms", database.terms(PARTITION)?.len() as u64);
         self.tally.insert(
@@ -78,63 +122,16 @@ impl World {
             return Ok(());
         }
         let log = self.final_log()?;
-        let replays = self.edges.iter().any(|edge| edge.lie == Some(Lie::ReplayWrite));
-        self.history.check_writes(&log, !convictions.is_empty() || suspensions > 0, replays)?;
+        let has_liar = self.edges.iter().any(|edge| edge.lie.is_some());
+        self.check_writes(&log, has_liar && (!convictions.is_empty() || suspensions > 0))?;
+        if self.plan.audits() || !has_liar {
+            self.check_watches(&log)?;
+        }
         self.history.check_observations(&log)
     }
 }
 
 impl History {
-    fn check_writes(&self, log: &[FinalBlock], punished: bool, replays: bool) -> Result<()> {
-        let (mut places, mut last) = (BTreeMap::new(), BTreeMap::new());
-        for (block, operations) in
-            (0u64..).zip(log).flat_map(|(block, it)| it.valid.iter().map(move |it| (block, it)))
-        {
-            let call = operations.iter().find_map(|it| call_of(&it.value));
-            let Some((call, write)) = call.and_then(|call| Some((call, self.writes.get(&call)?)))
-            else {
-                // A forged write is void once it is audited, which the last blocks may not be yet.
-                ensure!(
-                    operations[0].value == b"forged",
-                    "validity: block {block} holds {operations:?}"
-                );
-                continue;
-            };
-            ensure!(write.operations == *operations, "validity: write {call} was changed");
-            if *places.entry(call).or_insert(block) != block {
-                ensure!(replays, "session: write {call} was applied twice");
-                continue;
-            }
-            // One that failed may still commit, in its own session.
-            let before = write.failed.is_none().then(|| last.insert(write.by, call)).flatten();
-            let failures_between =
-                |before| self.writes.range(call..=before).any(|it| it.1.failed.is_some());
-            ensure!(
-                before.is_none_or(|before| before <= call || failures_between(before)),
-                "session: write {call} is out of order"
-            );
-        }
-        for (call, write) in &self.writes {
-            let place = places.get(call).copied();
-            ensure!(
-                write.certified.is_none_or(|it| Some(it.0) == place),
-                "phase II: write {call} is not where it was certified"
-            );
-            ensure!(
-                write.promised.is_none() || place.is_some() || punished,
-                "phase I: write {call} is gone, and nobody is punished"
-            );
-            let refused =
-                matches!(write.failed, Some(Code::Backlog | Code::Storage | Code::EdgeSuspended));
-            // A liar holds the signed write that it refused, and may replay that one.
-            ensure!(
-                !refused || place.is_none() || replays,
-                "write {call} was refused, and applied"
-            );
-        }
-        Ok(())
-    }
-
     /// Phase II: every certified answer is the one that the final log gives.
     fn check_observations(&self, log: &[FinalBlock]) -> Result<()> {
         let sizes: BTreeSet<_> = self.certified.iter().map(|it| it.size).collect();
@@ -145,16 +142,9 @@ impl History {
         for seen in &self.certified {
             let blocks = &log
                 [if seen.changes_only { seen.size as usize - 1 } else { 0 }..seen.size as usize];
-            let edits = blocks
-                .iter()
-                .flat_map(|block| &block.valid)
-                .flatten()
-                .filter(|it| it.kind != Kind::Add && seen.range.selection().contains(&it.key));
-            let state: BTreeMap<_, _> = edits
-                .map(|it| (it.key.clone(), (it.kind == Kind::Put).then(|| it.value.clone())))
-                .collect();
-            // Certification fixes a block's bytes, not their honesty. Until a term lists it as
-            // void, its keys read as its page has them.
+            let state = changes_in(blocks, &seen.range);
+            // Certifying by digest fixes a block's bytes, not their honesty. Until a term lists it
+            // as void, its keys read as its page has them.
             let void = || blocks.iter().filter_map(|it| it.void.as_ref());
             let is_sound = |pair: &(Vec<u8>, _)| {
                 !void().any(|(from, keys)| seen.term < *from && keys.contains(&pair.0))

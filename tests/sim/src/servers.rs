@@ -3,6 +3,7 @@
 use crate::World;
 use crate::disk::MemoryDisk;
 use crate::network::{Node, Signal};
+use crate::plan::Plan;
 use anyhow::{Context, Result};
 use std::path::Path;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use wedge_edge::machine::{Edge, Limits};
 use wedge_protocol::signing::{Identity, Scope, SecretKey};
 use wedge_protocol::term::Rules;
 use wedge_rogue::{Lie, Rogue};
+use wedge_server_kit::framed::Framed;
 use wedge_server_kit::machine::{Action, Event, Link, Machine, Now};
 use wedge_server_kit::metrics::Report;
 use wedge_server_kit::rate::Rate;
@@ -42,7 +44,6 @@ pub struct CloudNode {
     pub database: Database,
     /// What the host's clock shows at time 0.
     pub wall_ms: u64,
-    certificate_ms: u64,
 }
 
 pub struct EdgeNode {
@@ -53,28 +54,17 @@ pub struct EdgeNode {
 }
 
 impl CloudNode {
-    pub fn new(rng: &mut fastrand::Rng) -> Result<Self> {
+    pub fn new(plan: &Plan, rng: &mut fastrand::Rng) -> Result<Self> {
         let key = SecretKey::from_seed(&[rng.u8(..); 32]);
         let database = Database::sqlite(Path::new(":memory:"))?;
         let backlog_blocks = [16, 4096][rng.usize(..2)];
-        let rules = Rules {
-            level_pages: [3, 1, 1, 1],
-            summons_ms: 2000,
-            merge_ms: 4000,
-            backlog_blocks,
-            ..Rules::default()
-        };
-        database.create_partition(PARTITION, rules)?;
-        let (scope, certificate_ms) =
-            (Scope::new(key.public(), PARTITION)?, [15_000, 3_600_000][rng.usize(..2)]);
-        Ok(Self {
-            process: Process::default(),
-            key,
-            scope,
-            database,
-            wall_ms: EPOCH_MS,
-            certificate_ms,
-        })
+        let mut rules = Rules { level_pages: [3, 1, 1, 1], backlog_blocks, ..Rules::default() };
+        if !plan.is_slow() {
+            (rules.summons_ms, rules.merge_ms) = (2000, 4000);
+        }
+        database.create_partition(PARTITION, rules, plan.certify)?;
+        let scope = Scope::new(key.public(), PARTITION)?;
+        Ok(Self { process: Process::default(), key, scope, database, wall_ms: EPOCH_MS })
     }
 }
 
@@ -107,15 +97,15 @@ impl World {
             return Ok(());
         }
         let Node::Edge(edge) = node else {
-            let CloudNode { key, database, certificate_ms, .. } = &self.cloud;
+            let CloudNode { key, database, .. } = &self.cloud;
             let lease = database.take_lease(&database.sightings()?[0])?.context("no lease")?;
             let setup = wedge_cloud::machine::Setup {
                 key: key.clone(),
                 store: Arc::new(SqlStore::new(database.clone(), lease)),
-                certificate_ms: *certificate_ms,
+                certificate_ms: self.plan.certificate_ms,
                 seed,
             };
-            self.cloud.process.machine = Some(Box::new(Cloud::open(setup)?));
+            self.cloud.process.machine = Some(Box::new(Framed::new(Cloud::open(setup)?)));
             return self.step(CLOUD, node, None);
         };
         let EdgeNode { key, disk, lie, process } = &mut self.edges[edge];
@@ -130,8 +120,8 @@ impl World {
         };
         disk.set_full(false);
         process.machine = Some(match lie.filter(|_| !self.healed) {
-            Some(lie) => Box::new(Rogue::open(setup, lie)?),
-            None => Box::new(Edge::open(setup)?),
+            Some(lie) => Box::new(Framed::new(Rogue::open(setup, lie)?)),
+            None => Box::new(Framed::new(Edge::open(setup)?)),
         });
         self.step(EDGE, node, None)
     }
@@ -234,7 +224,7 @@ impl World {
             Action::Run(job) => (job, 10),
             Action::Background(job) => (job, 300),
             Action::Send(link, message) => return self.send((node, link), message),
-            Action::Admit(..) => return Ok(()),
+            Action::Admit(..) | Action::Sends(..) => return Ok(()),
             Action::Dial(link, url) => {
                 self.dial((node, link), &url);
                 return Ok(());

@@ -1,23 +1,43 @@
 //! Writes, from the call until Phase II: each is sent until it is promised, and applied once.
 
+mod delays;
+mod looks;
 mod numbering;
+mod pending;
+mod queue;
+mod refusals;
+mod sharing;
+#[cfg(test)]
+mod tests;
+mod turns;
 mod window;
 
-pub use window::Order;
+pub use delays::Overdue;
+pub use numbering::Mark;
+pub use queue::{Counts, Order};
+pub use sharing::Promised;
 
+use super::carrier::{Moved, may_precede};
 use super::output::{Outputs, Peer};
-use super::saved::{self, SavedWrite, Unsigned};
+use super::saved::{self, Found, SavedWrite, Unsigned, Work};
+use super::trust::Letterhead;
 use crate::call::{CallId, Edit, Reserve};
 use crate::error::{Code, Error};
-use crate::event::Event;
-use crate::sorted::{Sorted, SortedSet};
+use crate::event::{Event, Item, Listed};
+use delays::Delays;
+use looks::{Look, Looks};
 use numbering::Numbering;
-use wedge_protocol::block::{Header, Placed};
+use pending::{Holder, Pending, Unkept, memory_bytes};
+use queue::{Queue, TAB_BITS};
+use refusals::{BEST_EFFORTS, Meaning};
+use sharing::{Checks, Sharing};
+use turns::Turns;
+use wedge_protocol::block::Placed;
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::codec::{Span, encode};
 use wedge_protocol::hash::Entropy;
 use wedge_protocol::request::Refusal;
-use wedge_protocol::signing::{PublicKey, Scope, SecretKey, Verified};
+use wedge_protocol::signing::{PublicKey, SecretKey};
 use wedge_protocol::term::{Rules, Term, TermNumber};
 use wedge_protocol::verdict::Dispute;
 use wedge_protocol::verifier::Verifier;
@@ -25,74 +45,58 @@ use wedge_protocol::wire::{ClientToEdge, Id};
 use wedge_protocol::write::{self, Commitment, Kind, Operation, Value, Write};
 use window::{InFlight, Window};
 
-/// Of all writes that are not certified yet.
+/// Of all the device's writes that are not certified yet.
 const QUEUE_BYTES: usize = 64 << 20;
-/// The memory that a write, and each of its operations, takes beside its keys and values.
-const WRITE_OVERHEAD_BYTES: usize = 600;
-const OPERATION_OVERHEAD_BYTES: usize = 150;
-/// After this many late reservations, a best-effort one becomes mandatory.
-const BEST_EFFORTS: u8 = 3;
+/// More than the queue can hold.
+const MAX_DISCARDS: usize = 100_000;
 
-/// [`push`](Self::push) each write, and call [`send`](Self::send) while the edge is up. Bring it
-/// each checked reply, and then the block's proof, with [`finish`](Self::finish).
+/// [`push`](Self::push) each write, call [`send`](Self::send) while the edge takes writes, and
+/// [`poll`](Self::poll) after each step. Bring it what each look finds, each checked reply, and then
+/// the block's proof, with [`finish`](Self::finish).
 ///
-/// Writes are stored before they are sent, and sent in the order of their calls. One leaves only
-/// by being certified, or in a [`Failure`]. Until then it is sent again on each new link unless it
-/// is promised, and in each new term even if it is.
+/// Writes are sent in the order of their calls, with those of the device's other tabs. One leaves
+/// only by being certified, refused itself, or discarded. Until then it is sent again on each new
+/// link unless it is promised, and in each new term even if it is.
 pub struct Outbox {
     owner: String,
     patience_ms: u64,
-    numbering: Numbering,
-    next_order: Order,
-    all: Sorted<Order, Pending>,
-    /// Those that the term's edge has not promised yet. The window holds some of them.
-    unanswered: SortedSet<Order>,
+    /// The last bits of this client's orders.
+    tab: Order,
+    /// For the writes that leave at once, and for those that wait.
+    session: Numbering,
+    run: Numbering,
+    queue: Queue,
     window: Window,
-    bytes: usize,
-    counts: Counts,
+    delays: Delays,
+    looks: Looks,
+    sharing: Sharing,
+    turns: Turns,
+    /// A write that left at once is not flushed to the disk unless its link is lost.
+    has_unflushed: bool,
+    /// They wait for the lock.
+    discards: Vec<(CallId, Order)>,
+    /// They wait for the save.
+    discarded: Vec<CallId>,
 }
 
-struct Pending {
-    /// `None` for one that an earlier client left.
-    call: Option<CallId>,
-    /// Its key in storage.
-    key: String,
-    unsigned: Unsigned,
-    commitments: Vec<Commitment>,
-    bytes: usize,
-    promise: Option<Placed>,
-    /// It has been sent before, and its fate is not known.
-    resent: bool,
-    late_reservations: u8,
-    unkept: Option<Unkept>,
-}
-
-/// The term of the write's promise has ended without it.
-#[derive(Clone, Copy, PartialEq)]
-enum Unkept {
-    DisputeAt { at_ms: u64 },
-    Disputed,
-}
-
-/// Of operations.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Counts {
-    /// Before Phase I.
-    pub unpromised: usize,
-    /// Between the phases.
-    pub promised: usize,
+/// A call that writes.
+pub struct Call {
+    pub id: CallId,
+    pub operations: Vec<Operation>,
+    pub reserve: Option<Reserve>,
+    /// When it was made, by the device's clock.
+    pub time_us: u64,
 }
 
 /// What a read needs to know of the writes that it waits for.
 #[derive(Clone, Copy, Default)]
 pub struct WriteProgress {
+    /// `None` too while the writes cannot get on.
     pub first_unanswered: Option<Order>,
-    /// The edge has lied about a write, or has refused one in the last moments.
-    pub is_obstructed: bool,
 }
 
 impl WriteProgress {
-    /// Whether a read made at `order` would see every write made before it.
+    /// Whether a read made at `order` has no write to wait for.
     pub fn are_promised_before(self, order: Order) -> bool {
         self.first_unanswered.is_none_or(|first| first >= order)
     }
@@ -105,24 +109,15 @@ pub struct Sent<'a> {
     pub commitments: &'a [Commitment],
 }
 
-/// An adopted write's promise from this term, which is to be relied on.
-pub struct Promised {
-    pub order: Order,
-    pub header: Verified<Header>,
+/// Whose callers to tell of an obstacle.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Callers {
+    All,
+    OfSentWrites,
 }
 
-/// Writes that have left the outbox uncertified, in the order of their calls.
-pub struct Failure {
-    pub writes: Vec<Dropped>,
-    pub error: Error,
-}
-
-pub struct Dropped {
-    pub call: Option<CallId>,
-    /// To remove from storage.
-    pub key: String,
-    /// To file, about the promise that it had.
-    pub unkept: Option<Dispute>,
+fn undiscarded() -> Error {
+    Error::new(Code::Storage, "storage has failed, so the write may still be sent").in_doubt()
 }
 
 pub fn salted(edits: Vec<Edit>, entropy: &mut Entropy) -> Vec<Operation> {
@@ -133,48 +128,51 @@ pub fn salted(edits: Vec<Edit>, entropy: &mut Entropy) -> Vec<Operation> {
     entropy.salts(edits.len()).into_iter().zip(edits).map(operation).collect()
 }
 
-fn memory_bytes(operations: &[Operation]) -> usize {
-    // The key is held twice, since the commitment has it too.
-    let each = |it: &Operation| OPERATION_OVERHEAD_BYTES + it.size_bytes() + it.key.len();
-    WRITE_OVERHEAD_BYTES + operations.iter().map(each).sum::<usize>()
-}
-
+/// Taking writes in.
 impl Outbox {
     pub fn new(client: PublicKey, owner: &str, patience_ms: u64, entropy: &mut Entropy) -> Self {
         Self {
             owner: owner.into(),
             patience_ms,
-            numbering: Numbering::new(client, entropy),
-            next_order: 0,
-            all: Sorted::default(),
-            unanswered: Sorted::default(),
+            tab: Order::from_le_bytes(entropy.bytes()) % (1 << TAB_BITS),
+            session: Numbering::new(client, entropy),
+            run: Numbering::new(client, entropy),
+            queue: Queue::default(),
             window: Window::default(),
-            bytes: 0,
-            counts: Counts::default(),
+            delays: Delays::new(patience_ms),
+            looks: Looks::default(),
+            sharing: Sharing::new(client),
+            turns: Turns::default(),
+            has_unflushed: false,
+            discards: Vec::new(),
+            discarded: Vec::new(),
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.all.is_empty()
+    pub fn is_idle(&self) -> bool {
+        self.queue.counts() == Counts::default() && self.queue.unanswered().next().is_none()
     }
 
     pub fn counts(&self) -> Counts {
-        self.counts
+        self.queue.counts()
     }
 
+    /// Every write that this client answers for comes before this, and every later one does not.
     pub fn next_order(&self) -> Order {
-        self.next_order
+        self.queue.last_held_order().saturating_add(1)
     }
 
     pub fn sent_bytes(&self) -> usize {
         self.window.bytes()
     }
 
-    pub fn progress(&self, now_ms: u64) -> WriteProgress {
-        WriteProgress {
-            first_unanswered: self.unanswered.keys().next(),
-            is_obstructed: self.window.is_obstructed(now_ms),
-        }
+    pub fn delay(&self, now_ms: u64) -> Option<&'static str> {
+        self.delays.cause(now_ms).filter(|_| self.queue.unanswered().next().is_some())
+    }
+
+    pub fn progress(&self, may_write: bool, now_ms: u64) -> WriteProgress {
+        let can_get_on = may_write && !self.delays.is_stuck(now_ms);
+        WriteProgress { first_unanswered: self.queue.unanswered().next().filter(|_| can_get_on) }
     }
 
     /// Why these operations may not be pushed.
@@ -190,7 +188,7 @@ impl Outbox {
             (Code::TooLarge, limit)
         } else if !may_write {
             (Code::Unauthorized, "this client may only read")
-        } else if self.bytes + memory_bytes(operations) > QUEUE_BYTES {
+        } else if self.queue.bytes() + memory_bytes(operations) > QUEUE_BYTES {
             (Code::Backlog, "64 MiB of writes are waiting already")
         } else {
             return None;
@@ -198,76 +196,149 @@ impl Outbox {
         Some(Error::new(code, cause))
     }
 
-    pub fn push(
-        &mut self,
-        call: CallId,
-        operations: Vec<Operation>,
-        reserve: Option<Reserve>,
-        out: &mut Outputs,
-    ) {
+    pub fn push(&mut self, call: Call, edge_is_up: bool, now_ms: u64, out: &mut Outputs) {
+        let Call { id, operations, reserve, time_us } = call;
+        let waited = !edge_is_up || self.delays.is_stuck(now_ms);
         let commitments = write::commit_to(&operations);
-        let unsigned = Unsigned { write: self.numbering.number(&commitments), operations, reserve };
-        let key = saved::save_write(&self.owner, self.next_order, &unsigned, out);
-        self.insert(Some(call), key, unsigned, commitments);
+        let numbering = if waited { &mut self.run } else { &mut self.session };
+        let made = Unsigned { write: numbering.number(&commitments), operations, reserve };
+        let time_us = time_us
+            .min(Order::MAX >> (TAB_BITS + 1))
+            .max((self.queue.last_order() >> TAB_BITS) + 1);
+        let order = time_us << TAB_BITS | self.tab;
+        let key = saved::save_write(&self.owner, order, waited, &made, out);
+        self.has_unflushed = !waited;
+        if waited {
+            out.emit(Event::Flush);
+        }
+        let pending = Pending::new(key, Holder::Own, made, waited, commitments);
+        self.queue.insert(order, Pending { call: Some(id), ..pending });
+        self.queue.set_unanswered(order);
     }
 
-    /// Queues a write that an earlier client left. A write or a promise that fails its check is
-    /// left out.
+    /// Queues a write in the first format, which says nothing of its order among other tabs'.
     pub fn adopt(
         &mut self,
-        saved: SavedWrite,
+        write: SavedWrite,
         term: Option<&Term>,
         verifier: &mut Verifier,
+        out: &mut Outputs,
     ) -> Option<Promised> {
-        let SavedWrite { key, unsigned, promise } = saved;
-        let commitments = write::commit_to(&unsigned.operations);
-        if unsigned.write.session.client != self.numbering.session().client
-            || unsigned.write.operations != write::operations_root(&commitments)
-        {
-            return None;
-        }
-        let promise = promise.filter(|placed| {
-            placed.envelope.write.body.is_same(&unsigned.write) && placed.verify(verifier).is_ok()
-        });
-        let order = self.insert(None, key, unsigned, commitments);
-        let placed = promise?;
-        let header = verifier.promise(term?, &placed.header).ok();
-        let at_ms = self.patience_ms;
-        let pending = self.note_promise(order, placed)?;
-        if header.is_none() {
-            pending.unkept = Some(Unkept::DisputeAt { at_ms });
-        }
-        Some(Promised { order, header: header? })
+        let mut checks = Checks { term, verifier, dispute_at_ms: self.patience_ms };
+        self.sharing.adopt(write, Holder::Heir, &mut self.queue, &mut checks, out)
+    }
+}
+
+/// The device's other tabs, and the app's view.
+impl Outbox {
+    pub fn has_looked(&self) -> bool {
+        self.looks.has_looked()
     }
 
-    fn insert(
+    /// Nothing more is sent until the other tabs' writes have been looked at again.
+    pub fn look_again(&mut self) {
+        self.looks.outdate();
+    }
+
+    pub fn poll(&mut self, now_ms: u64, out: &mut Outputs) {
+        if self.queue.counts().unpromised > 0 {
+            self.looks.keep_in_touch(now_ms);
+        }
+        if !self.discards.is_empty() {
+            self.looks.want(Look::Locked);
+        }
+        self.looks.poll(out);
+    }
+
+    /// `None` if storage cannot be read.
+    pub fn take_look(
         &mut self,
-        call: Option<CallId>,
-        key: String,
-        unsigned: Unsigned,
-        commitments: Vec<Commitment>,
-    ) -> Order {
-        let order = self.next_order;
-        let bytes = memory_bytes(&unsigned.operations);
-        self.next_order += 1;
-        self.bytes += bytes;
-        self.counts.unpromised += commitments.len();
-        let pending = Pending {
-            call,
-            key,
-            unsigned,
-            commitments,
-            bytes,
-            promise: None,
-            resent: call.is_none(),
-            late_reservations: 0,
-            unkept: None,
-        };
-        self.all.insert(order, pending);
-        self.unanswered.add(order);
-        order
+        found: Option<Found>,
+        look: Looked,
+        out: &mut Outputs,
+    ) -> Vec<Promised> {
+        let Looked { term, verifier, can_send, now_ms, wall_ms } = look;
+        let Some(kind) = self.looks.read(now_ms) else { return Vec::new() };
+        let mut checks = Checks { term, verifier, dispute_at_ms: now_ms + self.patience_ms };
+        let may_discard = found.as_ref().is_some_and(|found| found.may_discard);
+        let mut promised = Vec::new();
+        match found {
+            Some(mut found) => {
+                self.turns.take(std::mem::take(&mut found.signs_of_work), wall_ms);
+                promised = self.sharing.take(found, &mut self.queue, &mut checks, wall_ms, out)
+            }
+            None => self.sharing.take_nothing(&mut self.queue),
+        }
+        if kind == Look::Locked {
+            for (call, order) in std::mem::take(&mut self.discards) {
+                if !may_discard {
+                    out.fail(call, undiscarded());
+                    continue;
+                }
+                match self.sharing.discard(order, &mut self.queue, wall_ms, out) {
+                    Ok(()) => self.discarded.push(call),
+                    Err(error) => out.fail(call, error),
+                }
+            }
+            if can_send && self.next_unsent().is_some_and(|(_, next)| next.numbered.is_none()) {
+                self.sharing.claim(&mut self.queue, wall_ms, out);
+            }
+        }
+        promised
     }
 
+    /// What a locked look led to is stored, or has failed to be.
+    pub fn unlocked(&mut self, is_saved: bool, now_ms: u64, out: &mut Outputs) {
+        self.looks.unlocked(now_ms);
+        for call in std::mem::take(&mut self.discarded) {
+            out.emit(if is_saved {
+                Event::Discarded { call }
+            } else {
+                Event::Failed { call, error: undiscarded() }
+            });
+        }
+    }
+
+    /// Each is followed by an [`Event::Left`].
+    pub fn list(&mut self) -> Vec<Listed> {
+        self.looks.want(Look::Plain);
+        let listed = |(order, pending): (Order, &mut Pending)| {
+            pending.is_listed = true;
+            let state = match (&pending.numbered, &pending.promise) {
+                (None, _) => "queued",
+                (_, None) => "sent",
+                _ => "promised",
+            };
+            let operations = pending.made.operations.iter().map(Item::from).collect();
+            Listed { id: queue::id_of(order), state, operations }
+        };
+        self.queue.iter_mut().map(listed).collect()
+    }
+
+    pub fn discard(&mut self, call: CallId, id: &str, out: &mut Outputs) {
+        match queue::order_of(id) {
+            Some(order) if self.discards.len() < MAX_DISCARDS => self.discards.push((call, order)),
+            _ => out.fail(call, Error::new(Code::Backlog, "too many writes are being discarded")),
+        }
+    }
+
+    /// The calls whose writes have left the device.
+    pub fn sent_calls(&self) -> Vec<CallId> {
+        self.queue.iter().filter(|(_, it)| it.sends > 0).filter_map(|(_, it)| it.call).collect()
+    }
+}
+
+/// How things stand when a look's records come.
+pub struct Looked<'a> {
+    pub term: Option<&'a Term>,
+    pub verifier: &'a mut Verifier,
+    pub can_send: bool,
+    pub now_ms: u64,
+    pub wall_ms: u64,
+}
+
+/// Sending, and the edge's replies.
+impl Outbox {
     pub fn send(
         &mut self,
         now_ms: u64,
@@ -275,21 +346,60 @@ impl Outbox {
         verifier: &mut Verifier,
         out: &mut Outputs,
     ) {
-        while self.window.is_open(now_ms) {
-            let Some(order) = self.unanswered.keys().find(|it| !self.window.contains(*it)) else {
-                return;
-            };
-            let pending = &self.all[&order];
-            match pending.unsigned.reserve {
+        while let Some((order, reserve)) = self.next_to_send(now_ms) {
+            match reserve {
                 None => self.send_one(order, Span::ALL, key, verifier, out),
                 Some(reserve) => {
-                    let mandatory =
-                        reserve == Reserve::Mandatory || pending.late_reservations >= BEST_EFFORTS;
                     self.window.reserve(order);
+                    let mandatory = reserve == Reserve::Mandatory;
                     out.send(Peer::Edge, &ClientToEdge::Reserve { mandatory });
                 }
             }
         }
+    }
+
+    /// Call it before [`send`](Self::send).
+    pub fn show_work(&mut self, now_ms: u64, wall_ms: u64, out: &mut Outputs) {
+        if !self.turns.is_due(now_ms) {
+            return;
+        }
+        let unanswered = self.queue.unanswered().filter_map(|it| Some((it, self.queue.get(it)?)));
+        let mut own = unanswered.filter(|(_, pending)| pending.holder == Holder::Own).peekable();
+        let work = own.peek().map(|(first, _)| Work { first: *first, time_ms: wall_ms });
+        let is_at_work = own.any(|it| turns::is_large(it.1)) && !self.delays.is_stuck(now_ms);
+        self.turns.show(&self.owner, work.filter(|_| is_at_work), now_ms, out);
+    }
+
+    fn next_unsent(&self) -> Option<(Order, &Pending)> {
+        let order = self.queue.unanswered().find(|it| !self.window.contains(*it))?;
+        Some((order, self.queue.get(order)?))
+    }
+
+    /// Asks for the look that the next write needs, if it needs one.
+    fn next_to_send(&mut self, now_ms: u64) -> Option<(Order, Option<Reserve>)> {
+        let is_first = self.window.is_empty();
+        // An edge that takes none is offered one at a time.
+        let is_offered = self.delays.is_delayed() && !is_first;
+        if is_offered || self.delays.is_paused(now_ms) || self.looks.is_saving() {
+            return None;
+        }
+        let (order, _) = self.next_unsent()?;
+        let next = self.queue.get(order)?;
+        let is_late = next.late_reservations >= BEST_EFFORTS;
+        let reserve = next.made.reserve.map(|it| if is_late { Reserve::Mandatory } else { it });
+        let Some(session) = next.numbered.as_ref().map(|write| write.session) else {
+            if is_first {
+                self.looks.want(Look::Locked);
+            }
+            return None;
+        };
+        if !self.window.takes(&session) {
+            return None;
+        }
+        self.looks.keep_fresh(now_ms);
+        let may_send =
+            !self.turns.is_left_to_its_tab(order, next, now_ms) && self.looks.is_fresh(now_ms);
+        may_send.then_some((order, reserve))
     }
 
     pub fn take_reservation(
@@ -312,36 +422,41 @@ impl Outbox {
         verifier: &mut Verifier,
         out: &mut Outputs,
     ) {
+        let Some(Pending { numbered: Some(write), made, bytes, sends, .. }) =
+            self.queue.get_mut(order)
+        else {
+            return;
+        };
         let id = out.new_id();
-        let Some(Pending { unsigned, bytes, .. }) = self.all.get(&order) else { return };
-        let write = verifier.sign(Write { range, ..unsigned.write.clone() }, key).into_signed();
+        *sends = sends.saturating_add(1);
+        let write = verifier.sign(Write { range, ..write.clone() }, key).into_signed();
         self.window.insert(order, InFlight { id, write: write.body.clone(), bytes: *bytes });
-        let operations = unsigned.operations.clone();
+        let operations = made.operations.clone();
         out.send(Peer::Edge, &ClientToEdge::Write { id, write, operations });
     }
 
-    pub fn sent_as(&self, id: Id) -> Option<Sent<'_>> {
-        let (order, write) = self.window.find(id)?;
-        Some(Sent { order, write, commitments: &self.all[&order].commitments })
+    /// `None` if nothing waits for this reply.
+    pub fn sent_as(&mut self, id: Id) -> Option<Sent<'_>> {
+        let (order, _) = self.window.find(id)?;
+        let Some(pending) = self.queue.get(order) else {
+            // Another tab has finished it meanwhile.
+            self.window.remove(order);
+            return None;
+        };
+        Some(Sent { order, write: self.window.find(id)?.1, commitments: &pending.commitments })
     }
 
     pub fn take_promise(&mut self, order: Order, placed: &Placed, out: &mut Outputs) {
         self.window.remove(order);
-        self.unanswered.remove(&order);
-        let Some(pending) = self.note_promise(order, placed.clone()) else { return };
-        saved::save_promise(&pending.key, placed, out);
+        self.delays.end();
+        self.queue.promise(order, placed.clone());
+        let Some(pending) = self.queue.get(order) else { return };
+        if pending.holder != Holder::Other {
+            saved::save_promise(&pending.key, placed, out);
+        }
         if let Some(call) = pending.call {
             out.emit(Event::Promised { call, block: placed.block() });
         }
-    }
-
-    fn note_promise(&mut self, order: Order, placed: Placed) -> Option<&mut Pending> {
-        let pending = self.all.get_mut(&order)?;
-        if pending.promise.replace(placed).is_none() {
-            self.counts.unpromised -= pending.commitments.len();
-            self.counts.promised += pending.commitments.len();
-        }
-        Some(pending)
     }
 
     /// Ends the write, if `proof` certifies the block of its promise. Returns the dispute that
@@ -350,26 +465,41 @@ impl Outbox {
         &mut self,
         order: Order,
         proof: &BlockProof,
-        scope: &Scope,
+        letterhead: &Letterhead,
         out: &mut Outputs,
     ) -> Option<Dispute> {
-        let promise = self.all.get(&order)?.promise.as_ref()?;
-        if !proof.blocks.contains(&(promise.block(), promise.header.digest(scope))) {
+        let promise = self.queue.get(order)?.promise.as_ref()?;
+        if !proof.blocks.contains(&(promise.block(), promise.header.digest(letterhead.scope))) {
             return None;
         }
-        let pending = self.remove(order)?;
-        saved::remove_write(pending.key, out);
+        let pending = self.remove(order, None, out)?;
         let placed = pending.promise?;
         if let Some(call) = pending.call {
-            let material =
-                encode(&(scope.partition(), &placed, pending.unsigned.operations, proof));
+            let material = encode(&(letterhead.heading(), &placed, pending.made.operations, proof));
             out.emit(Event::Certified { call, material: material.into() });
         }
         (pending.unkept == Some(Unkept::Disputed)).then_some(Dispute::Redeemed(placed))
     }
 
-    /// Without a failure, the write is sent again. `is_relied_on` says that this term's edge has
-    /// promised it.
+    fn remove(
+        &mut self,
+        order: Order,
+        error: Option<&Error>,
+        out: &mut Outputs,
+    ) -> Option<Pending> {
+        self.window.remove(order);
+        let pending = self.queue.remove(order, error, out)?;
+        if pending.holder == Holder::Other {
+            self.sharing.note_done(order);
+        }
+        Some(pending)
+    }
+}
+
+/// When the edge does not promise.
+impl Outbox {
+    /// Most refusals only delay the write. `is_relied_on` says that this term's edge has promised
+    /// it. Returns the dispute to file about a promise that ends unkept.
     pub fn take_refusal(
         &mut self,
         order: Order,
@@ -377,129 +507,107 @@ impl Outbox {
         is_relied_on: bool,
         now_ms: u64,
         entropy: &mut Entropy,
-    ) -> Option<Failure> {
+        out: &mut Outputs,
+    ) -> Option<Dispute> {
         self.window.rewind_to(order);
-        let pending = self.all.get_mut(&order)?;
-        let may_fail = pending.call.is_some() && pending.promise.is_none();
-        let (code, cause) = match refusal {
-            Refusal::OutOfRange if pending.late_reservations < BEST_EFFORTS => {
+        let is_last = self.queue.unanswered().all(|other| other <= order);
+        let pending = self.queue.get_mut(order)?;
+        let error = match refusals::meaning(refusal, pending, is_last, is_relied_on) {
+            Meaning::End(error) => error,
+            Meaning::Retry => {
                 pending.late_reservations += 1;
                 return None;
             }
-            Refusal::Backlog if may_fail => {
-                (Code::Backlog, "the edge holds too much that the cloud has not merged")
-            }
-            Refusal::Storage if may_fail && !pending.resent => {
-                (Code::Storage, "the edge's disk is full or failing")
-            }
-            Refusal::ReadOnly if may_fail => (Code::Unauthorized, "this client may only read"),
-            Refusal::TooLarge if pending.promise.is_none() => {
-                (Code::TooLarge, "the edge refuses the write as too large")
-            }
-            Refusal::Invalid if pending.promise.is_none() => {
-                (Code::InvalidInput, "the edge refuses the write as invalid")
-            }
-            // An edge that promised it in this term is disputed, and its successor asked.
-            Refusal::OutOfSequence if !is_relied_on => {
-                (Code::Lost, "the log has a gap in this client's writes")
-            }
-            _ => {
-                self.window.pause(now_ms);
+            Meaning::Delay => {
+                self.delays.put_off(refusal, now_ms);
                 return None;
             }
         };
-        // The later writes of its session would leave a gap.
-        let session = pending.unsigned.write.session;
-        let fails = |other: Order, it: &Pending| {
-            let follows = other > order && it.unsigned.write.session == session;
-            other == order || (follows && it.promise.is_none())
-        };
-        Some(Failure { writes: self.drop_where(&fails, entropy), error: Error::new(code, cause) })
+        self.delays.end();
+        let refused = self.remove(order, Some(&error), out)?;
+        let session = refused.numbered?.session;
+        if session == self.session.session() {
+            self.session.restart(entropy);
+        }
+        refusals::break_off(session, order, &mut self.queue, &self.sharing);
+        let is_undisputed = matches!(refused.unkept, Some(Unkept::DisputeAt { .. }));
+        refused.promise.filter(|_| is_undisputed).map(Dispute::Unkept)
     }
 
-    /// Fails the writes whose callers still wait for Phase I.
-    pub fn fail_unpromised(&mut self, error: Error, entropy: &mut Entropy) -> Failure {
-        let writes = match self.counts.unpromised {
-            0 => Vec::new(),
-            _ => self.drop_where(&|_, it| it.call.is_some() && it.promise.is_none(), entropy),
-        };
-        Failure { writes, error }
-    }
-
-    fn drop_where(
-        &mut self,
-        fails: &dyn Fn(Order, &Pending) -> bool,
-        entropy: &mut Entropy,
-    ) -> Vec<Dropped> {
-        let failing = self.all.iter().filter(|(order, pending)| fails(*order, pending));
-        let orders: Vec<Order> = failing.map(|(order, _)| *order).collect();
-        let mut dropped = Vec::new();
-        for order in orders {
-            let Some(pending) = self.remove(order) else { continue };
-            // A sequence number is never used for other contents, so later writes get a new session.
-            if pending.unsigned.write.session == self.numbering.session() {
-                self.numbering.restart(entropy);
+    /// Fails the calls that still wait for Phase I. Their writes stay, and go on when they can.
+    pub fn give_up_waiting(&mut self, error: &Error, callers: Callers, out: &mut Outputs) {
+        if self.queue.counts().unpromised == 0 {
+            return;
+        }
+        for (_, pending) in self.queue.iter_mut() {
+            let is_told =
+                pending.promise.is_none() && (callers == Callers::All || pending.sends > 0);
+            if let Some(call) = pending.call.take_if(|_| is_told) {
+                out.fail(call, error.clone().kept());
             }
-            let undisputed = matches!(pending.unkept, Some(Unkept::DisputeAt { .. }));
-            let unkept = pending.promise.filter(|_| undisputed).map(Dispute::Unkept);
-            dropped.push(Dropped { call: pending.call, key: pending.key, unkept });
         }
-        dropped
     }
 
-    fn remove(&mut self, order: Order) -> Option<Pending> {
-        let pending = self.all.remove(&order)?;
-        self.unanswered.remove(&order);
-        self.window.remove(order);
-        self.bytes -= pending.bytes;
-        match pending.promise {
-            None => self.counts.unpromised -= pending.commitments.len(),
-            Some(_) => self.counts.promised -= pending.commitments.len(),
+    /// Only the writes' own bytes earn time, and those of replies that may be ahead of theirs.
+    pub fn credit(&mut self, moved: Moved, now_ms: u64) {
+        let is_ahead = match moved {
+            Moved::Up { .. } => true,
+            Moved::Reply { id, .. } => self.window.first_id().is_some_and(|it| may_precede(id, it)),
+        };
+        if is_ahead {
+            self.delays.credit(moved.bytes(), now_ms);
         }
-        Some(pending)
+    }
+
+    /// Whether the edge has ignored the writes in flight. `allowance_ms` is for their upload.
+    pub fn overdue(&mut self, is_serving: bool, allowance_ms: u64, now_ms: u64) -> Option<Overdue> {
+        self.delays.poll(is_serving && !self.window.is_empty(), allowance_ms, now_ms)
     }
 
     /// The link to the edge is lost.
-    pub fn link_lost(&mut self) {
-        for order in self.window.clear().keys() {
-            self.all.modify(&order, |pending| pending.resent = true);
+    pub fn link_lost(&mut self, out: &mut Outputs) {
+        self.turns.link_lost();
+        if std::mem::take(&mut self.has_unflushed) && self.queue.counts().unpromised > 0 {
+            out.emit(Event::Flush);
+        }
+        if !std::mem::take(&mut self.window).is_empty() && self.delays.link_lost() {
+            let cause = "no link to the edge has lasted until it answered";
+            self.give_up_waiting(&Error::new(Code::Unavailable, cause), Callers::All, out);
         }
     }
 
     /// Stops sending to an edge that has lied about a write, until a release or a new term.
-    pub fn hold(&mut self) {
-        self.link_lost();
-        self.window.hold();
+    pub fn hold(&mut self, now_ms: u64) {
+        self.window = Window::default();
+        self.delays.hold(now_ms);
     }
 
     pub fn release(&mut self) {
-        self.window.release();
+        self.delays.release();
     }
 
     /// A lost block may hold this session's last write, and the next would then leave a gap.
     pub fn note_loss(&mut self, entropy: &mut Entropy) {
-        if self.is_empty() {
-            self.numbering.restart(entropy);
-        }
+        self.session.restart(entropy);
     }
 
     /// Sends every uncertified write again. The new edge answers with the first promise for those
     /// that it inherited.
     pub fn end_term(&mut self, now_ms: u64) {
-        for (order, pending) in self.all.iter_mut() {
-            if pending.promise.is_some() {
-                pending
-                    .unkept
-                    .get_or_insert(Unkept::DisputeAt { at_ms: now_ms + self.patience_ms });
-                self.unanswered.add(order);
+        let at_ms = now_ms + self.patience_ms;
+        for order in self.queue.select(&|_, pending| pending.promise.is_some()) {
+            if let Some(pending) = self.queue.get_mut(order) {
+                pending.unkept.get_or_insert(Unkept::DisputeAt { at_ms });
             }
+            self.queue.set_unanswered(order);
         }
-        self.release();
+        self.delays.end();
     }
 
     /// The dispute about the first unanswered write, once its promise from before `term` is late.
     pub fn take_unkept(&mut self, now_ms: u64, term: TermNumber) -> Option<Dispute> {
-        let pending = self.all.get_mut(&self.unanswered.keys().next()?)?;
+        let first = self.queue.unanswered().next()?;
+        let pending = self.queue.get_mut(first)?;
         let placed = pending.promise.as_ref().filter(|placed| placed.header.body.term < term)?;
         if !matches!(pending.unkept, Some(Unkept::DisputeAt { at_ms }) if at_ms <= now_ms) {
             return None;
@@ -509,164 +617,10 @@ impl Outbox {
     }
 
     pub fn report_stalled(&self, out: &mut Outputs) {
-        for pending in self.all.values() {
+        for (_, pending) in self.queue.iter() {
             if let (Some(call), Some(_)) = (pending.call, &pending.promise) {
                 out.emit(Event::Stalled { call });
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::client::fixture::{
-        Block, PATIENCE_MS, client, entropy, events, put, scope, sent, stored, term, verifier,
-    };
-    use crate::client::saved::{Owned, Saved};
-
-    struct Writer {
-        outbox: Outbox,
-        entropy: Entropy,
-        out: Outputs,
-    }
-
-    impl Writer {
-        fn with_calls(count: CallId) -> Self {
-            let (mut entropy, mut out) = (entropy(), Outputs::default());
-            let mut outbox = Outbox::new(client().key.public(), "tab", PATIENCE_MS, &mut entropy);
-            for call in 0..count {
-                outbox.push(call, put(), None, &mut out);
-            }
-            Self { outbox, entropy, out }
-        }
-
-        fn send(&mut self, now_ms: u64) -> Vec<Write> {
-            let mut out = Outputs::default();
-            self.outbox.send(now_ms, &client().key, &mut verifier(), &mut out);
-            let write = |message| match message {
-                ClientToEdge::Write { write, .. } => write.body,
-                _ => panic!("not a write"),
-            };
-            sent(&mut out).into_iter().map(write).collect()
-        }
-
-        /// Sends all, and has the first promised.
-        fn promise_first(&mut self) -> Block {
-            let block = Block::of(0, self.send(0).remove(0));
-            self.outbox.take_promise(0, &block.placed(), &mut self.out);
-            block
-        }
-
-        fn refuse(&mut self, order: Order, refusal: Refusal) -> Option<Failure> {
-            self.outbox.take_refusal(order, refusal, false, 0, &mut self.entropy)
-        }
-    }
-
-    fn sequences(writes: Vec<Write>) -> Vec<u64> {
-        writes.iter().map(|write| write.sequence).collect()
-    }
-
-    #[test]
-    fn a_write_stays_until_its_own_block_is_certified() {
-        let mut it = Writer::with_calls(1);
-        let block = it.promise_first();
-        assert!(it.outbox.progress(0).are_promised_before(1));
-        let other = Block::of(0, crate::client::fixture::write(7));
-        it.outbox.finish(0, &other.proof(), &scope(), &mut it.out);
-        assert_eq!(it.outbox.counts(), Counts { unpromised: 0, promised: 1 });
-        assert_eq!(stored(&mut it.out).len(), 2);
-        it.outbox.finish(0, &block.proof(), &scope(), &mut it.out);
-        assert!(it.outbox.is_empty());
-        assert!(matches!(
-            events(&mut it.out)[..],
-            [
-                Event::Store { value: None, .. },
-                Event::Store { value: None, .. },
-                Event::Certified { call: 0, .. }
-            ]
-        ));
-    }
-
-    #[test]
-    fn a_new_link_gets_the_unpromised_writes_and_a_new_term_gets_all() {
-        let mut it = Writer::with_calls(3);
-        it.promise_first();
-        assert!(it.send(0).is_empty());
-        it.outbox.link_lost();
-        assert_eq!(sequences(it.send(0)), [1, 2]);
-        it.outbox.hold();
-        assert!(it.send(0).is_empty());
-        it.outbox.end_term(0);
-        assert_eq!(sequences(it.send(0)), [0, 1, 2]);
-    }
-
-    #[test]
-    fn a_refusal_fails_the_later_writes_too_and_starts_a_session() {
-        let mut it = Writer::with_calls(3);
-        let session = it.send(0)[0].session;
-        let failure = it.refuse(1, Refusal::Backlog).unwrap();
-        assert_eq!(failure.error.code, Code::Backlog);
-        assert!(failure.writes.iter().map(|write| write.call).eq([Some(1), Some(2)]));
-        it.outbox.push(3, put(), None, &mut it.out);
-        let next = it.send(0).remove(0);
-        assert!(next.session != session && next.sequence == 0);
-    }
-
-    #[test]
-    fn a_full_disk_does_not_fail_a_write_that_may_be_in_the_log() {
-        let mut it = Writer::with_calls(1);
-        it.send(0);
-        it.outbox.link_lost();
-        it.send(0);
-        assert!(it.refuse(0, Refusal::Storage).is_none());
-        assert!(it.send(0).is_empty());
-        assert_eq!(sequences(it.send(1000)), [0]);
-    }
-
-    #[test]
-    fn late_reservations_make_a_best_effort_mandatory() {
-        let mut it = Writer::with_calls(0);
-        it.outbox.push(0, put(), Some(Reserve::BestEffort), &mut it.out);
-        for attempt in 0..=BEST_EFFORTS {
-            it.outbox.send(0, &client().key, &mut verifier(), &mut it.out);
-            it.outbox.take_reservation(5, &client().key, &mut verifier(), &mut it.out);
-            let [ClientToEdge::Reserve { mandatory }, ClientToEdge::Write { write, .. }] =
-                &sent(&mut it.out)[..]
-            else {
-                panic!("not a reservation and its write")
-            };
-            assert_eq!((*mandatory, write.body.range), (attempt == BEST_EFFORTS, Span::only(5)));
-            assert!(it.refuse(0, Refusal::OutOfRange).is_none());
-        }
-    }
-
-    #[test]
-    fn an_unkept_promise_is_disputed_once_and_then_redeemed() {
-        let mut it = Writer::with_calls(1);
-        let block = it.promise_first();
-        it.outbox.end_term(0);
-        let mut unkept = |now_ms| it.outbox.take_unkept(now_ms, TermNumber(2));
-        assert_eq!(unkept(PATIENCE_MS - 1), None);
-        assert_eq!(unkept(PATIENCE_MS), Some(Dispute::Unkept(block.placed())));
-        assert_eq!(unkept(PATIENCE_MS), None);
-        let redeemed = it.outbox.finish(0, &block.proof(), &scope(), &mut it.out);
-        assert_eq!(redeemed, Some(Dispute::Redeemed(block.placed())));
-    }
-
-    #[test]
-    fn the_next_client_adopts_what_is_stored_and_no_obstacle_drops_it() {
-        let mut first = Writer::with_calls(2);
-        first.promise_first();
-        let mut next = Writer::with_calls(0);
-        let adopt = |record| {
-            let Owned::Write(write) = record else { panic!("not a write") };
-            next.outbox.adopt(*write, Some(&term(1)), &mut verifier()).is_some()
-        };
-        let owned = Saved::load(&stored(&mut first.out)).unwrap().owned;
-        assert!(owned.into_iter().map(adopt).eq([true, false]));
-        let error = Error::new(Code::Unauthorized, "expired");
-        assert!(next.outbox.fail_unpromised(error, &mut next.entropy).writes.is_empty());
-        assert_eq!(sequences(next.send(0)), [0, 1]);
     }
 }

@@ -1,25 +1,21 @@
 //! The writes that are on their way to the edge, and whether another may follow.
 
+use super::queue::Order;
 use crate::sorted::Sorted;
 use wedge_protocol::wire::Id;
-use wedge_protocol::write::Write;
+use wedge_protocol::write::{Session, Write};
 
 const MAX_WRITES: usize = 32;
 const MAX_BYTES: usize = 4 << 20;
-const PAUSE_MS: u64 = 200;
 
-/// A write's place in the order of calls.
-pub type Order = u64;
-
-/// Send only while [`is_open`](Self::is_open), and tell it of each write that is sent or answered.
+/// Send only what it [`takes`](Self::takes), and tell it of each write that is sent or answered.
 ///
-/// It bounds what is unanswered on the link, and lets no write overtake one that awaits its
-/// reservation.
+/// It bounds what is unanswered on the link, and lets no write overtake another. Only sequence
+/// numbers bind the edge to an order, so it holds the writes of one session at a time.
 #[derive(Default)]
 pub struct Window {
     sent: Sorted<Order, InFlight>,
     reserving: Option<Order>,
-    pause: Pause,
 }
 
 pub struct InFlight {
@@ -29,35 +25,16 @@ pub struct InFlight {
     pub bytes: usize,
 }
 
-#[derive(Default)]
-enum Pause {
-    #[default]
-    None,
-    /// The edge has refused a write for now.
-    Until { at_ms: u64 },
-    /// The edge has lied about a write.
-    Held,
-}
-
 impl Window {
-    pub fn is_open(&self, now_ms: u64) -> bool {
-        !self.is_paused(now_ms, 0)
-            && self.reserving.is_none()
+    pub fn is_empty(&self) -> bool {
+        self.sent.is_empty() && self.reserving.is_none()
+    }
+
+    pub fn takes(&self, session: &Session) -> bool {
+        self.reserving.is_none()
             && self.sent.len() < MAX_WRITES
             && self.bytes() < MAX_BYTES
-    }
-
-    /// Whether the edge has lied about a write, or has refused one in the last moments.
-    pub fn is_obstructed(&self, now_ms: u64) -> bool {
-        self.is_paused(now_ms, PAUSE_MS)
-    }
-
-    fn is_paused(&self, now_ms: u64, margin_ms: u64) -> bool {
-        match self.pause {
-            Pause::None => false,
-            Pause::Until { at_ms } => now_ms < at_ms + margin_ms,
-            Pause::Held => true,
-        }
+            && self.sent.values().next().is_none_or(|sent| sent.write.session == *session)
     }
 
     pub fn bytes(&self) -> usize {
@@ -66,6 +43,10 @@ impl Window {
 
     pub fn contains(&self, order: Order) -> bool {
         self.sent.contains(&order)
+    }
+
+    pub fn first_id(&self) -> Option<Id> {
+        self.sent.values().next().map(|sent| sent.id)
     }
 
     pub fn find(&self, id: Id) -> Option<(Order, &Write)> {
@@ -93,24 +74,6 @@ impl Window {
         self.sent.retain(|earlier, _| *earlier < refused);
         self.reserving = None;
     }
-
-    /// Returns the writes whose fate is not known.
-    pub fn clear(&mut self) -> Sorted<Order, InFlight> {
-        self.reserving = None;
-        std::mem::take(&mut self.sent)
-    }
-
-    pub fn pause(&mut self, now_ms: u64) {
-        self.pause = Pause::Until { at_ms: now_ms + PAUSE_MS };
-    }
-
-    pub fn hold(&mut self) {
-        self.pause = Pause::Held;
-    }
-
-    pub fn release(&mut self) {
-        self.pause = Pause::None;
-    }
 }
 
 #[cfg(test)]
@@ -128,26 +91,20 @@ mod tests {
 
     #[test]
     fn closes_at_either_bound_and_for_a_reservation() {
-        assert!(!holding(MAX_WRITES, 1).is_open(0));
-        assert!(!holding(2, MAX_BYTES / 2).is_open(0));
+        let session = write(0).session;
+        assert!(!holding(MAX_WRITES, 1).takes(&session));
+        assert!(!holding(2, MAX_BYTES / 2).takes(&session));
         let mut window = holding(MAX_WRITES - 1, 1);
-        assert!(window.is_open(0));
+        assert!(window.takes(&session));
         window.reserve(40);
-        assert!(!window.is_open(0));
+        assert!(!window.takes(&session));
         window.rewind_to(3);
-        assert!(window.is_open(0) && window.contains(2) && !window.contains(3));
+        assert!(window.takes(&session) && window.contains(2) && !window.contains(3));
     }
 
     #[test]
-    fn a_pause_ends_by_itself_and_a_hold_does_not() {
-        let mut window = Window::default();
-        window.pause(0);
-        assert!(!window.is_open(PAUSE_MS - 1));
-        assert!(window.is_open(PAUSE_MS) && window.is_obstructed(PAUSE_MS));
-        assert!(!window.is_obstructed(2 * PAUSE_MS));
-        window.hold();
-        assert!(!window.is_open(u64::MAX));
-        window.release();
-        assert!(window.is_open(0));
+    fn holds_one_session_at_a_time() {
+        let other = Session { id: [9; 16], ..write(0).session };
+        assert!(holding(0, 1).takes(&other) && !holding(1, 1).takes(&other));
     }
 }

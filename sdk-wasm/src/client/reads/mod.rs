@@ -1,14 +1,26 @@
 //! Sends reads, and retries, disputes or fails those that get no usable answer.
 
-use super::answers::{Asked, Known};
+mod read;
+#[cfg(test)]
+mod tests;
+
+pub use read::Setback;
+
+use super::answers::{self, Asked, Known};
+use super::bookmark::Bookmark;
+use super::carrier::Moved;
 use super::outbox::{Order, WriteProgress};
 use super::output::{Outputs, Peer};
 use super::trust::Trust;
 use crate::call::{CallId, Question};
 use crate::error::{Code, Error};
+use crate::event::Event;
 use crate::sorted::{Sorted, SortedSet};
+use read::{Read, Trouble};
 use std::rc::Rc;
 use wedge_protocol::block::Tip;
+use wedge_protocol::codec::encode;
+use wedge_protocol::link::Wait;
 use wedge_protocol::request::{Query, Refusal, Request};
 use wedge_protocol::term::{Rules, Term};
 use wedge_protocol::wire::{ClientToEdge, Id};
@@ -22,14 +34,18 @@ const GRACE_MS: u64 = 600;
 /// A stale read is retried this long. The cloud issues a checkpoint every second.
 const STALE_MS: u64 = 1500;
 const FOLLOW_BLOCKS: u16 = 256;
+/// A read is given up when this many links have ended under it.
+const MAX_LOST_LINKS: u8 = 8;
+/// An edge that takes longer to say where its log ends may count what came after the question.
+const HEAD_MS: u64 = 3000;
 
 /// [`push`](Self::push) each read, and call [`send`](Self::send) while the edge is up. Match each
 /// reply with [`take_sent`](Self::take_sent), and then cancel, fail, retry or set back its read.
 /// Call [`sweep`](Self::sweep) often, and for each read that it returns,
 /// [`complaint`](Self::complaint) and then [`expire`](Self::expire).
 ///
-/// A read is not sent before the client's earlier writes are promised, and the time that it spends
-/// queued in a client that makes progress counts against no edge.
+/// A read waits for the client's earlier writes while those get on. The time that it spends queued
+/// in the client, or behind bytes that keep coming, counts against no edge.
 pub struct Reads {
     patience_ms: u64,
     all: Sorted<CallId, Read>,
@@ -38,32 +54,13 @@ pub struct Reads {
     sent: Sorted<Id, Sent>,
     /// Those that wait for a block. There are at most `WINDOW`.
     follows: SortedSet<CallId>,
-    heads: SortedSet<CallId>,
+    heads: Sorted<CallId, Head>,
 }
 
-struct Read {
-    asked: Asked,
-    /// It waits until the writes before this one are promised.
-    barrier: Order,
-    /// When it was made or last sent.
-    since_ms: u64,
-    retry_at_ms: Option<u64>,
-    trouble: Option<Trouble>,
-    disputed_at_ms: Option<u64>,
-}
-
-#[derive(Clone, Copy)]
-struct Trouble {
-    /// When the first unusable reply came.
-    since_ms: u64,
-    latest: Setback,
-}
-
-/// What was wrong with a reply.
-#[derive(Clone, Copy)]
-pub enum Setback {
-    Stale { checkpoint_ms: u64 },
-    Refused(Refusal),
+/// Where a watch starts if the edge does not say in time.
+struct Head {
+    start: Bookmark,
+    by_ms: u64,
 }
 
 pub struct Sent {
@@ -79,19 +76,13 @@ pub struct Flow {
     pub edge_is_up: bool,
     /// The client relies on too many uncertified headers to ask for more.
     pub is_held_back: bool,
-    pub writes: WriteProgress,
 }
 
-impl Read {
-    /// Whether a troubled read has had only unusable replies for this long. Always true of one with
-    /// no reply at all, since that is troubled only once its patience is spent.
-    fn has_failed_for(&self, duration_ms: u64, now_ms: u64) -> bool {
-        self.trouble.is_none_or(|trouble| now_ms - trouble.since_ms >= duration_ms)
-    }
-
-    fn setback(&self) -> Option<Setback> {
-        self.trouble.map(|trouble| trouble.latest)
-    }
+/// Why the client takes no calls now.
+pub struct Obstacle {
+    pub error: Error,
+    /// It is expected to end by itself, so a watch waits.
+    pub is_passing: bool,
 }
 
 /// A watch outlasts outages and suspensions.
@@ -99,8 +90,8 @@ fn is_patient(question: &Question) -> bool {
     matches!(question, Question::Follow { .. } | Question::Head)
 }
 
-fn outlasts(question: &Question, obstacle: &Error) -> bool {
-    is_patient(question) && obstacle.code == Code::EdgeSuspended
+fn outlasts(question: &Question, obstacle: &Obstacle) -> bool {
+    is_patient(question) && obstacle.is_passing
 }
 
 fn request(question: &Question, term: &Term, floor: Tip) -> Request {
@@ -116,12 +107,7 @@ fn request(question: &Question, term: &Term, floor: Tip) -> Request {
             }
         }
         Question::Follow { from, after, range } => {
-            let from = match after {
-                None => from,
-                Some(cursor) if cursor.term == term.number => cursor.tip.size,
-                // Blocks that their term ended without are numbered again.
-                Some(cursor) => cursor.tip.size.min(term.first_block).max(from),
-            };
+            let from = after.map_or(from, |after| after.next.max(from));
             match range {
                 None => Query::Blocks { from, limit: FOLLOW_BLOCKS },
                 Some(range) => Query::Changes { from, limit: FOLLOW_BLOCKS, range },
@@ -162,11 +148,11 @@ impl Reads {
     }
 
     /// Why this question may not be pushed. `obstacle` is why the client takes no calls now.
-    pub fn objection_to(&self, question: &Question, obstacle: Option<Error>) -> Option<Error> {
+    pub fn objection_to(&self, question: &Question, obstacle: Option<Obstacle>) -> Option<Error> {
         let follows = matches!(question, Question::Follow { .. });
         let crowded = self.all.len() >= MAX_READS || (follows && self.follows.len() >= WINDOW);
         match obstacle {
-            Some(error) if !outlasts(question, &error) => Some(error),
+            Some(obstacle) if !outlasts(question, &obstacle) => Some(obstacle.error),
             _ if crowded => Some(Error::new(
                 Code::Backlog,
                 "too many reads, or more than 48 watches, are waiting",
@@ -178,31 +164,49 @@ impl Reads {
     /// `next_write` is the order that the next write will get.
     pub fn push(
         &mut self,
-        call: CallId,
-        question: Question,
-        window_ms: f64,
+        asked: Asked,
         next_write: Order,
+        trust: &Trust,
         now_ms: u64,
+        out: &mut Outputs,
     ) {
-        let mut barrier = next_write;
-        match question {
+        let (call, mut barrier) = (asked.call, next_write);
+        match asked.question {
             Question::Follow { .. } => {
                 self.follows.add(call);
                 barrier = 0;
             }
-            Question::Head => self.heads.add(call),
+            Question::Head => {
+                self.heads.insert(call, Head { start: trust.bookmark(), by_ms: now_ms + HEAD_MS })
+            }
             _ => {}
         }
-        let read = Read {
-            asked: Asked { call, question, window_ms, ceiling: None },
-            barrier,
-            since_ms: now_ms,
-            retry_at_ms: None,
-            trouble: None,
-            disputed_at_ms: None,
-        };
-        self.all.insert(call, read);
+        self.all.insert(call, Read::new(asked, barrier, out.last_id(), now_ms));
         self.ready.add(call);
+        if let Some(term) = trust.term() {
+            self.resume(call, term, out);
+        }
+    }
+
+    /// Takes a watch into `term`.
+    fn resume(&mut self, call: CallId, term: &Term, out: &mut Outputs) {
+        if let Some(Question::Follow { after: Some(after), .. }) = self.question(call) {
+            match after.resume(term) {
+                Some(resumed) => *after = resumed,
+                None => self.fail(call, answers::undone(), out),
+            }
+        }
+    }
+
+    pub fn fall_back(&mut self, call: CallId, bookmark: Bookmark, now_ms: u64) {
+        if let Some(Question::Follow { after, .. }) = self.question(call) {
+            *after = Some(bookmark);
+        }
+        self.retry(call, now_ms);
+    }
+
+    fn question(&mut self, call: CallId) -> Option<&mut Question> {
+        self.all.get_mut(&call).map(|read| &mut read.asked.question)
     }
 
     pub fn send(
@@ -223,8 +227,8 @@ impl Reads {
                 self.fail(call, error, out);
                 continue;
             }
-            read.since_ms = now_ms;
             let id = out.new_id();
+            read.wait_from(now_ms, id);
             self.sent.insert(id, Sent { call, request: request.clone(), hinted: known.cloned() });
             let (hint, wait) = (known.map(|known| known.hint()), self.follows.contains(&call));
             out.send(Peer::Edge, &ClientToEdge::Read { id, request, hint, wait });
@@ -241,6 +245,24 @@ impl Reads {
         unblocked.take(room).chain(follows).collect()
     }
 
+    /// Bytes have crossed the link to `peer`.
+    pub fn credit(&mut self, peer: Peer, moved: Moved, now_ms: u64) {
+        if peer == Peer::Cloud {
+            for read in self.all.values_mut().filter(|read| read.is_disputed) {
+                read.wait.credit(moved.bytes(), now_ms);
+            }
+            return;
+        }
+        for sent in self.sent.values() {
+            self.all.modify(&sent.call, |read| read.credit(moved, now_ms));
+        }
+    }
+
+    /// How long the read's answer was on a slow link.
+    pub fn transfer_ms(&self, call: CallId) -> u64 {
+        self.all.get(&call).map_or(0, Read::transfer_ms)
+    }
+
     pub fn take_sent(&mut self, id: Id) -> Option<Sent> {
         self.sent.remove(&id)
     }
@@ -254,9 +276,9 @@ impl Reads {
             out.send(Peer::Edge, &ClientToEdge::Cancel(id));
         }
         self.all.remove(&call);
-        for calls in [&mut self.ready, &mut self.follows, &mut self.heads] {
-            calls.remove(&call);
-        }
+        self.ready.remove(&call);
+        self.follows.remove(&call);
+        self.heads.remove(&call);
     }
 
     /// Does nothing if the read has ended.
@@ -267,11 +289,11 @@ impl Reads {
         }
     }
 
-    pub fn fail_obstructed(&mut self, obstacle: &Error, out: &mut Outputs) {
+    pub fn fail_obstructed(&mut self, obstacle: &Obstacle, out: &mut Outputs) {
         let failing = self.all.values().filter(|read| !outlasts(&read.asked.question, obstacle));
         let calls: Vec<CallId> = failing.map(|read| read.asked.call).collect();
         for call in calls {
-            self.fail(call, obstacle.clone(), out);
+            self.fail(call, obstacle.error.clone(), out);
         }
     }
 
@@ -310,24 +332,46 @@ impl Reads {
     }
 
     /// The link to the edge is lost.
-    pub fn link_lost(&mut self) {
-        for sent in std::mem::take(&mut self.sent).values() {
-            if self.all.contains(&sent.call) {
-                self.ready.add(sent.call);
+    pub fn link_lost(&mut self, out: &mut Outputs) {
+        for Sent { call, .. } in std::mem::take(&mut self.sent).values() {
+            let Some(read) = self.all.get_mut(call) else { continue };
+            read.lost_links = read.lost_links.saturating_add(1);
+            if read.lost_links >= MAX_LOST_LINKS && !is_patient(&read.asked.question) {
+                let cause = "no link to the edge has lasted until it answered";
+                self.fail(*call, Error::new(Code::Unavailable, cause), out);
+            } else {
+                self.ready.add(*call);
             }
         }
+        self.start_watches(u64::MAX, out);
     }
 
     /// The new edge does not answer for what the last one did.
-    pub fn end_term(&mut self) {
-        for read in self.all.values_mut() {
+    pub fn end_term(&mut self, term: &Term, now_ms: u64, out: &mut Outputs) {
+        for read in self.all.values_mut().filter(|read| read.is_disputed || read.trouble.is_some())
+        {
             read.trouble = None;
-            read.disputed_at_ms = None;
+            read.is_disputed = false;
+            read.wait.restart(now_ms);
+        }
+        for call in self.follows.keys().collect::<Vec<_>>() {
+            self.resume(call, term, out);
+        }
+    }
+
+    /// Answers the heads that are due by `now_ms` with what the client knew at their calls.
+    fn start_watches(&mut self, now_ms: u64, out: &mut Outputs) {
+        while let Some(&(call, Head { start, by_ms })) = self.heads.first()
+            && by_ms <= now_ms
+        {
+            out.emit(Event::Head { call, cursor: encode(&start).into() });
+            self.cancel(call, out);
         }
     }
 
     /// Readies the retries that are due. Returns the reads that were set back, or are out of patience.
-    pub fn sweep(&mut self, now_ms: u64, flow: Flow, floor: Tip) -> Vec<CallId> {
+    pub fn sweep(&mut self, now_ms: u64, flow: Flow, floor: Tip, out: &mut Outputs) -> Vec<CallId> {
+        self.start_watches(if flow.edge_is_up { now_ms } else { u64::MAX }, out);
         let mut in_flight = SortedSet::default();
         for sent in self.sent.values() {
             in_flight.add(sent.call);
@@ -337,23 +381,19 @@ impl Reads {
             if read.retry_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some() {
                 self.ready.add(call);
             }
-            let behind_writes =
-                flow.writes.is_obstructed && !flow.writes.are_promised_before(read.barrier);
-            let queued = flow.edge_is_up
-                && !in_flight.contains(&call)
-                && !behind_writes
-                && !flow.is_held_back;
+            let queued = flow.edge_is_up && !in_flight.contains(&call) && !flow.is_held_back;
             let waits = match &read.asked.question {
                 Question::Follow { from, after, .. } => {
-                    let withheld = after.map_or(*from, |cursor| cursor.tip.size) < floor.size;
+                    let withheld = after.map_or(*from, |it| it.next.max(*from)) < floor.size;
                     !flow.edge_is_up || !withheld
                 }
                 _ => false,
             };
             if queued || waits {
-                read.since_ms = now_ms;
+                read.wait_from(now_ms, out.last_id());
             }
-            if read.trouble.is_some() || now_ms >= read.since_ms + self.patience_ms {
+            let is_late = read.wait.waited_ms(now_ms) >= self.patience_ms;
+            if read.trouble.is_some() || read.is_disputed || is_late {
                 troubled.push(call);
             }
         }
@@ -380,14 +420,17 @@ impl Reads {
             }
             _ => read.has_failed_for(GRACE_MS, now_ms),
         };
-        if !blamed || read.disputed_at_ms.is_some() || !writes.are_promised_before(read.barrier) {
+        if !blamed || read.is_disputed || !writes.are_promised_before(read.barrier) {
             return None;
         }
         Some(request(&read.asked.question, trust.term()?, trust.floor()))
     }
 
     pub fn note_disputed(&mut self, call: CallId, now_ms: u64) {
-        self.all.modify(&call, |read| read.disputed_at_ms = Some(now_ms));
+        self.all.modify(&call, |read| {
+            read.wait = Wait::since(now_ms);
+            read.is_disputed = true;
+        });
     }
 
     /// Fails a troubled read whose time is up. `objection` is why the link to the edge is down.
@@ -407,118 +450,17 @@ impl Reads {
             }
             return;
         }
-        let is_out_of_time = match read.disputed_at_ms {
-            Some(at_ms) => now_ms >= at_ms + u64::from(rules.summons_ms) + self.patience_ms,
-            None => read.has_failed_for(self.patience_ms, now_ms),
+        let is_out_of_time = if read.is_disputed {
+            read.wait.waited_ms(now_ms) >= u64::from(rules.summons_ms) + self.patience_ms
+        } else {
+            read.has_failed_for(self.patience_ms, now_ms)
         };
         if is_out_of_time && !is_patient(&read.asked.question) {
             let error = match objection {
-                Some(error) if error.code == Code::Unsupported => error.clone(),
+                Some(error) if error.code != Code::Unauthorized => error.clone(),
                 _ => Error::new(Code::Unavailable, "the edge does not answer"),
             };
             self.fail(call, error, out);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::call::Cursor;
-    use crate::client::fixture::{PATIENCE_MS, checkpoint, failures, sent, term, trust};
-    use wedge_protocol::term::TermNumber;
-
-    const NO_WRITES: WriteProgress = WriteProgress { first_unanswered: None, is_obstructed: false };
-    const FLOWING: Flow = Flow { edge_is_up: true, is_held_back: false, writes: NO_WRITES };
-    const FOLLOW: Question = Question::Follow { from: 0, after: None, range: None };
-
-    /// Each is asked after one write.
-    fn asking(questions: impl IntoIterator<Item = Question>) -> Reads {
-        let mut reads = Reads::new(PATIENCE_MS);
-        for (call, question) in (0..).zip(questions) {
-            reads.push(call, question, 1000.0, 1, 0);
-        }
-        reads
-    }
-
-    fn send(reads: &mut Reads, writes: WriteProgress, out: &mut Outputs) -> usize {
-        reads.send(0, &trust(), writes, None, out);
-        sent::<ClientToEdge>(out).len()
-    }
-
-    fn expire(reads: &mut Reads, now_ms: u64) -> Vec<(CallId, Code)> {
-        let mut out = Outputs::default();
-        reads.expire(0, now_ms, &Rules::default(), None, &mut out);
-        failures(&mut out)
-    }
-
-    #[test]
-    fn a_read_waits_for_earlier_writes_and_a_watch_does_not() {
-        let mut reads = asking([Question::Block(0), FOLLOW]);
-        let mut out = Outputs::default();
-        let unanswered = |order| WriteProgress { first_unanswered: Some(order), ..NO_WRITES };
-        assert_eq!(send(&mut reads, unanswered(0), &mut out), 1);
-        assert!(reads.sent_as(0).is_none());
-        assert_eq!(send(&mut reads, unanswered(1), &mut out), 1);
-        reads.link_lost();
-        assert_eq!(send(&mut reads, NO_WRITES, &mut out), 2);
-    }
-
-    #[test]
-    fn only_the_reads_in_the_window_count_against_the_edge() {
-        let mut reads = asking(vec![Question::Block(0); WINDOW + 5]);
-        assert_eq!(send(&mut reads, NO_WRITES, &mut Outputs::default()), WINDOW);
-        assert!(reads.sweep(PATIENCE_MS - 1, FLOWING, Tip::default()).is_empty());
-        assert_eq!(reads.sweep(PATIENCE_MS, FLOWING, Tip::default()).len(), WINDOW);
-    }
-
-    #[test]
-    fn an_unanswered_read_is_disputed_once_and_fails_after_the_summons() {
-        let mut reads = asking([Question::Block(0)]);
-        assert!(reads.complaint(0, PATIENCE_MS, &trust(), NO_WRITES).is_some());
-        reads.note_disputed(0, PATIENCE_MS);
-        assert!(reads.complaint(0, PATIENCE_MS, &trust(), NO_WRITES).is_none());
-        let end_ms = 2 * PATIENCE_MS + u64::from(Rules::default().summons_ms);
-        assert_eq!(expire(&mut reads, end_ms - 1), []);
-        assert_eq!(expire(&mut reads, end_ms), [(0, Code::Unavailable)]);
-    }
-
-    #[test]
-    fn a_stale_answer_is_disputed_only_if_the_cloud_is_well_ahead() {
-        let (mut reads, mut trust) = (asking([Question::Block(0)]), trust());
-        reads.set_back(0, Setback::Stale { checkpoint_ms: 0 }, 0);
-        trust.take_checkpoint(&checkpoint(1, 0));
-        assert!(reads.complaint(0, GRACE_MS, &trust, NO_WRITES).is_none());
-        trust.take_checkpoint(&checkpoint(2, 0));
-        assert!(reads.complaint(0, GRACE_MS - 1, &trust, NO_WRITES).is_none());
-        assert!(reads.complaint(0, GRACE_MS, &trust, NO_WRITES).is_some());
-        assert_eq!(expire(&mut reads, STALE_MS), [(0, Code::Stale)]);
-    }
-
-    #[test]
-    fn a_watch_outlasts_a_suspension_but_not_a_conviction() {
-        let (mut reads, mut out) = (asking([Question::Block(0), FOLLOW]), Outputs::default());
-        for (call, code) in [(0, Code::EdgeSuspended), (1, Code::EdgeConvicted)] {
-            reads.fail_obstructed(&Error::new(code, "it is so"), &mut out);
-            assert_eq!(failures(&mut out), [(call, code)]);
-        }
-    }
-
-    #[test]
-    fn a_head_leaves_out_later_writes() {
-        let mut reads = asking([Question::Head]);
-        for (order, block) in [(0, 3), (1, 5), (2, 6)] {
-            reads.note_write(order, block);
-        }
-        assert_eq!(reads.asked(0).unwrap().ceiling, Some(5));
-    }
-
-    #[test]
-    fn a_watch_goes_back_to_where_a_new_term_starts() {
-        let after = Some(Cursor { term: TermNumber(1), tip: Tip { size: 9, ..Tip::default() } });
-        let question = Question::Follow { from: 0, after, range: None };
-        let first = |term: &Term| request(&question, term, Tip::default()).query.first_block();
-        assert_eq!(first(&term(1)), Some(9));
-        assert_eq!(first(&Term { first_block: 4, ..term(2).into_signed().body }), Some(4));
     }
 }

@@ -1,0 +1,135 @@
+//! The job that audits blocks before they are certified.
+
+use crate::proofs::replay_evidence;
+use crate::store::Store;
+use anyhow::Result;
+use std::collections::BTreeMap;
+use wedge_protocol::block::{Contents, Header, Placed, writes_tree};
+use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::search_tree::Leaf;
+use wedge_protocol::signing::{Scope, Signed};
+use wedge_protocol::term::Loss;
+use wedge_protocol::verdict::Evidence;
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::{Outline, Session};
+
+/// Beyond this many, the sessions that the store knows are forgotten.
+const MAX_SESSIONS: usize = 10_000;
+
+/// A delivered header, with what the edge says are its writes.
+pub struct Submitted {
+    pub header: Signed<Header>,
+    pub writes: Vec<Outline>,
+}
+
+/// A block that has passed. Only the audit makes one, and an audited partition certifies no other.
+pub struct Audited {
+    leaves: Vec<Leaf>,
+    /// Of each session that wrote in it.
+    last_writes: Vec<Placed>,
+}
+
+impl Audited {
+    pub fn into_parts(self) -> (Vec<Leaf>, Vec<Placed>) {
+        (self.leaves, self.last_writes)
+    }
+}
+
+pub enum Finding {
+    Passed(Audited),
+    /// It skips a session's write. That proves no lie, but certifying it would shut that write out.
+    Gap,
+    Lie(Box<Evidence>),
+    /// These are not the header's writes. That proves nothing.
+    WrongContents,
+}
+
+/// What goes from one job to the next, within a term.
+pub struct Memory {
+    verifier: Verifier,
+    /// Each session's last write, also in blocks that are not stored yet, or were refused for a gap.
+    sessions: BTreeMap<Session, Placed>,
+}
+
+impl Memory {
+    pub fn new(scope: &Scope) -> Self {
+        Self { verifier: Verifier::new(scope.clone()), sessions: BTreeMap::new() }
+    }
+}
+
+pub struct AuditJob {
+    /// Consecutive, from the first that has not been audited.
+    pub blocks: Vec<Submitted>,
+    pub memory: Box<Memory>,
+    /// The newest that is stored.
+    pub checkpoint: Option<Signed<Checkpoint>>,
+    pub lost: Vec<Loss>,
+    /// The store may lack the writes of blocks before this one, if they only added.
+    pub audited_from: u64,
+}
+
+/// One finding for each block, up to the first lie or wrong contents.
+pub struct Findings {
+    pub findings: Vec<Finding>,
+    pub memory: Box<Memory>,
+}
+
+impl AuditJob {
+    pub fn run(mut self, store: &dyn Store) -> Result<Findings> {
+        if self.memory.sessions.len() > MAX_SESSIONS {
+            let stored = self.checkpoint.as_ref().map_or(0, |it| it.body.log.count);
+            self.memory.sessions.retain(|_, last| last.block() >= stored);
+        }
+        let mut findings = Vec::new();
+        for block in std::mem::take(&mut self.blocks) {
+            findings.push(self.audit(store, block)?);
+            if matches!(findings.last(), Some(Finding::Lie(_) | Finding::WrongContents)) {
+                break;
+            }
+        }
+        Ok(Findings { findings, memory: self.memory })
+    }
+
+    fn audit(&mut self, store: &dyn Store, block: Submitted) -> Result<Finding> {
+        let Submitted { header, writes } = block;
+        let Ok(contents) = Contents::verify(&header.body, &writes) else {
+            return Ok(Finding::WrongContents);
+        };
+        let audit = contents.audit(&mut self.memory.verifier);
+        if audit.fault.is_some() {
+            return Ok(Finding::Lie(Box::new(Evidence::BadBlock { header, writes })));
+        }
+        let tree = writes_tree(&writes);
+        let mut last_writes = BTreeMap::new();
+        let mut has_gap = false;
+        for index in 0..writes.len() {
+            let later = Placed::prove(&header, &writes, &tree, index);
+            let write = &later.envelope.write.body;
+            let earlier = match self.memory.sessions.remove(&write.session) {
+                Some(earlier) => Some(earlier),
+                None => store.last_write(&write.session)?,
+            };
+            match earlier {
+                // The edge goes on from the session's last write that it has, which is not known.
+                Some(earlier) if Loss::covers(&self.lost, earlier.block()) => {}
+                Some(earlier) if later.replays(&earlier) => {
+                    let evidence =
+                        replay_evidence(store, self.checkpoint.as_ref(), earlier, later)?;
+                    return Ok(Finding::Lie(Box::new(evidence)));
+                }
+                Some(earlier) if earlier.block() < self.audited_from => {}
+                Some(earlier) => {
+                    has_gap |= write.sequence - 1 != earlier.envelope.write.body.sequence
+                }
+                None => has_gap |= write.sequence != 0 && self.audited_from == 0,
+            }
+            self.memory.sessions.insert(write.session, later.clone());
+            last_writes.insert(write.session, later);
+        }
+        if has_gap {
+            return Ok(Finding::Gap);
+        }
+        let last_writes = last_writes.into_values().collect();
+        Ok(Finding::Passed(Audited { leaves: audit.page.into_leaves(), last_writes }))
+    }
+}

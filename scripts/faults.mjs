@@ -1,0 +1,71 @@
+// Usage: node scripts/faults.mjs
+//
+// Plants known faults, one at a time, and expects the simulator to find each. A copy of the
+// workspace is built once, with a switch at each fault.
+import { spawnSync } from "node:child_process";
+import { cpSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { output, root, run } from "./setup/shell.mjs";
+
+const SEEDS = 400;
+const copy = join(root, "target/faults");
+
+/** In `file`, `text` becomes `planted`, where `ON` says whether the fault is. The failure must match `found`. */
+const FAULTS = {
+  // Stored writes are taken by the name of their tab, which is random.
+  "the offline order": {
+    file: "sdk-wasm/src/client/saved.rs",
+    text: "order.min(Order::MAX / 2);",
+    planted: "if ON { at as Order } else { order };",
+    found: /order: write \d+ has overtaken/,
+  },
+  // A block is certified before its audit.
+  "the voided write": {
+    file: "cloud-server/src/record.rs",
+    text: "blob(&Record { rules, certify, ",
+    planted: "blob(&Record { rules, certify: if ON { Certify::Digest } else { certify }, ",
+    found: /phase II: a certified write was made void/,
+  },
+  // Only a whole message shows that the edge is at work, so a long upload gets its link dropped.
+  "the dropped slow link": {
+    file: "sdk-wasm/src/client/mod.rs",
+    text: "if let Some(moved) = moved {",
+    planted: "if let Some(moved) = moved.filter(|_| message.is_some() || !ON) {",
+    found: /slow links failed call \d+: The edge does not answer writes/,
+  },
+};
+
+for (const path of String(output("git", ["ls-files"])).split("\n")) {
+  if (/\.(rs|toml|lock)$/.test(path)) cpSync(join(root, path), join(copy, path));
+}
+for (const [name, { file, text, planted }] of Object.entries(FAULTS)) {
+  const source = readFileSync(join(copy, file), "utf8");
+  if (!source.includes(text)) throw new Error(`${file} no longer has the place for ${name}`);
+  const on = `std::env::var("FAULT").is_ok_and(|fault| fault == "${name}")`;
+  writeFileSync(join(copy, file), source.replace(text, planted.replace("ON", on)));
+}
+run("cargo", ["build", "--locked", "--workspace", "--bin=wedge-sim"], {
+  cwd: copy,
+  env: { CARGO_TARGET_DIR: join(copy, "target") },
+});
+
+/** @param {string} name @param {RegExp} found */
+function firstFailure(name, found) {
+  for (let first = 0; first < SEEDS; first += 20) {
+    const options = { env: { FAULT: name }, encoding: /** @type {const} */ ("utf8") };
+    const { stdout, stderr } = spawnSync(
+      join(copy, "target/debug/wedge-sim"),
+      [`--first=${first}`, "--seeds=20"],
+      options,
+    );
+    const failure = `${stdout}${stderr}`.split("\n").find((line) => found.test(line));
+    if (failure) return failure;
+  }
+  return undefined;
+}
+
+for (const [name, { found }] of Object.entries(FAULTS)) {
+  const failure = firstFailure(name, found);
+  console.log(failure ? `found   ${name}: ${failure.slice(0, 160)}` : `MISSED  ${name}, in ${SEEDS} seeds`);
+  if (!failure) process.exitCode = 1;
+}

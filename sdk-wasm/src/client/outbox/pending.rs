@@ -1,0 +1,104 @@
+//! One write in the outbox.
+
+use super::numbering::Mark;
+use crate::call::CallId;
+use crate::client::saved::Unsigned;
+use wedge_protocol::block::Placed;
+use wedge_protocol::write::{Commitment, Operation, Write};
+
+/// The memory that a write, and each of its operations, takes beside its keys and values.
+const WRITE_OVERHEAD_BYTES: usize = 600;
+const OPERATION_OVERHEAD_BYTES: usize = 150;
+
+pub struct Pending {
+    /// Its key in storage.
+    pub key: String,
+    pub holder: Holder,
+    /// `None` if it is another client's, or its caller has been told of a failure.
+    pub call: Option<CallId>,
+    /// The app has seen it in the outbox, and is told how it leaves.
+    pub is_listed: bool,
+    /// As it was made. If it `waited`, its session and number only name its place in a run.
+    pub made: Unsigned,
+    pub waited: bool,
+    /// As it is sent. `None` until it is claimed.
+    pub numbered: Option<Write>,
+    /// Marks that start before this place in the run are outdated.
+    pub marks_from: u64,
+    pub commitments: Vec<Commitment>,
+    pub bytes: usize,
+    /// How often this client has sent it.
+    pub sends: u32,
+    /// This client has numbered it, and no other tab has lived since. So only `sends` were made.
+    pub is_unshared: bool,
+    pub late_reservations: u8,
+    pub promise: Option<Placed>,
+    pub unkept: Option<Unkept>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Holder {
+    /// This client made it.
+    Own,
+    /// This client took it over from one that is gone.
+    Heir,
+    /// A tab that still lives. This client may send it, and leaves its records alone.
+    Other,
+}
+
+/// The term of the write's promise has ended without it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unkept {
+    DisputeAt { at_ms: u64 },
+    Disputed,
+}
+
+pub fn memory_bytes(operations: &[Operation]) -> usize {
+    // The key is held twice, since the commitment has it too.
+    let each = |it: &Operation| OPERATION_OVERHEAD_BYTES + it.size_bytes() + it.key.len();
+    WRITE_OVERHEAD_BYTES + operations.iter().map(each).sum::<usize>()
+}
+
+impl Pending {
+    pub fn new(
+        key: String,
+        holder: Holder,
+        made: Unsigned,
+        waited: bool,
+        commitments: Vec<Commitment>,
+    ) -> Self {
+        Self {
+            key,
+            holder,
+            call: None,
+            is_listed: false,
+            numbered: (!waited).then(|| made.write.clone()),
+            bytes: memory_bytes(&made.operations),
+            made,
+            waited,
+            marks_from: 0,
+            commitments,
+            sends: 0,
+            is_unshared: holder == Holder::Own && !waited,
+            late_reservations: 0,
+            promise: None,
+            unkept: None,
+        }
+    }
+
+    pub fn is_under(&self, mark: &Mark) -> bool {
+        mark.covers(&self.made.write) && mark.first >= self.marks_from && self.promise.is_none()
+    }
+
+    pub fn claim(&mut self, mark: &Mark) {
+        self.numbered = Some(mark.number(&self.made.write));
+        self.marks_from = mark.first;
+    }
+
+    /// For a write that was never sent, in a session that has broken off.
+    pub fn unnumber(&mut self) {
+        self.numbered = None;
+        self.waited = true;
+        self.marks_from += 1;
+    }
+}

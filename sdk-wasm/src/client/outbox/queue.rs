@@ -1,0 +1,176 @@
+//! The device's writes, in the order of their calls.
+
+use super::pending::{Holder, Pending};
+use crate::client::output::Outputs;
+use crate::client::saved;
+use crate::error::Error;
+use crate::event::Event;
+use crate::sorted::{Sorted, SortedSet};
+use wedge_protocol::block::Placed;
+
+/// A write's place among all of the device's: the time of its call in microseconds, and then
+/// `TAB_BITS` bits that tell tabs apart. It rises even when the clock does not.
+pub type Order = u64;
+pub const TAB_BITS: u32 = 10;
+
+/// Of the operations that this client answers for.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counts {
+    /// Before Phase I.
+    pub unpromised: usize,
+    /// Between the phases.
+    pub promised: usize,
+}
+
+/// It keeps the counts true, and when a write leaves it clears storage and tells whoever waits.
+#[derive(Default)]
+pub struct Queue {
+    all: Sorted<Order, Pending>,
+    /// Those that this client is to send, since the term's edge has not promised them.
+    unanswered: SortedSet<Order>,
+    /// The highest so far.
+    last_order: Order,
+    /// The same, without other tabs' writes.
+    last_held_order: Order,
+    bytes: usize,
+    counts: Counts,
+}
+
+impl Queue {
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn last_order(&self) -> Order {
+        self.last_order
+    }
+
+    pub fn last_held_order(&self) -> Order {
+        self.last_held_order
+    }
+
+    pub fn get(&self, order: Order) -> Option<&Pending> {
+        self.all.get(&order)
+    }
+
+    /// Its holder and its promise are changed through the queue.
+    pub fn get_mut(&mut self, order: Order) -> Option<&mut Pending> {
+        self.all.get_mut(&order)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &(Order, Pending)> {
+        self.all.iter()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (Order, &mut Pending)> {
+        self.all.iter_mut()
+    }
+
+    pub fn select(&self, is_wanted: &dyn Fn(Order, &Pending) -> bool) -> Vec<Order> {
+        self.all.iter().filter(|(order, it)| is_wanted(*order, it)).map(|it| it.0).collect()
+    }
+
+    pub fn unanswered(&self) -> impl Iterator<Item = Order> {
+        self.unanswered.keys()
+    }
+
+    pub fn set_unanswered(&mut self, order: Order) {
+        self.unanswered.add(order);
+    }
+
+    pub fn is_unanswered(&self, order: Order) -> bool {
+        self.unanswered.contains(&order)
+    }
+
+    /// Leaves a write to the tab that holds it.
+    pub fn set_aside(&mut self, order: Order) {
+        self.unanswered.remove(&order);
+    }
+
+    /// Where the write with this key is, or else a free place for it.
+    pub fn place(&self, mut order: Order, key: &str) -> Order {
+        while self.all.get(&order).is_some_and(|other| other.key != key) {
+            order = order.wrapping_add(1);
+        }
+        order
+    }
+
+    pub fn insert(&mut self, order: Order, pending: Pending) {
+        self.last_order = self.last_order.max(order);
+        self.bytes += pending.bytes;
+        if let Some(count) = self.counts.of(&pending) {
+            *count += pending.commitments.len();
+            self.last_held_order = self.last_held_order.max(order);
+        }
+        self.all.insert(order, pending);
+    }
+
+    /// For a write whose tab has gone.
+    pub fn inherit(&mut self, order: Order) {
+        self.last_held_order = self.last_held_order.max(order);
+        self.recount(order, &mut |pending| pending.holder = Holder::Heir);
+    }
+
+    pub fn promise(&mut self, order: Order, placed: Placed) {
+        self.unanswered.remove(&order);
+        let mut placed = Some(placed);
+        self.recount(order, &mut |pending| pending.promise = placed.take());
+    }
+
+    fn recount(&mut self, order: Order, change: &mut dyn FnMut(&mut Pending)) {
+        let Some(pending) = self.all.get_mut(&order) else { return };
+        if let Some(count) = self.counts.of(pending) {
+            *count -= pending.commitments.len();
+        }
+        change(pending);
+        if let Some(count) = self.counts.of(pending) {
+            *count += pending.commitments.len();
+        }
+    }
+
+    /// `error` is why it will not be certified. Without one, it is.
+    pub fn remove(
+        &mut self,
+        order: Order,
+        error: Option<&Error>,
+        out: &mut Outputs,
+    ) -> Option<Pending> {
+        let pending = self.all.remove(&order)?;
+        self.unanswered.remove(&order);
+        self.bytes -= pending.bytes;
+        if let Some(count) = self.counts.of(&pending) {
+            *count -= pending.commitments.len();
+            saved::remove_write(pending.key.clone(), out);
+        }
+        if pending.is_listed {
+            out.emit(Event::Left { id: id_of(order), error: error.cloned() });
+        }
+        if let (Some(call), Some(error)) = (pending.call, error) {
+            out.fail(call, error.clone());
+        }
+        Some(pending)
+    }
+}
+
+impl Counts {
+    fn of(&mut self, pending: &Pending) -> Option<&mut usize> {
+        match (pending.holder, &pending.promise) {
+            (Holder::Other, _) => None,
+            (_, None) => Some(&mut self.unpromised),
+            (_, Some(_)) => Some(&mut self.promised),
+        }
+    }
+}
+
+/// How the app names a write. An order does not fit a JavaScript number.
+pub fn id_of(order: Order) -> String {
+    format!("{order:016x}")
+}
+
+pub fn order_of(id: &str) -> Option<Order> {
+    Order::from_str_radix(id, 16).ok()
+}

@@ -1,0 +1,56 @@
+//! What a refusal means for a write, and for those behind it.
+
+use super::pending::Pending;
+use super::queue::{Order, Queue};
+use super::sharing::Sharing;
+use crate::error::{Code, Error};
+use wedge_protocol::request::Refusal;
+use wedge_protocol::write::Session;
+
+/// After this many late reservations, a best-effort one becomes mandatory.
+pub const BEST_EFFORTS: u8 = 3;
+
+pub enum Meaning {
+    /// Its reservation was late.
+    Retry,
+    Delay,
+    /// The write leaves the outbox. Only the edge's word says that it was left out of the log.
+    End(Error),
+}
+
+/// `is_last` says that no write waits behind it, and `is_relied_on` that this term's edge has
+/// promised it.
+pub fn meaning(refusal: Refusal, pending: &Pending, is_last: bool, is_relied_on: bool) -> Meaning {
+    let is_fresh = pending.call.is_some() && pending.sends == 1 && !pending.waited;
+    let (code, cause) = match refusal {
+        Refusal::OutOfRange if pending.late_reservations < BEST_EFFORTS => return Meaning::Retry,
+        // An app that awaits each write is told to slow down.
+        Refusal::Backlog if is_fresh && is_last => {
+            (Code::Backlog, "the edge holds too much that the cloud has not merged")
+        }
+        Refusal::TooLarge if pending.promise.is_none() => {
+            (Code::TooLarge, "the edge refuses the write as too large")
+        }
+        Refusal::Invalid if pending.promise.is_none() => {
+            (Code::InvalidInput, "the edge refuses the write as invalid")
+        }
+        // An edge that promised it in this term is disputed, and its successor asked.
+        Refusal::OutOfSequence if !is_relied_on => {
+            (Code::Lost, "the log has a gap in this client's writes")
+        }
+        _ => return Meaning::Delay,
+    };
+    Meaning::End(Error::new(code, cause).in_doubt())
+}
+
+/// `session` has a gap at `refused`. Its later writes get a new session, if they are sure never to
+/// have been sent. The others cannot be signed again, or an edge could log both copies. Each is left
+/// to be promised or refused itself.
+pub fn break_off(session: Session, refused: Order, queue: &mut Queue, sharing: &Sharing) {
+    for (_, pending) in queue.iter_mut().filter(|(order, _)| *order > refused) {
+        let follows = pending.numbered.as_ref().is_some_and(|write| write.session == session);
+        if follows && pending.sends == 0 && sharing.is_unshared(pending) {
+            pending.unnumber();
+        }
+    }
+}

@@ -1,0 +1,285 @@
+//! Makes one outbox of what the device's tabs have each stored.
+
+use super::numbering::{Fate, Mark};
+use super::pending::{Holder, Pending, Unkept};
+use super::queue::{Order, Queue, TAB_BITS};
+use crate::client::output::Outputs;
+use crate::client::saved::{self, Found, SavedWrite};
+use crate::error::{Code, Error};
+use crate::event::Event;
+use crate::sorted::SortedSet;
+use wedge_protocol::block::{Header, Placed};
+use wedge_protocol::signing::{PublicKey, Verified};
+use wedge_protocol::term::Term;
+use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::{self, Write};
+
+/// A write that another tab has sent is left to that tab, unless it is this much older than what
+/// this one has to send. Otherwise two busy tabs would take turns, a round trip for each write.
+const CONCURRENT: Order = 1_000_000 << TAB_BITS;
+/// A mark outlives its writes, for the tabs that have not seen it yet.
+const SPARE_MARKS: usize = 32;
+const SPARE_MARK_MS: u64 = 10 * 60_000;
+
+/// [`take`](Self::take) what each look finds. Under the lock, [`claim`](Self::claim) and
+/// [`discard`](Self::discard) may follow.
+///
+/// Storage is not trusted: a write or a promise that fails its check is left out.
+pub struct Sharing {
+    client: PublicKey,
+    /// Oldest first.
+    marks: Vec<Mark>,
+    /// Other tabs' writes that this one is done with, and that they still store.
+    done: SortedSet<Order>,
+    /// Another tab lived at the last look.
+    has_company: bool,
+}
+
+/// What stored promises are checked against.
+pub struct Checks<'a> {
+    pub term: Option<&'a Term>,
+    pub verifier: &'a mut Verifier,
+    /// When to dispute a promise from an earlier term.
+    pub dispute_at_ms: u64,
+}
+
+/// A stored promise from this term, which is to be relied on.
+pub struct Promised {
+    pub order: Order,
+    pub header: Verified<Header>,
+}
+
+pub fn discarded() -> Error {
+    Error::new(Code::Discarded, "the write was discarded before it was sent")
+}
+
+impl Sharing {
+    pub fn new(client: PublicKey) -> Self {
+        Self { client, marks: Vec::new(), done: SortedSet::default(), has_company: false }
+    }
+
+    pub fn note_done(&mut self, order: Order) {
+        self.done.add(order);
+    }
+
+    /// Whether no other tab can have sent a write that this client has not.
+    pub fn is_unshared(&self, pending: &Pending) -> bool {
+        pending.is_unshared && !self.has_company
+    }
+
+    /// Storage cannot be read. What other tabs had waiting, they may have claimed since.
+    pub fn take_nothing(&mut self, queue: &mut Queue) {
+        self.note_company(true, queue);
+        for order in queue.select(&|_, it| it.holder == Holder::Other && it.numbered.is_none()) {
+            queue.set_aside(order);
+        }
+    }
+
+    fn note_company(&mut self, has_company: bool, queue: &mut Queue) {
+        if std::mem::replace(&mut self.has_company, has_company) && !has_company {
+            queue.iter_mut().for_each(|(_, pending)| pending.is_unshared = false);
+        }
+    }
+
+    pub fn take(
+        &mut self,
+        found: Found,
+        queue: &mut Queue,
+        checks: &mut Checks,
+        wall_ms: u64,
+        out: &mut Outputs,
+    ) -> Vec<Promised> {
+        self.note_company(found.has_company, queue);
+        for key in found.dead_signs {
+            saved::remove(key, out);
+        }
+        for mark in &found.marks {
+            if !self.marks.contains(mark) {
+                self.add_mark(*mark, queue, out);
+            }
+        }
+        let stored: Vec<Write> = found.others.iter().map(|it| it.unsigned.write.clone()).collect();
+        let mut promised = Vec::new();
+        for write in found.adopted {
+            promised.extend(self.adopt(write, Holder::Heir, queue, checks, out));
+        }
+        let mut present = SortedSet::default();
+        for write in found.others {
+            let order = queue.place(write.order, &write.key);
+            present.add(order);
+            if !self.done.contains(&order) {
+                promised.extend(self.adopt(write, Holder::Other, queue, checks, out));
+            }
+        }
+        self.done.retain(|order, _| present.contains(order));
+        let is_gone = |order, it: &Pending| it.holder == Holder::Other && !present.contains(&order);
+        for order in queue.select(&is_gone) {
+            let_go(order, queue, out);
+        }
+        take_on(queue, (wall_ms * 1000) << TAB_BITS);
+        if found.is_whole {
+            self.prune_marks(&stored, queue, wall_ms, out);
+        }
+        promised
+    }
+
+    pub fn adopt(
+        &mut self,
+        saved: SavedWrite,
+        holder: Holder,
+        queue: &mut Queue,
+        checks: &mut Checks,
+        out: &mut Outputs,
+    ) -> Option<Promised> {
+        let SavedWrite { key, order, waited, unsigned, promise } = saved;
+        let order = queue.place(order, &key);
+        if queue.get(order).is_none() {
+            let commitments = write::commit_to(&unsigned.operations);
+            if unsigned.write.session.client != self.client
+                || unsigned.write.operations != write::operations_root(&commitments)
+            {
+                return None;
+            }
+            queue.insert(order, Pending::new(key, holder, unsigned, waited, commitments));
+            for mark in &self.marks {
+                apply(mark, order, queue, out);
+            }
+        } else if holder == Holder::Heir {
+            queue.inherit(order);
+        }
+        let pending = queue.get(order)?;
+        let term_of = |promise: &Option<Placed>| promise.as_ref().map(|it| it.header.body.term);
+        if pending.promise.is_some() && term_of(&pending.promise) >= term_of(&promise) {
+            return None;
+        } else if holder == Holder::Heir || pending.waited {
+            queue.set_unanswered(order);
+        }
+        take_promise(order, promise?, queue, checks)
+    }
+
+    /// Numbers every write that waits.
+    pub fn claim(&mut self, queue: &mut Queue, wall_ms: u64, out: &mut Outputs) {
+        let mut claims: Vec<Mark> = Vec::new();
+        for order in queue.select(&|order, it| it.numbered.is_none() && queue.is_unanswered(order))
+        {
+            let Some(pending) = queue.get_mut(order) else { continue };
+            pending.is_unshared = true;
+            let made = &pending.made.write;
+            match claims.iter_mut().rev().find(|claim| claim.is_followed_by(made)) {
+                Some(claim) => claim.count += 1,
+                None => claims.push(Mark::of(made, Fate::Claimed, wall_ms)),
+            }
+        }
+        for claim in claims {
+            self.store_mark(claim, queue, out);
+        }
+    }
+
+    pub fn discard(
+        &mut self,
+        order: Order,
+        queue: &mut Queue,
+        wall_ms: u64,
+        out: &mut Outputs,
+    ) -> Result<(), Error> {
+        let Some(pending) = queue.get(order).filter(|it| it.numbered.is_none()) else {
+            let cause = "only a write that still waits to be sent can be discarded";
+            return Err(Error::new(Code::InvalidInput, cause).in_doubt());
+        };
+        if pending.holder == Holder::Other {
+            self.store_mark(Mark::of(&pending.made.write, Fate::Discarded, wall_ms), queue, out);
+        } else {
+            queue.remove(order, Some(&discarded()), out);
+            out.emit(Event::Flush);
+        }
+        Ok(())
+    }
+
+    fn store_mark(&mut self, mark: Mark, queue: &mut Queue, out: &mut Outputs) {
+        saved::save_mark(&mark, out);
+        out.emit(Event::Flush);
+        self.add_mark(mark, queue, out);
+    }
+
+    fn add_mark(&mut self, mark: Mark, queue: &mut Queue, out: &mut Outputs) {
+        self.marks.push(mark);
+        for order in queue.select(&|_, pending| pending.is_under(&mark)) {
+            apply(&mark, order, queue, out);
+        }
+    }
+
+    /// `stored` are the other tabs' writes.
+    fn prune_marks(&mut self, stored: &[Write], queue: &Queue, wall_ms: u64, out: &mut Outputs) {
+        let mut newer = self.marks.len();
+        self.marks.retain(|mark| {
+            newer -= 1;
+            let is_spare = newer < SPARE_MARKS && wall_ms.abs_diff(mark.time_ms) < SPARE_MARK_MS;
+            let is_kept = is_spare
+                || stored.iter().any(|made| mark.covers(made))
+                || queue.iter().any(|(_, pending)| mark.covers(&pending.made.write));
+            if !is_kept {
+                saved::remove_mark(mark, out);
+            }
+            is_kept
+        });
+    }
+}
+
+fn apply(mark: &Mark, order: Order, queue: &mut Queue, out: &mut Outputs) {
+    let Some(pending) = queue.get_mut(order).filter(|it| it.is_under(mark)) else { return };
+    match mark.fate {
+        Fate::Claimed => pending.claim(mark),
+        Fate::Discarded => _ = queue.remove(order, Some(&discarded()), out),
+    }
+}
+
+fn take_promise(
+    order: Order,
+    placed: Placed,
+    queue: &mut Queue,
+    checks: &mut Checks,
+) -> Option<Promised> {
+    let (pending, write) = (queue.get_mut(order)?, &placed.envelope.write.body);
+    let made = &pending.made.write;
+    let is_its_own =
+        (write.session.client, write.operations) == (made.session.client, made.operations);
+    if !is_its_own || placed.verify(checks.verifier).is_err() {
+        return None;
+    }
+    pending.numbered = Some(Write { range: made.range, ..write.clone() });
+    let header = checks.term.and_then(|term| checks.verifier.promise(term, &placed.header).ok());
+    if header.is_none() {
+        pending.unkept = Some(Unkept::DisputeAt { at_ms: checks.dispute_at_ms });
+    }
+    queue.promise(order, placed);
+    if header.is_none() {
+        queue.set_unanswered(order);
+    }
+    Some(Promised { order, header: header? })
+}
+
+/// Another tab's write has left storage. If the app has seen it, the edge is asked how it ended.
+fn let_go(order: Order, queue: &mut Queue, out: &mut Outputs) {
+    match queue.get(order) {
+        Some(Pending { is_listed: true, promise: Some(_), .. }) => {}
+        Some(Pending { is_listed: true, numbered: Some(_), .. }) => queue.set_unanswered(order),
+        _ => {
+            let cause = "another tab has finished or discarded the write";
+            queue.remove(order, Some(&Error::new(Code::Lost, cause).in_doubt()), out);
+        }
+    }
+}
+
+/// Has this client send the writes of other tabs that must come before those that it sends.
+fn take_on(queue: &mut Queue, now: Order) {
+    let has = |order: &Order, test: fn(&Pending) -> bool| queue.get(*order).is_some_and(test);
+    let first_own = queue.unanswered().find(|order| has(order, |it| it.holder == Holder::Own));
+    let must_follow: fn(&Pending) -> bool = |it| it.waited || it.holder == Holder::Heir;
+    let last_in_line = queue.unanswered().filter(|order| has(order, must_follow)).last();
+    let before = first_own.unwrap_or(now).saturating_sub(CONCURRENT).max(last_in_line.unwrap_or(0));
+    let is_ahead =
+        |order, it: &Pending| order < before && it.holder == Holder::Other && it.promise.is_none();
+    for order in queue.select(&is_ahead) {
+        queue.set_unanswered(order);
+    }
+}

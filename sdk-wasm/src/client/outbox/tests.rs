@@ -1,0 +1,339 @@
+use super::*;
+use crate::client::fixture::{
+    Block, PATIENCE_MS, client, events, put, scope, sent, term, verifier,
+};
+use crate::client::saved::Records;
+use std::collections::BTreeMap;
+
+/// Tabs that share a storage. Each has an owner's name, which is its number.
+#[derive(Default)]
+struct Device {
+    storage: BTreeMap<String, Vec<u8>>,
+    tabs: Vec<Option<Outbox>>,
+    out: Outputs,
+    /// All but those about storage.
+    events: Vec<Event>,
+    calls: CallId,
+    is_unreadable: bool,
+}
+
+impl Device {
+    fn with_calls(count: CallId) -> Self {
+        let mut device = Self::default();
+        device.open();
+        (0..count).for_each(|_| device.write(0, true));
+        device
+    }
+
+    fn open(&mut self) -> usize {
+        let tab = self.tabs.len();
+        let entropy = &mut Entropy::new([tab as u8; 32]);
+        let outbox = Outbox::new(client().key.public(), &tab.to_string(), PATIENCE_MS, entropy);
+        self.tabs.push(Some(outbox));
+        self.settle(tab);
+        tab
+    }
+
+    fn tab(&mut self, tab: usize) -> (&mut Outbox, &mut Outputs) {
+        (self.tabs[tab].as_mut().unwrap(), &mut self.out)
+    }
+
+    /// Its value is the number of the call.
+    fn write(&mut self, tab: usize, is_online: bool) {
+        let (id, mut operations) = (self.calls, put());
+        self.calls += 1;
+        operations[0].value.bytes = vec![id as u8].into();
+        let (outbox, out) = self.tab(tab);
+        outbox.push(Call { id, operations, reserve: None, time_us: id * 10 }, is_online, 0, out);
+        self.store();
+    }
+
+    /// Says whether a look was asked for.
+    fn store(&mut self) -> bool {
+        let mut looks = false;
+        for event in events(&mut self.out) {
+            match event {
+                Event::Store { key, value: Some(it) } => {
+                    _ = self.storage.insert(key, it.into_vec())
+                }
+                Event::Store { key, value: None } => _ = self.storage.remove(&key),
+                Event::Look { .. } => looks = true,
+                Event::Flush => {}
+                event => self.events.push(event),
+            }
+        }
+        looks
+    }
+
+    fn settle(&mut self, tab: usize) {
+        let (outbox, out) = self.tab(tab);
+        outbox.poll(0, out);
+        if !self.store() {
+            return;
+        }
+        let has_company = self.tabs.iter().flatten().count() > 1;
+        let mut records = Records { has_company, may_discard: true, ..Records::default() };
+        for (key, value) in self.storage.clone() {
+            match key.split('/').nth(1).unwrap().parse::<usize>() {
+                Ok(owner) if owner == tab => {}
+                Ok(owner) if self.tabs[owner].is_none() => records.adopted.push((key, value)),
+                _ => records.others.push((key, value)),
+            }
+        }
+        let (term, verifier) = (term(1), &mut verifier());
+        let look = Looked { term: Some(&term), verifier, can_send: true, now_ms: 0, wall_ms: 0 };
+        let found = (!self.is_unreadable).then(|| Found::of(records));
+        let (outbox, out) = self.tab(tab);
+        outbox.take_look(found, look, out);
+        outbox.unlocked(true, 0, out);
+        self.store();
+    }
+
+    /// What leaves until the tab waits for the edge: each write, with its call.
+    fn send(&mut self, tab: usize, now_ms: u64) -> Vec<(CallId, Write)> {
+        for _ in 0..3 {
+            self.settle(tab);
+            let (outbox, out) = self.tab(tab);
+            outbox.send(now_ms, &client().key, &mut verifier(), out);
+        }
+        let write = |message| match message {
+            ClientToEdge::Write { write, operations, .. } => {
+                (operations[0].value.bytes[0].into(), write.body)
+            }
+            _ => panic!("not a write"),
+        };
+        sent(&mut self.out).into_iter().map(write).collect()
+    }
+
+    fn order(&mut self, tab: usize, call: CallId) -> Order {
+        let is_it = |_, it: &Pending| it.made.operations[0].value.bytes[0] == call as u8;
+        self.tab(tab).0.queue.select(&is_it)[0]
+    }
+
+    fn promise(&mut self, tab: usize, (call, write): (CallId, Write)) -> Block {
+        let (order, block) = (self.order(tab, call), Block::of(0, write));
+        let (outbox, out) = self.tab(tab);
+        outbox.take_promise(order, &block.placed(), out);
+        self.store();
+        block
+    }
+
+    /// The edge promises all that it gets.
+    fn drain(&mut self, tab: usize) -> Vec<(CallId, Write)> {
+        self.tab(tab).0.look_again();
+        let mut all = Vec::new();
+        while let batch = self.send(tab, 0)
+            && !batch.is_empty()
+        {
+            all.extend(batch.clone());
+            batch.into_iter().for_each(|sent| _ = self.promise(tab, sent));
+        }
+        all
+    }
+
+    fn refuse(&mut self, call: CallId, refusal: Refusal) {
+        let order = self.order(0, call);
+        let (outbox, out) = self.tab(0);
+        outbox.take_refusal(order, refusal, false, 0, &mut Entropy::new([99; 32]), out);
+        self.store();
+    }
+
+    fn discard(&mut self, tab: usize, call: CallId) {
+        self.tab(tab).0.look_again();
+        self.settle(tab);
+        let id = queue::id_of(self.order(tab, call));
+        let (outbox, out) = self.tab(tab);
+        outbox.discard(100 + call, &id, out);
+        self.settle(tab);
+    }
+
+    /// Each call that failed, with whether it may have committed.
+    fn failures(&mut self) -> Vec<(CallId, Code, bool)> {
+        let failure = |event| match event {
+            Event::Failed { call, error } => Some((call, error.code, error.may_have_committed)),
+            _ => None,
+        };
+        self.events.drain(..).filter_map(failure).collect()
+    }
+}
+
+fn calls(sent: &[(CallId, Write)]) -> Vec<CallId> {
+    sent.iter().map(|it| it.0).collect()
+}
+
+#[test]
+fn a_write_stays_until_its_own_block_is_certified() {
+    let mut device = Device::with_calls(1);
+    let sent = device.send(0, 0).remove(0);
+    let (block, order) = (device.promise(0, sent), device.order(0, 0));
+    let letterhead = Letterhead { scope: &scope(), auditing: None };
+    for (block, stored) in [(Block::of(0, crate::client::fixture::write(7)), 2), (block, 0)] {
+        let (outbox, out) = device.tab(0);
+        outbox.finish(order, &block.proof(), &letterhead, out);
+        device.store();
+        assert_eq!(device.storage.len(), stored);
+    }
+    assert!(matches!(
+        device.events[..],
+        [Event::Promised { .. }, Event::Certified { call: 0, .. }]
+    ));
+}
+
+#[test]
+fn a_new_link_gets_the_unpromised_writes_and_a_new_term_gets_all() {
+    let mut device = Device::with_calls(3);
+    let first = device.send(0, 0).remove(0);
+    device.promise(0, first);
+    assert!(device.send(0, 0).is_empty());
+    device.tab(0).0.link_lost(&mut Outputs::default());
+    assert_eq!(calls(&device.send(0, 0)), [1, 2]);
+    device.tab(0).0.hold(0);
+    assert!(device.send(0, 0).is_empty());
+    device.tab(0).0.end_term(0);
+    assert_eq!(calls(&device.send(0, 0)), [0, 1, 2]);
+}
+
+#[test]
+fn waiting_writes_leave_in_call_order_whatever_tabs_and_reloads_came_between() {
+    let mut device = Device::with_calls(0);
+    for _ in 0..3 {
+        let tab = device.open();
+        device.write(tab, false);
+        device.write(0, false);
+        device.write(tab, false);
+        device.tabs[tab] = None;
+    }
+    assert_eq!(calls(&device.drain(0)), (0..9).collect::<Vec<_>>());
+}
+
+#[test]
+fn two_tabs_send_the_same_numbers_for_the_same_writes() {
+    let mut device = Device::with_calls(0);
+    device.open();
+    [0, 0, 1, 0].into_iter().for_each(|tab| device.write(tab, false));
+    let by_helper = device.drain(1);
+    device.storage.retain(|key, _| !key.ends_with('p'));
+    assert_eq!(device.drain(0), by_helper);
+}
+
+#[test]
+fn a_discarded_write_leaves_no_gap_and_a_sent_one_cannot_be_discarded() {
+    for discarder in [0, 1] {
+        let mut device = Device::with_calls(0);
+        device.open();
+        (0..3).for_each(|_| device.write(0, false));
+        device.discard(discarder, 1);
+        let sent = device.drain(0);
+        assert_eq!(calls(&sent), [0, 2]);
+        assert!(sent.iter().all(|(_, write)| write.sequence == 0));
+        device.discard(discarder, 2);
+        let expected = [(1, Code::Discarded, false), (102, Code::InvalidInput, true)];
+        assert_eq!(device.failures(), expected);
+    }
+}
+
+#[test]
+fn after_a_refusal_what_was_never_sent_gets_a_new_session() {
+    let mut device = Device::with_calls(2);
+    let session = device.send(0, 0)[0].1.session;
+    device.write(0, true);
+    device.refuse(0, Refusal::Invalid);
+    assert_eq!(calls(&device.send(0, 0)), [1]);
+    device.refuse(1, Refusal::OutOfSequence);
+    assert_eq!(device.failures(), [(0, Code::InvalidInput, true), (1, Code::Lost, true)]);
+    device.write(0, true);
+    let sent = device.drain(0);
+    assert_eq!(calls(&sent), [2, 3]);
+    assert!(sent.iter().all(|(_, write)| write.session != session && write.sequence == 0));
+}
+
+#[test]
+fn what_another_tab_may_have_sent_keeps_its_number() {
+    let mut device = Device::with_calls(0);
+    device.open();
+    device.write(0, true);
+    device.tab(0).0.look_again();
+    let session = device.send(0, 0)[0].1.session;
+    device.write(0, true);
+    device.refuse(0, Refusal::OutOfSequence);
+    assert_eq!(device.send(0, 0)[0].1.session, session);
+}
+
+#[test]
+fn while_storage_is_unreadable_a_tab_sends_only_its_own_and_discards_nothing() {
+    let mut device = Device::with_calls(0);
+    device.open();
+    [1, 0].into_iter().for_each(|tab| device.write(tab, false));
+    device.tab(0).0.look_again();
+    device.settle(0);
+    device.is_unreadable = true;
+    device.discard(0, 1);
+    assert_eq!(device.failures(), [(101, Code::Storage, true)]);
+    assert_eq!(calls(&device.drain(0)), [1]);
+    device.is_unreadable = false;
+    assert_eq!(calls(&device.drain(0)), [0]);
+}
+
+#[test]
+fn a_full_disk_or_a_read_only_token_only_delays_writes_and_blocks_no_read() {
+    let mut device = Device::with_calls(2);
+    assert!(device.tab(0).0.progress(true, 0).first_unanswered.is_some());
+    assert!(device.tab(0).0.progress(false, 0).first_unanswered.is_none());
+    device.send(0, 0);
+    device.refuse(0, Refusal::Storage);
+    assert!(device.tab(0).0.progress(true, 0).first_unanswered.is_none());
+    assert!(device.send(0, 0).is_empty() && device.failures().is_empty());
+    assert_eq!(calls(&device.send(0, 200)), [0]);
+}
+
+#[test]
+fn a_call_that_is_given_up_leaves_its_write() {
+    let mut device = Device::with_calls(1);
+    device.send(0, 0);
+    device.write(0, false);
+    for (callers, call) in [(Callers::OfSentWrites, 0), (Callers::All, 1)] {
+        let (outbox, out) = device.tab(0);
+        outbox.give_up_waiting(&Error::new(Code::Unauthorized, "expired"), callers, out);
+        device.store();
+        assert_eq!(device.failures(), [(call, Code::Unauthorized, true)]);
+    }
+    device.tabs[0] = None;
+    let next = device.open();
+    assert_eq!(calls(&device.drain(next)), [0, 1]);
+}
+
+#[test]
+fn late_reservations_make_a_best_effort_mandatory() {
+    let mut device = Device::with_calls(1);
+    let order = device.order(0, 0);
+    device.tab(0).0.queue.get_mut(order).unwrap().made.reserve = Some(Reserve::BestEffort);
+    for attempt in 0..=BEST_EFFORTS {
+        let (outbox, out) = device.tab(0);
+        outbox.send(0, &client().key, &mut verifier(), out);
+        outbox.take_reservation(5, &client().key, &mut verifier(), out);
+        let [ClientToEdge::Reserve { mandatory }, ClientToEdge::Write { write, .. }] =
+            &sent(out)[..]
+        else {
+            panic!("not a reservation and its write")
+        };
+        assert_eq!((*mandatory, write.body.range), (attempt == BEST_EFFORTS, Span::only(5)));
+        device.refuse(0, Refusal::OutOfRange);
+    }
+    assert_eq!(device.failures(), []);
+}
+
+#[test]
+fn an_unkept_promise_is_disputed_once_and_then_redeemed() {
+    let mut device = Device::with_calls(1);
+    let sent = device.send(0, 0).remove(0);
+    let (block, order) = (device.promise(0, sent), device.order(0, 0));
+    let (outbox, out) = device.tab(0);
+    outbox.end_term(0);
+    let mut unkept = |now_ms| outbox.take_unkept(now_ms, TermNumber(2));
+    assert_eq!(unkept(PATIENCE_MS - 1), None);
+    assert_eq!(unkept(PATIENCE_MS), Some(Dispute::Unkept(block.placed())));
+    assert_eq!(unkept(PATIENCE_MS), None);
+    let letterhead = Letterhead { scope: &scope(), auditing: None };
+    let redeemed = outbox.finish(order, &block.proof(), &letterhead, out);
+    assert_eq!(redeemed, Some(Dispute::Redeemed(block.placed())));
+}

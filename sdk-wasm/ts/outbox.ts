@@ -1,0 +1,22 @@
+// The app's view of the writes that have not reached Phase II.
+import type { Listed } from "./engine.js";
+import { toOptions } from "./input.js";
+import type { Session } from "./session.js";
+import type { OutboxEntry, WaitOptions } from "./types.js";
+
+export function listOutbox(session: Session): OutboxEntry[] {
+  const entries = (session.engine.outbox() as Listed[]).map((listed) => {
+    const fate = session.fateOf(listed.id);
+    const certified = async (options?: WaitOptions): Promise<void> => fate.wait(toOptions(options).signal);
+    const discard = (): Promise<void> =>
+      session.ask(
+        (engine, call) => engine.discard(call, listed.id),
+        () => {},
+        undefined,
+      );
+    // Not enumerable, so that an entry can be logged, cloned or posted as plain data.
+    return Object.defineProperties(listed, { certified: { value: certified }, discard: { value: discard } });
+  });
+  session.engine.tick();
+  return entries as OutboxEntry[];
+}

@@ -1,0 +1,412 @@
+//! Link version 2 for any machine: its messages go through a [`Channel`] on the links that agreed
+//! to that version, and pass unchanged on the others.
+
+use crate::machine::{Action, Event, Link, Machine, Now, Outbox};
+use crate::metrics::Report;
+use anyhow::Result;
+use std::collections::{BTreeMap, BTreeSet};
+use wedge_protocol::codec::decode;
+use wedge_protocol::handshake::{Denial, DenialCode, FRAMED_VERSION, Greeting};
+use wedge_protocol::link::{Arrival, Channel, Direction, Lane, MAX_FRAME_BYTES, TOO_LARGE, Wait};
+use wedge_protocol::wire::MAX_HANDSHAKE_BYTES;
+
+/// Of all the messages that have arrived in part, and again of all that wait to be transmitted.
+const PARTIAL_BYTES: usize = 96 << 20;
+const QUEUED_BYTES: usize = 192 << 20;
+/// A link that holds memory, and carries nothing for this long, is closed.
+const STALL_MS: u64 = 45_000;
+const SWEEP_MS: u64 = 1000;
+
+/// Drive it as any [`Machine`]. The one inside sees whole messages, and also hears how they are
+/// getting on: [`Event::Arriving`] and [`Event::Carries`].
+///
+/// Memory is charged only while a message is under way. Over either budget, the link that has got
+/// least far for what it holds is closed.
+pub struct Framed<M: Machine> {
+    machine: M,
+    links: BTreeMap<Link, Stage>,
+    /// The links that may have frames to transmit.
+    touched: BTreeSet<Link>,
+    held: Held,
+    next_sweep_ms: u64,
+    out: Outbox<M::Done>,
+}
+
+enum Stage {
+    /// The hello and the greeting, which names the version, have not both passed.
+    Greeting,
+    /// Version 2, until the login has passed.
+    Login,
+    Plain,
+    Framed(Box<Connection>),
+    /// The shell has yet to report it closed.
+    Closing,
+}
+
+struct Connection {
+    channel: Channel,
+    direction: Option<Direction>,
+    /// What [`Framed::held`] counts for it.
+    held: Held,
+    /// Since it began to hold memory, less what its bytes have earned.
+    wait: Wait,
+    /// When it last carried anything, or held nothing.
+    moved_at_ms: u64,
+    awaits_flush: bool,
+    /// The last [`Event::Carries`].
+    told_bytes: usize,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Held {
+    partial_bytes: usize,
+    queued_bytes: usize,
+}
+
+impl<M: Machine> Framed<M> {
+    pub fn new(machine: M) -> Self {
+        Self {
+            machine,
+            links: BTreeMap::new(),
+            touched: BTreeSet::new(),
+            held: Held::default(),
+            next_sweep_ms: 0,
+            out: Outbox::default(),
+        }
+    }
+
+    /// What the machine gets for a WebSocket message.
+    fn incoming(&mut self, link: Link, bytes: Vec<u8>, now: Now) -> Option<Event<M::Done>> {
+        let stage = self.links.get_mut(&link)?;
+        let Stage::Framed(connection) = stage else {
+            match stage {
+                Stage::Closing => return None,
+                Stage::Greeting if link.is_dialled() => *stage = after_greeting(&bytes),
+                Stage::Login if !link.is_dialled() => *stage = after_login(now),
+                _ => {}
+            }
+            return Some(Event::Message(link, bytes));
+        };
+        let frame_bytes = bytes.len();
+        self.touched.insert(link);
+        match connection.channel.receive(bytes, now.monotonic_ms) {
+            Ok(Arrival::Message(message)) => Some(Event::Message(link, message)),
+            Ok(Arrival::Piece(progress)) => {
+                connection.moved(frame_bytes, now);
+                Some(Event::Arriving(link, progress))
+            }
+            Ok(Arrival::Acknowledged(bytes)) => {
+                connection.moved(bytes, now);
+                connection.news_of_rate().map(|bytes| Event::Carries(link, bytes))
+            }
+            Err(fault) => {
+                let code =
+                    if fault == TOO_LARGE { DenialCode::TooLarge } else { DenialCode::Malformed };
+                self.close(link, Some(Denial::new(code, fault.reason())));
+                None
+            }
+        }
+    }
+
+    fn outgoing(&mut self, action: Action<M::Done>, now: Now) {
+        let (Action::Send(link, _)
+        | Action::Admit(link, _)
+        | Action::Sends(link, _)
+        | Action::Flush(link)
+        | Action::Close(link)) = action
+        else {
+            return self.out.push(action);
+        };
+        match (self.links.get_mut(&link), action) {
+            (Some(Stage::Closing), _) => {}
+            (Some(_), Action::Close(_)) => {
+                // A denial is urgent, so it leaves. What waits for the window does not.
+                self.transmit(link, now);
+                self.close(link, None);
+            }
+            (Some(Stage::Framed(connection)), action) => {
+                self.touched.insert(link);
+                self.out.actions.extend(connection.take(action));
+            }
+            (Some(stage @ Stage::Greeting), Action::Send(_, greeting)) if !link.is_dialled() => {
+                *stage = after_greeting(&greeting);
+                self.out.push(Action::Send(link, greeting));
+            }
+            (Some(stage @ Stage::Login), Action::Send(_, login)) if link.is_dialled() => {
+                *stage = after_login(now);
+                self.out.push(Action::Send(link, login));
+            }
+            (_, action) => self.out.push(action),
+        }
+    }
+
+    fn transmit(&mut self, link: Link, now: Now) {
+        let Some(Stage::Framed(connection)) = self.links.get_mut(&link) else { return };
+        while let Some(frame) = connection.channel.next_frame(now.monotonic_ms) {
+            self.out.push(Action::Send(link, frame));
+        }
+        // With one reply still under way, a small one has something to overtake.
+        let lanes = connection.direction.map_or(&[][..], Direction::reply_lanes);
+        if connection.awaits_flush && connection.channel.queued_messages(lanes) <= 1 {
+            connection.awaits_flush = false;
+            self.out.push(Action::Flush(link));
+        }
+        let held = Held {
+            partial_bytes: connection.channel.partial_bytes(),
+            queued_bytes: connection.channel.queued_bytes(),
+        };
+        if connection.held == Held::default() {
+            connection.wait = Wait::since(now.monotonic_ms);
+            connection.moved_at_ms = now.monotonic_ms;
+        }
+        self.held.replace(std::mem::replace(&mut connection.held, held), held);
+    }
+
+    fn close(&mut self, link: Link, denial: Option<Denial>) {
+        self.release(link);
+        self.links.insert(link, Stage::Closing);
+        if let Some(denial) = denial {
+            self.out.push(Action::Send(link, denial.to_bytes()));
+        }
+        self.out.push(Action::Close(link));
+    }
+
+    fn release(&mut self, link: Link) {
+        if let Some(Stage::Framed(connection)) = self.links.remove(&link) {
+            self.held.replace(connection.held, Held::default());
+        }
+    }
+
+    fn connections(&self) -> impl Iterator<Item = (Link, &Connection)> {
+        self.links.iter().filter_map(|(link, stage)| match stage {
+            Stage::Framed(connection) => Some((*link, &**connection)),
+            _ => None,
+        })
+    }
+
+    /// Closes accepted links until `bytes_of` all is within `budget`.
+    fn keep_within(&mut self, budget: usize, bytes_of: fn(Held) -> usize, now: Now) {
+        while bytes_of(self.held) > budget {
+            let holders = self
+                .connections()
+                .filter(|(link, connection)| !link.is_dialled() && bytes_of(connection.held) > 0);
+            let slowest = holders
+                .max_by_key(|(_, it)| (it.wait.waited_ms(now.monotonic_ms), bytes_of(it.held)));
+            let Some((link, _)) = slowest else { return };
+            let reason = "too many large messages at once";
+            self.close(link, Some(Denial::new(DenialCode::Unavailable, reason)));
+        }
+    }
+
+    fn close_stalled(&mut self, now: Now) {
+        let is_stalled = |it: &Connection| {
+            it.held != Held::default() && now.monotonic_ms > it.moved_at_ms + STALL_MS
+        };
+        let stalled: Vec<_> =
+            self.connections().filter(|it| is_stalled(it.1)).map(|it| it.0).collect();
+        for link in stalled {
+            self.close(link, None);
+        }
+    }
+}
+
+fn after_greeting(greeting: &[u8]) -> Stage {
+    match decode(greeting) {
+        Ok(Greeting::Challenge { version, .. }) if version >= FRAMED_VERSION => Stage::Login,
+        _ => Stage::Plain,
+    }
+}
+
+fn after_login(now: Now) -> Stage {
+    Stage::Framed(Box::new(Connection {
+        channel: Channel::new(MAX_HANDSHAKE_BYTES),
+        direction: None,
+        held: Held::default(),
+        wait: Wait::since(now.monotonic_ms),
+        moved_at_ms: now.monotonic_ms,
+        awaits_flush: false,
+        told_bytes: 0,
+    }))
+}
+
+impl Connection {
+    /// Returns what is left for the shell to do.
+    fn take<D>(&mut self, action: Action<D>) -> Option<Action<D>> {
+        match action {
+            Action::Send(_, message) => {
+                let lane = self.direction.map_or(Lane::Urgent, |it| it.lane(&message));
+                self.channel.send(lane, message);
+            }
+            Action::Admit(link, message_bytes) => {
+                self.channel.allow(message_bytes);
+                return Some(Action::Admit(link, MAX_FRAME_BYTES));
+            }
+            Action::Sends(_, direction) => self.direction = Some(direction),
+            Action::Flush(_) => self.awaits_flush = true,
+            other => return Some(other),
+        }
+        None
+    }
+
+    fn moved(&mut self, bytes: usize, now: Now) {
+        self.moved_at_ms = now.monotonic_ms;
+        self.wait.credit(bytes, now.monotonic_ms);
+    }
+
+    /// Only a change by half or more is news.
+    fn news_of_rate(&mut self) -> Option<usize> {
+        let bytes = self.channel.carried_bytes();
+        if 2 * bytes.abs_diff(self.told_bytes) < self.told_bytes {
+            return None;
+        }
+        self.told_bytes = bytes;
+        Some(bytes)
+    }
+}
+
+impl Held {
+    fn replace(&mut self, before: Self, after: Self) {
+        self.partial_bytes = self.partial_bytes - before.partial_bytes + after.partial_bytes;
+        self.queued_bytes = self.queued_bytes - before.queued_bytes + after.queued_bytes;
+    }
+}
+
+impl<M: Machine> Machine for Framed<M> {
+    type Done = M::Done;
+
+    fn handle(&mut self, now: Now, event: Event<M::Done>) -> Result<()> {
+        let event = match event {
+            Event::Opened(link) => {
+                self.links.insert(link, Stage::Greeting);
+                Some(event)
+            }
+            Event::Message(link, bytes) => self.incoming(link, bytes, now),
+            Event::Closed(link) => {
+                self.release(link);
+                Some(event)
+            }
+            event => Some(event),
+        };
+        event.map_or(Ok(()), |event| self.machine.handle(now, event))
+    }
+
+    fn poll(&mut self, now: Now) -> Result<Outbox<M::Done>> {
+        let inner = self.machine.poll(now)?;
+        self.out.wake_ms = inner.wake_ms;
+        for action in inner.actions {
+            self.outgoing(action, now);
+        }
+        for link in std::mem::take(&mut self.touched) {
+            self.transmit(link, now);
+        }
+        self.keep_within(PARTIAL_BYTES, |held| held.partial_bytes, now);
+        self.keep_within(QUEUED_BYTES, |held| held.queued_bytes, now);
+        if self.held != Held::default() && self.out.every(now, &mut self.next_sweep_ms, SWEEP_MS) {
+            self.close_stalled(now);
+        }
+        Ok(std::mem::take(&mut self.out))
+    }
+
+    fn report(&self) -> Report {
+        self.machine.report()
+    }
+
+    fn wind_down(&mut self) -> bool {
+        self.machine.wind_down()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use wedge_protocol::codec::encode;
+    use wedge_protocol::signing::Signature;
+
+    /// Greets with `version`, admits every login, and keeps what comes after.
+    struct Server {
+        version: u16,
+        seen: BTreeMap<Link, Vec<usize>>,
+        out: Outbox<()>,
+    }
+
+    impl Machine for Server {
+        type Done = ();
+
+        fn handle(&mut self, _: Now, event: Event<()>) -> Result<()> {
+            let Event::Message(link, message) = event else { return Ok(()) };
+            let seen = self.seen.entry(link).or_default();
+            seen.push(message.len());
+            if seen.len() == 1 {
+                let (version, signature) = (self.version, Signature([0; 64]));
+                self.out.send(link, &Greeting::Challenge { version, nonce: [0; 16], signature });
+            } else if seen.len() == 2 {
+                self.out.push(Action::Admit(link, 8 << 20));
+            }
+            Ok(())
+        }
+
+        fn poll(&mut self, _: Now) -> Result<Outbox<()>> {
+            Ok(std::mem::take(&mut self.out))
+        }
+
+        fn report(&self) -> Report {
+            Report::default()
+        }
+    }
+
+    fn server(version: u16) -> Framed<Server> {
+        Framed::new(Server { version, seen: BTreeMap::new(), out: Outbox::default() })
+    }
+
+    /// Returns the links that were closed.
+    fn give(server: &mut Framed<Server>, now_ms: u64, event: Event<()>) -> Vec<Link> {
+        let now = Now { monotonic_ms: now_ms, wall_ms: 0 };
+        server.handle(now, event).unwrap();
+        let closed = |action| if let Action::Close(link) = action { Some(link) } else { None };
+        server.poll(now).unwrap().actions.into_iter().filter_map(closed).collect()
+    }
+
+    fn log_in(server: &mut Framed<Server>, link: Link) {
+        give(server, 0, Event::Opened(link));
+        give(server, 0, Event::Message(link, vec![0]));
+        give(server, 0, Event::Message(link, vec![0]));
+    }
+
+    /// Sends `bytes` of a message of 5 MB, and returns the links that were closed meanwhile.
+    fn upload(server: &mut Framed<Server>, link: Link, bytes: usize, now_ms: u64) -> Vec<Link> {
+        log_in(server, link);
+        let mut peer = Channel::default();
+        peer.send(Lane::Urgent, vec![1; 5_000_000]);
+        let frames =
+            std::iter::from_fn(|| peer.next_frame(0)).take(bytes.div_ceil(MAX_FRAME_BYTES - 3));
+        frames.flat_map(|frame| give(server, now_ms, Event::Message(link, frame))).collect()
+    }
+
+    #[test]
+    fn a_finished_message_holds_nothing() {
+        let mut server = server(2);
+        assert_eq!(upload(&mut server, Link(1), 5_000_000, 0), []);
+        assert_eq!(server.machine.seen[&Link(1)], [1, 1, 5_000_000]);
+        assert!(server.held == Held::default());
+    }
+
+    #[test]
+    fn messages_that_are_never_finished_make_room_for_one_that_moves() {
+        let mut server = server(2);
+        for number in 0..25 {
+            assert_eq!(upload(&mut server, Link(number), 4_000_000, 0), []);
+        }
+        let closed = upload(&mut server, Link(99), 5_000_000, 2000);
+        assert!(!closed.is_empty() && !closed.contains(&Link(99)));
+        let stalled = give(&mut server, STALL_MS + 1, Event::Done(()));
+        assert_eq!(closed.len() + stalled.len(), 25);
+    }
+
+    #[test]
+    fn version_1_passes_unchanged() {
+        let mut server = server(1);
+        log_in(&mut server, Link(1));
+        give(&mut server, 0, Event::Message(Link(1), encode(&(0xf1u8, 5u64))));
+        assert_eq!(server.machine.seen[&Link(1)], [1, 1, 9]);
+    }
+}

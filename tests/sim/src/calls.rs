@@ -1,0 +1,156 @@
+//! The calls that apps make.
+
+use crate::World;
+use crate::history::Asked;
+use crate::writes::{Operation, Written, call_of};
+use anyhow::Result;
+use wedge_protocol::codec::{Bytes, decode};
+use wedge_protocol::request::KeyRange;
+use wedge_protocol::write::Kind;
+use wedge_sdk::call::{CallId, Edit, Question, Reserve};
+
+pub const HOT_KEYS: u32 = 6;
+const COLD_KEYS: u32 = 600;
+/// On slow links, this key gets values that take longer to cross than any deadline allows.
+const LARGE_KEY: &[u8] = b"large";
+const LARGE_BYTES: usize = 200_000;
+
+pub fn key(number: u32) -> Vec<u8> {
+    format!("k{number:03}").into_bytes()
+}
+
+impl World {
+    /// Makes one call, and plans the next.
+    pub fn act(&mut self, app: usize) -> Result<()> {
+        let pause_ms =
+            if self.rng.u8(..3) == 0 { self.rng.u64(..10) } else { self.rng.u64(..2000) };
+        self.in_this_tab(app, pause_ms, move |world| world.act(app));
+        let hot = key(self.rng.u32(..HOT_KEYS));
+        if self.healed {
+            return match self.history.has_written_since_healing(app) {
+                _ if self.apps[app].finished || !self.apps[app].is_idle() => Ok(()),
+                true => {
+                    self.ask(app, Question::Get { key: format!("last{app}").as_bytes().into() })
+                }
+                false => self.write(app, vec![(Kind::Put, format!("last{app}").into())], None),
+            };
+        }
+        match self.rng.u8(..23) {
+            20 if self.plan.is_slow() => self.write(app, vec![(Kind::Put, LARGE_KEY.into())], None),
+            21 if self.plan.is_slow() => self.ask(app, Question::Get { key: LARGE_KEY.into() }),
+            20.. => self.discard(app),
+            0..5 => self.write(app, vec![(Kind::Put, hot)], None),
+            5 => self.write(app, vec![(Kind::Delete, hot), (Kind::Add, Vec::new())], None),
+            6..8 => {
+                let reserve = [None, Some(Reserve::BestEffort), Some(Reserve::Mandatory)]
+                    [self.rng.usize(..3)];
+                self.write(app, vec![(Kind::Add, Vec::new())], reserve)
+            }
+            8..11 => {
+                let mut edit = || {
+                    (
+                        if self.rng.u8(..8) == 0 { Kind::Delete } else { Kind::Put },
+                        key(self.rng.u32(..COLD_KEYS)),
+                    )
+                };
+                let edits =
+                    std::iter::repeat_with(&mut edit).take(70).chain([(Kind::Put, hot)]).collect();
+                self.write(app, edits, None)
+            }
+            11..17 => self.ask(app, Question::Get { key: Bytes::from(hot) }),
+            17..19 => {
+                let range = KeyRange {
+                    from: Bytes::from(hot),
+                    until: Some(Bytes::from(key(self.rng.u32(..60)))),
+                };
+                self.ask(app, Question::Scan { range, limit: 16, pinned: None })
+            }
+            19 => {
+                let block = self.rng.u64(..12);
+                self.ask(app, Question::Block(block))
+            }
+        }
+    }
+
+    fn write(
+        &mut self,
+        app: usize,
+        edits: Vec<(Kind, Vec<u8>)>,
+        reserve: Option<Reserve>,
+    ) -> Result<()> {
+        let call = self.history.next_call();
+        let large_bytes = self.rng.usize(LARGE_BYTES / 10..LARGE_BYTES);
+        let operation = |(at, (kind, key)): (usize, (Kind, Vec<u8>))| {
+            let mut value = format!("SECRET {call} {at}").into_bytes();
+            match kind {
+                Kind::Delete => value.clear(),
+                _ if key == LARGE_KEY => value.resize(large_bytes, b'.'),
+                _ => {}
+            }
+            Operation { kind, key, value }
+        };
+        let operations: Vec<_> = edits.into_iter().enumerate().map(operation).collect();
+        let edits = operations
+            .iter()
+            .cloned()
+            .map(|Operation { kind, key, value }| Edit {
+                kind,
+                key: key.into(),
+                value: value.into(),
+            })
+            .collect();
+        let own = &self.apps[app];
+        let written = Written {
+            by: (app, own.life),
+            at_ms: self.now_ms,
+            was_offline: own.status.as_ref().is_some_and(|status| !status.edge_connected),
+            after_healing: self.healed,
+            operations,
+            ..Written::default()
+        };
+        self.history.writes.insert(call, written);
+        let time_us = self.device_time(app).wall_ms * 1000;
+        self.with_client(app, |client| client.write(call, edits, reserve, time_us))
+    }
+
+    /// Tries to discard any write that the outbox shows.
+    fn discard(&mut self, app: usize) -> Result<()> {
+        let mut listed = Vec::new();
+        self.with_client(app, |client| listed = client.list_outbox())?;
+        let Some(entry) = self.rng.choice(listed) else { return Ok(()) };
+        let call = self.history.next_call();
+        let write = entry.operations.iter().find_map(|it| call_of(it.value.as_ref()?));
+        self.history.discards.extend(write.map(|write| (call, (app, write))));
+        self.with_client(app, |client| client.discard(call, &entry.id))
+    }
+
+    pub fn ask(&mut self, app: usize, question: Question) -> Result<()> {
+        let (call, own): (CallId, _) = (self.history.next_call(), &self.apps[app]);
+        let asked = Asked {
+            app,
+            tab: own.life,
+            question: question.clone(),
+            at_ms: self.now_ms,
+            carried_bytes: own.carried_bytes,
+        };
+        self.history.reads.insert(call, asked);
+        let window_ms = self.plan.window_ms() as f64;
+        self.with_client(app, |client| client.read(call, question, window_ms))
+    }
+
+    pub fn continue_scan(
+        &mut self,
+        app: usize,
+        question: Question,
+        cursor: &[u8],
+        stop: Option<Vec<u8>>,
+    ) -> Result<()> {
+        if let (Question::Scan { range, limit, .. }, Some(stop)) = (question, stop) {
+            let range = KeyRange { from: Bytes::from(stop), ..range };
+            let next = Question::Scan { range, limit, pinned: Some(decode(cursor)?) };
+            let pause_ms = self.rng.u64(..1500);
+            self.in_this_tab(app, pause_ms, move |world| world.ask(app, next));
+        }
+        Ok(())
+    }
+}
