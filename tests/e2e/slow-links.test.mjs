@@ -89,15 +89,16 @@ describe("slow links", { concurrency: 5 }, () => {
   });
 
   test("a scan for one entry behind 20,000 deleted keys takes few round trips", TIMEOUT, async (t) => {
-    const { stack, db, merged } = await open(t);
+    const { stack, db } = await open(t);
+    // A merge into the last level would drop the tombstones.
+    stack.relays.edges.cut = true;
     await db.put("z", "last");
     for (const name of "ab") await db.batch(puts(10_000, (at) => ({ type: "delete", key: name + at })));
     const trips = async (options) => {
       const before = (await stack.edge.metrics()).reads_total;
-      assert.equal((await take(db.scan(options))).length, 1);
+      assert.equal((await take(db.scan({ ...options, maxStalenessMs: Infinity }))).length, 1);
       return (await stack.edge.metrics()).reads_total - before;
     };
-    await until("the merge", merged);
     const [limited, whole] = [await trips({ limit: 1 }), await trips({})];
     assert.ok(limited <= whole + 2 && limited < 50, `${limited} trips, and ${whole} with no limit`);
   });

@@ -54,6 +54,8 @@ pub struct Reads {
     sent: Sorted<Id, Sent>,
     /// Those that wait for a block. There are at most `WINDOW`.
     follows: SortedSet<CallId>,
+    /// Later parts of scans. Their state is fixed, and the edge keeps it only so long.
+    pinned: SortedSet<CallId>,
     heads: Sorted<CallId, Head>,
 }
 
@@ -125,6 +127,7 @@ impl Reads {
             ready: Sorted::default(),
             sent: Sorted::default(),
             follows: Sorted::default(),
+            pinned: Sorted::default(),
             heads: Sorted::default(),
         }
     }
@@ -174,6 +177,10 @@ impl Reads {
         match asked.question {
             Question::Follow { .. } => {
                 self.follows.add(call);
+                barrier = 0;
+            }
+            Question::Scan { pinned: Some(_), .. } => {
+                self.pinned.add(call);
                 barrier = 0;
             }
             Question::Head => {
@@ -238,11 +245,13 @@ impl Reads {
     fn sendable(&self, writes: WriteProgress) -> Vec<CallId> {
         let waiting = self.sent.values().filter(|sent| self.follows.contains(&sent.call)).count();
         let room = (WINDOW + waiting).saturating_sub(self.sent.len());
-        let prompt = self.ready.keys().filter(|call| !self.follows.contains(call));
+        let prompt =
+            self.ready.keys().filter(|it| !self.follows.contains(it) && !self.pinned.contains(it));
         let unblocked =
             prompt.take_while(|call| writes.are_promised_before(self.all[call].barrier));
         let follows = self.follows.keys().filter(|call| self.ready.contains(call));
-        unblocked.take(room).chain(follows).collect()
+        let pinned = self.pinned.keys().filter(|call| self.ready.contains(call));
+        pinned.chain(unblocked).take(room).chain(follows).collect()
     }
 
     /// Bytes have crossed the link to `peer`.
@@ -278,6 +287,7 @@ impl Reads {
         self.all.remove(&call);
         self.ready.remove(&call);
         self.follows.remove(&call);
+        self.pinned.remove(&call);
         self.heads.remove(&call);
     }
 

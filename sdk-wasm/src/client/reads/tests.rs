@@ -1,4 +1,5 @@
 use super::*;
+use crate::call::Cursor;
 use crate::client::fixture::{PATIENCE_MS, checkpoint, events, failures, sent, term, trust};
 use wedge_protocol::term::TermNumber;
 
@@ -130,4 +131,14 @@ fn bytes_of_its_reply_extend_a_reads_deadline_and_those_of_much_later_ones_do_no
             usize::from(is_late)
         );
     }
+}
+
+#[test]
+fn a_scan_goes_on_while_writes_wait() {
+    let pinned = Some(Cursor { term: TermNumber(1), tip: Tip::default() });
+    let part = Question::Scan { range: Default::default(), limit: 1, pinned };
+    let mut reads = asking([Question::Block(0), part]);
+    let writes = WriteProgress { first_unanswered: Some(0) };
+    assert_eq!(send(&mut reads, writes, &mut Outputs::default()), 1);
+    assert!(reads.sent_as(1).is_some());
 }
