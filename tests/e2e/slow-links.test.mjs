@@ -91,7 +91,7 @@ describe("slow links", { concurrency: 5 }, () => {
   test("a scan for one entry behind 20,000 deleted keys takes few round trips", TIMEOUT, async (t) => {
     const { stack, db } = await open(t);
     // A merge into the last level would drop the tombstones.
-    stack.relays.edges.cut = true;
+    stack.cutCloud(true);
     await db.put("z", "last");
     for (const name of "ab") await db.batch(puts(10_000, (at) => ({ type: "delete", key: name + at })));
     const trips = async (options) => {

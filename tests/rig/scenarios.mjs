@@ -31,6 +31,13 @@ function spoilLinks(t, stack) {
   defer(t, () => timers.forEach(clearTimeout));
 }
 
+/** Scenarios shorten the timeout to end sooner. On such a link, dialling again takes longer than that. */
+const patient = (wedgechain) => ({
+  ...wedgechain,
+  connect: (options) =>
+    wedgechain.connect({ ...options, certifyTimeoutMs: Math.max(5000, options.certifyTimeoutMs ?? 0) }),
+});
+
 /** In Node, scenarios that change globals must go one at a time. */
 export async function runScenarios(host, files, concurrency = 1, { slow = false } = {}) {
   const modules = await Promise.all(files.map((file) => import(`../scenarios/${file}.mjs`)));
@@ -47,7 +54,7 @@ export async function runScenarios(host, files, concurrency = 1, { slow = false 
           const stack = await startStack(t, { partitionFlags: quick ? QUICK : [], ...options });
           if (slow) spoilLinks(t, stack);
           const rig = async (control, ...args) => controls(stack)[control](...args);
-          if (host === "node") return play(scenario, sdk, stack.connection, rig);
+          if (host === "node") return play(scenario, slow ? patient(sdk) : sdk, stack.connection, rig);
           const page = await browser.open(site.url, (it) => it.exposeFunction("rig", rig));
           try {
             await page.evaluate(playInPage, files[at], name, stack.connection);

@@ -45,8 +45,11 @@ export const scenarios = {
     await fails((await other.put("k", "w")).certified(), "EDGE_CONVICTED");
   }),
   "swap-middle is convicted": convicted("swap-middle", async (db) => {
-    const writes = [await db.put("a", "1"), await db.put("b", "2"), await db.put("c", "3")];
-    await fails(writes[2].certified(), "EDGE_CONVICTED");
+    const write = async () => {
+      const writes = [await db.put("a", "1"), await db.put("b", "2"), await db.put("c", "3")];
+      await writes[2].certified();
+    };
+    await fails(write(), "EDGE_CONVICTED");
   }),
   "tamper-value is convicted": convicted("tamper-value", async (db) => {
     await db.put("k", "v");

@@ -3,7 +3,7 @@
 use super::{PartSize, View, origins};
 use crate::block::Block;
 use anyhow::Result;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use wedge_protocol::answer::{IndexProof, Support};
 use wedge_protocol::codec::Bytes;
 use wedge_protocol::request::{KeyRange, Query};
@@ -11,8 +11,9 @@ use wedge_protocol::search_tree::{Leaf, Pruned, Selection};
 
 /// About what a leaf adds to a proof, beside its key and value.
 const LEAF_BYTES: usize = 100;
-/// About what the envelope and paths behind an unmerged leaf add.
+/// About what the envelope and paths of an unmerged write add, and then each of its leaves.
 const ORIGIN_BYTES: usize = 1200;
+const PATH_BYTES: usize = 100;
 
 impl View {
     pub(super) fn get(&self, key: &[u8]) -> Result<IndexProof> {
@@ -39,13 +40,17 @@ impl View {
             first = self.first_keys(range, MAX_LEAVES + 1)?;
         }
         let (mut hits, mut values, mut bytes, mut stop) = (Vec::new(), Vec::new(), 0, None);
-        let mut live = 0;
+        let (mut live, mut writes) = (0, BTreeSet::new());
         for (key, (hit, versions)) in first {
             if live == limit || hits.len() == MAX_LEAVES || bytes > size.bytes() {
                 stop = Some(key);
                 break;
             }
-            bytes += versions * (LEAF_BYTES + 2 * key.len()) + hit.1.map_or(0, |_| ORIGIN_BYTES);
+            bytes += versions * (LEAF_BYTES + 2 * key.len());
+            if hit.1.is_some() {
+                let is_new = writes.insert((hit.0.position.block, hit.0.position.write));
+                bytes += if is_new { ORIGIN_BYTES } else { PATH_BYTES };
+            }
             for value in self.support(&[(hit.0.clone(), None)])?.values {
                 bytes += value.bytes.len();
                 values.push(value);

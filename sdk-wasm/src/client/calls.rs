@@ -367,7 +367,7 @@ impl Client {
         let writes = self.write_progress();
         let flow =
             Flow { edge_is_up: self.links.edge.is_up(), is_held_back: self.relied.is_full() };
-        let lapse = self.enrolment.lapse(self.clock.likely_cloud_ms());
+        let lapse = self.enrolment.lapse(self.clock.cloud_ms());
         for call in self.reads.sweep(now_ms, flow, self.trust.floor(), &mut self.out) {
             if self.links.cloud.is_up()
                 && lapse.is_none()
@@ -427,8 +427,7 @@ impl Client {
             return Some(Obstacle { is_passing: error.code == Code::EdgeSuspended, error });
         }
         let error = self.enrolment.exclusion()?.clone();
-        let is_passing =
-            self.enrolment.may_recover(self.clock.awake_ms(), self.clock.likely_cloud_ms());
+        let is_passing = self.enrolment.may_recover(self.clock.awake_ms(), self.clock.cloud_ms());
         Some(Obstacle { error, is_passing })
     }
 

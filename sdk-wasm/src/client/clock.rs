@@ -103,11 +103,6 @@ impl Clock {
         self.awake_ms
     }
 
-    /// For what needs no proof, such as whether a certificate has run out.
-    pub fn likely_cloud_ms(&self) -> u64 {
-        self.cloud_ms().unwrap_or(self.last.wall_ms)
-    }
-
     pub fn wall_ms(&self) -> u64 {
         self.last.wall_ms
     }

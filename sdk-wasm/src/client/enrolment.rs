@@ -92,16 +92,18 @@ impl Enrolment {
     }
 
     /// Why the app gives no token, once the certificate has run out for want of one.
-    pub fn lapse(&self, cloud_ms: u64) -> Option<&Error> {
+    pub fn lapse(&self, cloud_ms: Option<u64>) -> Option<&Error> {
         self.token_error.as_ref().filter(|_| !self.accepted && self.has_run_out(cloud_ms))
     }
 
-    fn has_run_out(&self, cloud_ms: u64) -> bool {
-        self.certificate.as_ref().is_some_and(|it| cloud_ms + SKEW_MS >= it.body.expires_ms)
+    /// Without the cloud's time it is taken to have, since the device's clock may be far off.
+    fn has_run_out(&self, cloud_ms: Option<u64>) -> bool {
+        let is_past = |expires_ms| cloud_ms.is_none_or(|now_ms| now_ms + SKEW_MS >= expires_ms);
+        self.certificate.as_ref().is_some_and(|it| is_past(it.body.expires_ms))
     }
 
     /// Whether an exclusion comes from a certificate's running out, so that a token may soon end it.
-    pub fn may_recover(&self, now_ms: u64, cloud_ms: u64) -> bool {
+    pub fn may_recover(&self, now_ms: u64, cloud_ms: Option<u64>) -> bool {
         self.doubted_at_ms.is_some_and(|at_ms| now_ms < at_ms + RECOVERY_MS)
             && self.has_run_out(cloud_ms)
     }
@@ -290,8 +292,8 @@ mod tests {
             enrolment.refused(Peer::Cloud, &Error::new(Code::Unauthorized, "expired"), 0);
             assert_eq!(enrolment.exclusion().is_some(), is_excluded);
         }
-        assert!(enrolment.may_recover(0, EXPIRES_MS));
-        assert!(!enrolment.may_recover(0, 0) && !enrolment.may_recover(RECOVERY_MS, EXPIRES_MS));
+        assert!(enrolment.may_recover(0, Some(EXPIRES_MS)) && enrolment.may_recover(0, None));
+        assert!(!enrolment.may_recover(0, Some(0)) && !enrolment.may_recover(RECOVERY_MS, None));
     }
 
     #[test]

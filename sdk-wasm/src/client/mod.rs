@@ -442,7 +442,7 @@ impl Client {
         let learnt = self.learnt();
         let exclusion = self.enrolment.exclusion();
         let state = status::state(learnt.condition, exclusion.is_some(), &self.links);
-        let trouble = exclusion.or(self.enrolment.lapse(self.clock.likely_cloud_ms()));
+        let trouble = exclusion.or(self.enrolment.lapse(self.clock.cloud_ms()));
         let facts = status::Facts {
             state,
             cause: status::cause(

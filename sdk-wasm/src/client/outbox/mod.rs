@@ -350,7 +350,7 @@ impl Outbox {
             match reserve {
                 None => self.send_one(order, Span::ALL, key, verifier, out),
                 Some(reserve) => {
-                    self.window.reserve(order);
+                    self.window.reserve(order, out.last_id());
                     let mandatory = reserve == Reserve::Mandatory;
                     out.send(Peer::Edge, &ClientToEdge::Reserve { mandatory });
                 }

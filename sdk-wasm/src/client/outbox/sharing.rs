@@ -14,8 +14,8 @@ use wedge_protocol::term::Term;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{self, Write};
 
-/// A write that another tab has sent is left to that tab, unless it is this much older than what
-/// this one has to send. Otherwise two busy tabs would take turns, a round trip for each write.
+/// A write that another tab has sent is left to that tab until it is this old. Otherwise two busy
+/// tabs would take turns, a round trip for each write.
 const CONCURRENT: Order = 1_000_000 << TAB_BITS;
 /// A mark outlives its writes, for the tabs that have not seen it yet.
 const SPARE_MARKS: usize = 32;
@@ -272,11 +272,9 @@ fn let_go(order: Order, queue: &mut Queue, out: &mut Outputs) {
 
 /// Has this client send the writes of other tabs that must come before those that it sends.
 fn take_on(queue: &mut Queue, now: Order) {
-    let has = |order: &Order, test: fn(&Pending) -> bool| queue.get(*order).is_some_and(test);
-    let first_own = queue.unanswered().find(|order| has(order, |it| it.holder == Holder::Own));
-    let must_follow: fn(&Pending) -> bool = |it| it.waited || it.holder == Holder::Heir;
-    let last_in_line = queue.unanswered().filter(|order| has(order, must_follow)).last();
-    let before = first_own.unwrap_or(now).saturating_sub(CONCURRENT).max(last_in_line.unwrap_or(0));
+    let must_follow = |it: &Pending| it.waited || it.holder == Holder::Heir;
+    let in_line = queue.unanswered().filter(|order| queue.get(*order).is_some_and(must_follow));
+    let before = now.saturating_sub(CONCURRENT).max(in_line.last().unwrap_or(0));
     let is_ahead =
         |order, it: &Pending| order < before && it.holder == Holder::Other && it.promise.is_none();
     for order in queue.select(&is_ahead) {

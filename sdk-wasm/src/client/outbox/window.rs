@@ -16,6 +16,8 @@ const MAX_BYTES: usize = 4 << 20;
 pub struct Window {
     sent: Sorted<Order, InFlight>,
     reserving: Option<Order>,
+    /// The client's last message before it asked for that reservation.
+    reserved_after: Id,
 }
 
 pub struct InFlight {
@@ -45,8 +47,10 @@ impl Window {
         self.sent.contains(&order)
     }
 
+    /// Where the oldest reply that is owed comes among the client's messages.
     pub fn first_id(&self) -> Option<Id> {
-        self.sent.values().next().map(|sent| sent.id)
+        let first = self.sent.values().next().map(|sent| sent.id);
+        first.or(self.reserving.map(|_| self.reserved_after))
     }
 
     pub fn find(&self, id: Id) -> Option<(Order, &Write)> {
@@ -61,7 +65,8 @@ impl Window {
         self.sent.remove(&order);
     }
 
-    pub fn reserve(&mut self, order: Order) {
+    pub fn reserve(&mut self, order: Order, after: Id) {
+        self.reserved_after = after;
         self.reserving = Some(order);
     }
 
@@ -96,10 +101,17 @@ mod tests {
         assert!(!holding(2, MAX_BYTES / 2).takes(&session));
         let mut window = holding(MAX_WRITES - 1, 1);
         assert!(window.takes(&session));
-        window.reserve(40);
+        window.reserve(40, 0);
         assert!(!window.takes(&session));
         window.rewind_to(3);
         assert!(window.takes(&session) && window.contains(2) && !window.contains(3));
+    }
+
+    #[test]
+    fn a_reservation_is_owed_as_a_promise_is() {
+        let mut window = holding(0, 1);
+        window.reserve(0, 7);
+        assert_eq!(window.first_id(), Some(7));
     }
 
     #[test]

@@ -7,8 +7,9 @@ use wedge_protocol::link::Wait;
 use wedge_protocol::request::Refusal;
 use wedge_protocol::wire::Id;
 
-/// On a slow link, a request may leave behind this much of a write.
-const UPLOAD_AHEAD_BYTES: usize = 128 << 10;
+/// A request queues behind writes, and so do the acknowledgements that its answer needs. This much
+/// of them counts against no read: it is what may be in flight at once.
+const UPLOAD_AHEAD_BYTES: usize = 8 << 20;
 /// So much of a transfer counts as an answer's age, as any round trip does.
 const TRIP_MS: u64 = 1000;
 
