@@ -34,8 +34,10 @@ function spoilLinks(t, stack) {
 /** Scenarios shorten the timeout to end sooner. On such a link, dialling again takes longer than that. */
 const patient = (wedgechain) => ({
   ...wedgechain,
-  connect: (options) =>
-    wedgechain.connect({ ...options, certifyTimeoutMs: Math.max(5000, options.certifyTimeoutMs ?? 0) }),
+  connect(options) {
+    const isShort = options?.certifyTimeoutMs > 0 && options.certifyTimeoutMs < 5000;
+    return wedgechain.connect(isShort ? { ...options, certifyTimeoutMs: 5000 } : options);
+  },
 });
 
 /** In Node, scenarios that change globals must go one at a time. */
