@@ -31,11 +31,11 @@ export function startLevels(clients: Client[], flow: Flow): void {
     if (into > 0)
       setText(
         "merges",
-        `Last merge: into level ${into}, with ${counted(mergedBlocks, "block")} merged so far. The cloud audits each merge, and signs the new roots.`,
+        `Last merge: into level ${into}, with ${counted(mergedBlocks, "block")} merged so far. The cloud repeats each merge, and signs the new roots.`,
       );
     before = levelLeaves;
   };
-  setText("merges", "A full level merges into the next. The cloud audits each merge, and signs the new roots.");
+  setText("merges", "A full level merges into the next. The cloud repeats each merge, and signs the new roots.");
   setInterval(draw, 250);
   draw();
 }

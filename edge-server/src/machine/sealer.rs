@@ -84,12 +84,6 @@ pub struct Sealed {
     pub replies: Vec<SignedReply>,
 }
 
-/// What was queued behind a block that could not be stored.
-pub struct Abandoned {
-    pub refusals: Vec<SignedReply>,
-    pub resent: Vec<Resent>,
-}
-
 impl Sealer {
     /// Writes are refused below `min_free_bytes` of free disk.
     pub fn new(
@@ -207,19 +201,20 @@ impl Sealer {
         self.resent.extract_if(.., is_logged).collect()
     }
 
-    /// Refuses what is queued, since it counted on the block that failed for its numbers.
-    pub fn abandon(&mut self, term: TermNumber) -> Abandoned {
-        let mut refusals = Vec::new();
+    /// Refuses what is queued, since it counted on the block that failed for its numbers. So too
+    /// the resent writes that wait, whose first copies may now be nowhere.
+    pub fn abandon(&mut self, term: TermNumber) -> Vec<SignedReply> {
+        let mut waiting = Vec::new();
         while let Some(Batched { draft, writers }) = self.batches.pop() {
-            for (caller, outline) in writers.into_iter().zip(draft.outlines) {
-                let write = &outline.envelope.write.body;
-                let refusal = Err(Refusal::Storage);
-                refusals.push(SignedReply::to_write(&self.identity, term, caller, write, refusal));
-            }
+            waiting.extend(writers.into_iter().zip(draft.outlines));
         }
-        let resent = std::mem::take(&mut self.resent);
+        waiting.extend(self.resent.drain(..).map(|resent| (resent.caller, *resent.outline)));
         self.clear();
-        Abandoned { refusals, resent }
+        let refuse = |(caller, outline): (Caller, Outline)| {
+            let write = &outline.envelope.write.body;
+            SignedReply::to_write(&self.identity, term, caller, write, Err(Refusal::Storage))
+        };
+        waiting.into_iter().map(refuse).collect()
     }
 
     /// Forgets all but a job that is out.
@@ -391,13 +386,15 @@ mod tests {
         admit(sealer, &partition, partition.put(0, "a")).unwrap();
         let job = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap();
         admit(sealer, &partition, partition.put(1, "b")).unwrap();
+        admit(sealer, &partition, partition.put(0, "a")).unwrap();
         partition.disk.fill();
         let sealed = job.run().unwrap();
         sealer.finish();
         assert!(matches!(sealed.appended, Appended::NoRoom(_)));
         assert_eq!(promised_block(&sealed.replies[0]), Err(Refusal::Storage));
-        let abandoned = sealer.abandon(partition.term.number);
-        assert_eq!(promised_block(&abandoned.refusals[0]), Err(Refusal::Storage));
+        let queued_and_resent = sealer.abandon(partition.term.number);
+        let replies: Vec<_> = queued_and_resent.iter().map(promised_block).collect();
+        assert_eq!(replies, [Err(Refusal::Storage); 2]);
         admit(sealer, &partition, partition.put(0, "a")).unwrap();
         assert!(sealer.has_writes());
     }

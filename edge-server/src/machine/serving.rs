@@ -100,22 +100,20 @@ impl Edge {
         if self.served.view().is_none() {
             return;
         }
-        let resent = match sealed.appended {
+        match sealed.appended {
             Appended::Stored => {
                 self.counts.sealed(&sealed.block, self.clock.now_ms());
                 self.served.extend(sealed.block);
                 self.reader.wake(self.served.size());
-                self.sealer.take_resent(self.log.tip().size)
+                for write in self.sealer.take_resent(self.log.tip().size) {
+                    self.reader.take_resent(write);
+                }
             }
             Appended::NoRoom(error) => {
                 tracing::error!(%error, "cannot write to the log");
-                let abandoned = self.sealer.abandon(self.assigned.term_number());
-                self.send_replies(abandoned.refusals);
-                abandoned.resent
+                let refusals = self.sealer.abandon(self.assigned.term_number());
+                self.send_replies(refusals);
             }
-        };
-        for write in resent {
-            self.reader.take_resent(write);
         }
     }
 

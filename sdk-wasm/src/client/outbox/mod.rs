@@ -1,6 +1,7 @@
 //! Writes, from the call until Phase II: each is sent until it is promised, and applied once.
 
 mod delays;
+mod discards;
 mod looks;
 mod numbering;
 mod pending;
@@ -25,11 +26,12 @@ use crate::call::{CallId, Edit, Reserve};
 use crate::error::{Code, Error};
 use crate::event::{Event, Item, Listed};
 use delays::Delays;
+use discards::Discards;
 use looks::{Look, Looks};
 use numbering::Numbering;
 use pending::{Holder, Pending, Unkept, memory_bytes};
 use queue::{Queue, TAB_BITS};
-use refusals::{BEST_EFFORTS, Meaning};
+use refusals::{BEST_EFFORTS, Meaning, Situation};
 use sharing::{Checks, Sharing};
 use turns::Turns;
 use wedge_protocol::block::Placed;
@@ -47,8 +49,6 @@ use window::{InFlight, Window};
 
 /// Of all the device's writes that are not certified yet.
 const QUEUE_BYTES: usize = 64 << 20;
-/// More than the queue can hold.
-const MAX_DISCARDS: usize = 100_000;
 
 /// [`push`](Self::push) each write, call [`send`](Self::send) while the edge takes writes, and
 /// [`poll`](Self::poll) after each step. Bring it what each look finds, each checked reply, and then
@@ -73,10 +73,7 @@ pub struct Outbox {
     turns: Turns,
     /// A write that left at once is not flushed to the disk unless its link is lost.
     has_unflushed: bool,
-    /// They wait for the lock.
-    discards: Vec<(CallId, Order)>,
-    /// They wait for the save.
-    discarded: Vec<CallId>,
+    discards: Discards,
 }
 
 /// A call that writes.
@@ -116,8 +113,9 @@ pub enum Callers {
     OfSentWrites,
 }
 
-fn undiscarded() -> Error {
-    Error::new(Code::Storage, "storage has failed, so the write may still be sent").in_doubt()
+fn next_unsent<'a>(queue: &'a Queue, window: &Window) -> Option<(Order, &'a Pending)> {
+    let order = queue.unanswered().find(|it| !window.contains(*it))?;
+    Some((order, queue.get(order)?))
 }
 
 pub fn salted(edits: Vec<Edit>, entropy: &mut Entropy) -> Vec<Operation> {
@@ -144,8 +142,7 @@ impl Outbox {
             sharing: Sharing::new(client),
             turns: Turns::default(),
             has_unflushed: false,
-            discards: Vec::new(),
-            discarded: Vec::new(),
+            discards: Discards::default(),
         }
     }
 
@@ -244,7 +241,7 @@ impl Outbox {
         if self.queue.counts().unpromised > 0 {
             self.looks.keep_in_touch(now_ms);
         }
-        if !self.discards.is_empty() {
+        if self.discards.needs_lock() {
             self.looks.want(Look::Locked);
         }
         self.looks.poll(out);
@@ -270,33 +267,23 @@ impl Outbox {
             None => self.sharing.take_nothing(&mut self.queue),
         }
         if kind == Look::Locked {
-            for (call, order) in std::mem::take(&mut self.discards) {
-                if !may_discard {
-                    out.fail(call, undiscarded());
-                    continue;
-                }
-                match self.sharing.discard(order, &mut self.queue, wall_ms, out) {
-                    Ok(()) => self.discarded.push(call),
-                    Err(error) => out.fail(call, error),
-                }
-            }
-            if can_send && self.next_unsent().is_some_and(|(_, next)| next.numbered.is_none()) {
+            self.discards.carry_out(may_discard, out, |order, out| {
+                self.sharing.discard(order, &mut self.queue, wall_ms, out)
+            });
+            let next = next_unsent(&self.queue, &self.window);
+            if can_send && next.is_some_and(|(_, next)| next.numbered.is_none()) {
                 self.sharing.claim(&mut self.queue, wall_ms, out);
             }
         }
+        // Another tab may have finished a write that this one has sent too.
+        self.window.retain(|order| self.queue.get(order).is_some());
         promised
     }
 
     /// What a locked look led to is stored, or has failed to be.
     pub fn unlocked(&mut self, is_saved: bool, now_ms: u64, out: &mut Outputs) {
         self.looks.unlocked(now_ms);
-        for call in std::mem::take(&mut self.discarded) {
-            out.emit(if is_saved {
-                Event::Discarded { call }
-            } else {
-                Event::Failed { call, error: undiscarded() }
-            });
-        }
+        self.discards.confirm(is_saved, out);
     }
 
     /// Each is followed by an [`Event::Left`].
@@ -316,10 +303,7 @@ impl Outbox {
     }
 
     pub fn discard(&mut self, call: CallId, id: &str, out: &mut Outputs) {
-        match queue::order_of(id) {
-            Some(order) if self.discards.len() < MAX_DISCARDS => self.discards.push((call, order)),
-            _ => out.fail(call, Error::new(Code::Backlog, "too many writes are being discarded")),
-        }
+        self.discards.ask(call, id, out);
     }
 
     /// The calls whose writes have left the device.
@@ -370,11 +354,6 @@ impl Outbox {
         self.turns.show(&self.owner, work.filter(|_| is_at_work), now_ms, out);
     }
 
-    fn next_unsent(&self) -> Option<(Order, &Pending)> {
-        let order = self.queue.unanswered().find(|it| !self.window.contains(*it))?;
-        Some((order, self.queue.get(order)?))
-    }
-
     /// Asks for the look that the next write needs, if it needs one.
     fn next_to_send(&mut self, now_ms: u64) -> Option<(Order, Option<Reserve>)> {
         let is_first = self.window.is_empty();
@@ -383,8 +362,7 @@ impl Outbox {
         if is_offered || self.delays.is_paused(now_ms) || self.looks.is_saving() {
             return None;
         }
-        let (order, _) = self.next_unsent()?;
-        let next = self.queue.get(order)?;
+        let (order, next) = next_unsent(&self.queue, &self.window)?;
         let is_late = next.late_reservations >= BEST_EFFORTS;
         let reserve = next.made.reserve.map(|it| if is_late { Reserve::Mandatory } else { it });
         let Some(session) = next.numbered.as_ref().map(|write| write.session) else {
@@ -436,14 +414,9 @@ impl Outbox {
     }
 
     /// `None` if nothing waits for this reply.
-    pub fn sent_as(&mut self, id: Id) -> Option<Sent<'_>> {
-        let (order, _) = self.window.find(id)?;
-        let Some(pending) = self.queue.get(order) else {
-            // Another tab has finished it meanwhile.
-            self.window.remove(order);
-            return None;
-        };
-        Some(Sent { order, write: self.window.find(id)?.1, commitments: &pending.commitments })
+    pub fn sent_as(&self, id: Id) -> Option<Sent<'_>> {
+        let (order, write) = self.window.find(id)?;
+        Some(Sent { order, write, commitments: &self.queue.get(order)?.commitments })
     }
 
     pub fn take_promise(&mut self, order: Order, placed: &Placed, out: &mut Outputs) {
@@ -510,9 +483,9 @@ impl Outbox {
         out: &mut Outputs,
     ) -> Option<Dispute> {
         self.window.rewind_to(order);
-        let is_last = self.queue.unanswered().all(|other| other <= order);
+        let situation = Situation::of(order, is_relied_on, &self.queue);
         let pending = self.queue.get_mut(order)?;
-        let error = match refusals::meaning(refusal, pending, is_last, is_relied_on) {
+        let error = match refusals::meaning(refusal, pending, situation) {
             Meaning::End(error) => error,
             Meaning::Retry => {
                 pending.late_reservations += 1;

@@ -18,9 +18,30 @@ pub enum Meaning {
     End(Error),
 }
 
-/// `is_last` says that no write waits behind it, and `is_relied_on` that this term's edge has
-/// promised it.
-pub fn meaning(refusal: Refusal, pending: &Pending, is_last: bool, is_relied_on: bool) -> Meaning {
+/// Where a refused write stands.
+pub struct Situation {
+    /// No write waits behind it.
+    pub is_last: bool,
+    /// This term's edge has promised it.
+    pub is_relied_on: bool,
+    /// An earlier write of its session is unanswered, which explains a gap.
+    pub follows_unanswered: bool,
+}
+
+impl Situation {
+    pub fn of(order: Order, is_relied_on: bool, queue: &Queue) -> Self {
+        let session_of = |order| Some(queue.get(order)?.numbered.as_ref()?.session);
+        let mut earlier = queue.unanswered().take_while(|other| *other < order);
+        Self {
+            is_last: queue.unanswered().all(|other| other <= order),
+            is_relied_on,
+            follows_unanswered: earlier.any(|other| session_of(other) == session_of(order)),
+        }
+    }
+}
+
+pub fn meaning(refusal: Refusal, pending: &Pending, situation: Situation) -> Meaning {
+    let Situation { is_last, is_relied_on, follows_unanswered } = situation;
     let is_fresh = pending.call.is_some() && pending.sends == 1 && !pending.waited;
     let (code, cause) = match refusal {
         Refusal::OutOfRange if pending.late_reservations < BEST_EFFORTS => return Meaning::Retry,
@@ -35,7 +56,7 @@ pub fn meaning(refusal: Refusal, pending: &Pending, is_last: bool, is_relied_on:
             (Code::InvalidInput, "the edge refuses the write as invalid")
         }
         // An edge that promised it in this term is disputed, and its successor asked.
-        Refusal::OutOfSequence if !is_relied_on => {
+        Refusal::OutOfSequence if !is_relied_on && !follows_unanswered => {
             (Code::Lost, "the log has a gap in this client's writes")
         }
         _ => return Meaning::Delay,

@@ -248,6 +248,18 @@ fn after_a_refusal_what_was_never_sent_gets_a_new_session() {
 }
 
 #[test]
+fn a_gap_behind_an_unanswered_write_only_delays() {
+    let mut device = Device::with_calls(2);
+    let first_try = device.send(0, 0);
+    device.refuse(1, Refusal::OutOfSequence);
+    device.refuse(0, Refusal::Storage);
+    assert_eq!(device.failures(), []);
+    let again = device.send(0, 10_000);
+    device.promise(0, again[0].clone());
+    assert_eq!([again, device.drain(0)].concat(), first_try);
+}
+
+#[test]
 fn what_another_tab_may_have_sent_keeps_its_number() {
     let mut device = Device::with_calls(0);
     device.open();

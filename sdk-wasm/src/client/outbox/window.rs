@@ -65,6 +65,10 @@ impl Window {
         self.sent.remove(&order);
     }
 
+    pub fn retain(&mut self, is_kept: impl Fn(Order) -> bool) {
+        self.sent.retain(|order, _| is_kept(*order));
+    }
+
     pub fn reserve(&mut self, order: Order, after: Id) {
         self.reserved_after = after;
         self.reserving = Some(order);
