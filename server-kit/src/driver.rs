@@ -9,8 +9,9 @@ use crate::listener::Peer;
 use crate::machine::{Action, Event, Job, Link, Machine};
 use crate::meter::Meter;
 use crate::metrics::Report;
+use crate::outlet::{Order, Orders, Outlet, Unsent};
 use crate::process::{now, yield_to_others};
-use crate::socket::{self, Inlet, Order, Orders, Outlet};
+use crate::socket::{self, Inlet};
 use anyhow::{Context, Result, anyhow, bail};
 use axum::extract::Request;
 use axum::response::Response;
@@ -40,6 +41,7 @@ struct Shared<M: Machine> {
     /// `None` once the machine has ended.
     inbox: Mutex<Option<Inbox<M>>>,
     room: Arc<Semaphore>,
+    unsent: Unsent,
     /// When the timer fires. `sooner` tells it that this has moved forward.
     wake_ms: AtomicU64,
     sooner: Notify,
@@ -89,6 +91,7 @@ impl<M: Machine> Driver<M> {
         let driver = Self(Arc::new(Shared {
             inbox: Mutex::new(Some(Inbox { inputs: VecDeque::new(), idle, ended })),
             room: Arc::new(Semaphore::new(INBOX_BYTES)),
+            unsent: Unsent::default(),
             wake_ms: AtomicU64::new(0),
             sooner: Notify::new(),
             next_link: AtomicU64::new(0),
@@ -106,7 +109,7 @@ impl<M: Machine> Driver<M> {
         let driver = self.clone();
         peer.upgrade(request, message_bytes, async move |socket, meter, deadline| {
             let link = Link(driver.0.next_link.fetch_add(1, Relaxed));
-            let (outlet, orders) = socket::outlet();
+            let (outlet, orders) = driver.0.unsent.outlet();
             driver.input(Input::Accepted(link, outlet));
             let end = End { driver, link };
             socket::pump(socket, orders, &end, &meter, deadline).await;
@@ -239,7 +242,7 @@ impl<M: Machine> Driver<M> {
             Action::Flush(link) => give(link, Order::Flush),
             Action::Close(link) => drop(outlets.remove(&link)),
             Action::Dial(link, url) => {
-                let (outlet, orders) = socket::outlet();
+                let (outlet, orders) = self.0.unsent.outlet();
                 outlets.insert(link, outlet);
                 self.0.runtime.spawn(End { driver: self.clone(), link }.dial(url, orders));
             }

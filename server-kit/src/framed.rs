@@ -108,7 +108,13 @@ impl<M: Machine> Framed<M> {
         }
     }
 
-    fn outgoing(&mut self, action: Action<M::Done>, now: Now) {
+    fn outgoing(&mut self, mut action: Action<M::Done>, now: Now) {
+        // A message that may wait is charged for its length, and its buffer may be twice that.
+        if let Action::Send(_, message) = &mut action
+            && message.len() > MAX_FRAME_BYTES
+        {
+            message.shrink_to_fit();
+        }
         let (Action::Send(link, _)
         | Action::Admit(link, _)
         | Action::Sends(link, _)

@@ -11,6 +11,7 @@ pub mod lobby;
 pub mod machine;
 mod meter;
 pub mod metrics;
+mod outlet;
 pub mod output;
 pub mod process;
 pub mod rate;

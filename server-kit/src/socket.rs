@@ -1,13 +1,12 @@
 //! Moves messages between one WebSocket and a machine. Reading never waits for writing.
 
 use crate::meter::Meter;
+use crate::outlet::{Order, Orders, Unsent};
 use futures_util::{Sink, SinkExt, Stream, StreamExt};
 use std::io::ErrorKind;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::frame::Frame;
@@ -24,39 +23,6 @@ const PATIENCE: Duration = Duration::from_secs(45);
 const HOARDING: Duration = Duration::from_secs(2);
 /// Closing at once on a peer that is still sending would reset the link, and lose the denial.
 const LINGER: Duration = Duration::from_millis(250);
-const MAX_QUEUED_BYTES: usize = 64 << 20;
-
-pub enum Order {
-    Admit(usize),
-    Send(Vec<u8>),
-    Flush,
-}
-
-/// The machine's end of a socket. Dropping it closes the socket, after what was sent.
-pub struct Outlet {
-    orders: mpsc::UnboundedSender<Order>,
-    queued_bytes: Arc<AtomicUsize>,
-}
-
-pub struct Orders {
-    orders: mpsc::UnboundedReceiver<Order>,
-    queued_bytes: Arc<AtomicUsize>,
-}
-
-pub fn outlet() -> (Outlet, Orders) {
-    let (sender, orders) = mpsc::unbounded_channel();
-    let queued_bytes = Arc::<AtomicUsize>::default();
-    (Outlet { orders: sender, queued_bytes: queued_bytes.clone() }, Orders { orders, queued_bytes })
-}
-
-impl Outlet {
-    /// False if the peer has fallen too far behind.
-    pub fn give(&self, order: Order) -> bool {
-        let bytes = if let Order::Send(message) = &order { message.len() } else { 0 };
-        self.queued_bytes.fetch_add(bytes, Relaxed) < MAX_QUEUED_BYTES
-            && self.orders.send(order).is_ok()
-    }
-}
 
 /// Where a socket's messages go.
 pub trait Inlet {
@@ -108,17 +74,15 @@ async fn write_all(
                 continue;
             }
         };
-        let Some(order) = order else { return End::Close(None) };
+        let Some((order, _charge)) = order else { return End::Close(None) };
         let awaited = matches!(order, Order::Flush);
         match order {
             Order::Admit(message_bytes) => meter.admit(message_bytes),
             Order::Flush => {}
             Order::Send(message) => {
-                let bytes = message.len();
-                if !write(sink, message.into(), meter).await {
+                if !write(sink, message.into(), meter, &orders.unsent).await {
                     return End::Lost;
                 }
-                orders.queued_bytes.fetch_sub(bytes, Relaxed);
             }
         }
         // Messages that wait together share a system call.
@@ -132,12 +96,22 @@ async fn write_all(
 }
 
 /// In fragments, since the library would keep a buffer as large as the message for good.
-async fn write(sink: &mut (impl Sink<Message> + Unpin), mut rest: Bytes, meter: &Meter) -> bool {
+async fn write(
+    sink: &mut (impl Sink<Message> + Unpin),
+    mut rest: Bytes,
+    meter: &Meter,
+    unsent: &Unsent,
+) -> bool {
     let mut kind = Data::Binary;
     loop {
         let fragment = rest.split_to(rest.len().min(MAX_FRAME_BYTES));
         let frame = Frame::message(fragment, OpCode::Data(kind), rest.is_empty());
-        if !in_time(sink.feed(Message::Frame(frame))).await {
+        let is_written = tokio::select! {
+            biased;
+            is_written = in_time(sink.feed(Message::Frame(frame))) => is_written,
+            () = until_hoarding(unsent) => false,
+        };
+        if !is_written {
             return false;
         }
         meter.was_used();
@@ -145,6 +119,13 @@ async fn write(sink: &mut (impl Sink<Message> + Unpin), mut rest: Bytes, meter: 
             return true;
         }
         kind = Data::Continue;
+    }
+}
+
+async fn until_hoarding(unsent: &Unsent) {
+    sleep(HOARDING).await;
+    while !unsent.is_hoarding() {
+        sleep(HOARDING / 4).await;
     }
 }
 

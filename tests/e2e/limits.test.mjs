@@ -90,7 +90,7 @@ test("peers that never finish large messages, or never read, cannot exhaust memo
   await (await stack.connect()).put("big", Buffer.alloc(1 << 20));
   const links = [];
   defer(t, () => links.forEach((link) => link.socket.terminate()));
-  for (let count = 0; count < 150; count++) {
+  for (let count = 0; count < 200; count++) {
     const [deaf, ...slow] = [await toEdge(), await toEdge(), await raw.toCloud()];
     deaf.socket.pause();
     for (let id = 0; id < 100; id++) deaf.send(get(id, "big"));
