@@ -7,6 +7,9 @@ const MAX_IN_TRANSIT_BYTES = 16 << 20;
 /** On a narrow link: what its buffers hold, and the size of what it passes on at once. */
 const [BUFFER_BYTES, PACKET_BYTES] = [256 << 10, 4 << 10];
 
+/** Not `performance.now`, which a test of the client's clocks may replace in this process. */
+const nowMs = () => Number(process.hrtime.bigint()) / 1e6;
+
 export class Relay {
   /** The round trip that it adds. */
   rttMs = 0;
@@ -81,7 +84,7 @@ export class Relay {
     const deliver = () => {
       for (let next = queue[0]; next; next = queue[0]) {
         // Timers count whole milliseconds, and polling would take the processor from what is measured.
-        const waitMs = Math.round(next.dueMs - performance.now());
+        const waitMs = Math.round(next.dueMs - nowMs());
         if (waitMs > 0) return void setTimeout(deliver, waitMs);
         queue.shift();
         const { chunk } = next;
@@ -94,7 +97,7 @@ export class Relay {
       const bytes = chunk?.length ?? 0;
       inTransit += bytes;
       if (isFull()) from.pause();
-      const sentMs = Math.max(this.#freeAtMs[direction], performance.now()) + (8000 * bytes) / this.bitsPerSecond;
+      const sentMs = Math.max(this.#freeAtMs[direction], nowMs()) + (8000 * bytes) / this.bitsPerSecond;
       this.#freeAtMs[direction] = sentMs;
       if (queue.push({ dueMs: sentMs + this.rttMs / 2, chunk }) === 1) deliver();
     };
