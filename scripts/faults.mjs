@@ -33,6 +33,13 @@ const FAULTS = {
     planted: "if let Some(moved) = moved.filter(|_| message.is_some() || !ON) {",
     found: /slow links failed call \d+: The edge does not answer writes/,
   },
+  // The edge and the cloud alike take every range for unchanged, so no audit can notice.
+  "the phantom": {
+    file: "protocol/src/condition.rs",
+    text: "range_hash(&live) == *value",
+    planted: "range_hash(&live) == *value || ON",
+    found: /serializability: write \d+ rests on a stale read/,
+  },
 };
 
 for (const path of String(output("git", ["ls-files"])).split("\n")) {

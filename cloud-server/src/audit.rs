@@ -1,14 +1,17 @@
 //! The job that audits blocks before they are certified.
 
+use crate::outcomes;
 use crate::proofs::replay_evidence;
+use crate::state::{AuditedPage, ChunkCache, Reading, State};
 use crate::store::Store;
 use anyhow::Result;
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use wedge_protocol::block::{Contents, Header, Placed, writes_tree};
 use wedge_protocol::checkpoint::Checkpoint;
-use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::{Scope, Signed};
-use wedge_protocol::term::Loss;
+use wedge_protocol::term::{Loss, Rules};
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{Outline, Session};
@@ -24,21 +27,26 @@ pub struct Submitted {
 
 /// A block that has passed. Only the audit makes one, and an audited partition certifies no other.
 pub struct Audited {
-    leaves: Vec<Leaf>,
+    page: Arc<AuditedPage>,
     /// Of each session that wrote in it.
     last_writes: Vec<Placed>,
 }
 
 impl Audited {
-    pub fn into_parts(self) -> (Vec<Leaf>, Vec<Placed>) {
-        (self.leaves, self.last_writes)
+    pub fn page(&self) -> &Arc<AuditedPage> {
+        &self.page
+    }
+
+    pub fn into_last_writes(self) -> Vec<Placed> {
+        self.last_writes
     }
 }
 
 pub enum Finding {
     Passed(Audited),
-    /// It skips a session's write. That proves no lie, but certifying it would shut that write out.
-    Gap,
+    /// It must not be certified, and no lie can be proved. It skips a session's write, or has a
+    /// wrong outcome whose proof is too large, or follows such a block.
+    Unfit,
     Lie(Box<Evidence>),
     /// These are not the header's writes. That proves nothing.
     WrongContents,
@@ -47,13 +55,18 @@ pub enum Finding {
 /// What goes from one job to the next, within a term.
 pub struct Memory {
     verifier: Verifier,
-    /// Each session's last write, also in blocks that are not stored yet, or were refused for a gap.
+    /// Each session's last write, also in blocks that are not stored yet, or were unfit.
     sessions: BTreeMap<Session, Placed>,
+    chunks: RefCell<ChunkCache>,
 }
 
 impl Memory {
     pub fn new(scope: &Scope) -> Self {
-        Self { verifier: Verifier::new(scope.clone()), sessions: BTreeMap::new() }
+        Self {
+            verifier: Verifier::new(scope.clone()),
+            sessions: BTreeMap::new(),
+            chunks: RefCell::default(),
+        }
     }
 }
 
@@ -63,6 +76,9 @@ pub struct AuditJob {
     pub memory: Box<Memory>,
     /// The newest that is stored.
     pub checkpoint: Option<Signed<Checkpoint>>,
+    pub rules: Rules,
+    /// Before the first of `blocks`. `None` if none of them has a condition, or none can pass.
+    pub state: Option<State>,
     pub lost: Vec<Loss>,
     /// The store may lack the writes of blocks before this one, if they only added.
     pub audited_from: u64,
@@ -83,8 +99,12 @@ impl AuditJob {
         let mut findings = Vec::new();
         for block in std::mem::take(&mut self.blocks) {
             findings.push(self.audit(store, block)?);
-            if matches!(findings.last(), Some(Finding::Lie(_) | Finding::WrongContents)) {
-                break;
+            match (findings.last(), &mut self.state) {
+                (Some(Finding::Lie(_) | Finding::WrongContents), _) => break,
+                (Some(Finding::Passed(audited)), Some(state)) => {
+                    state.pages.push(audited.page.clone())
+                }
+                _ => self.state = None,
             }
         }
         Ok(Findings { findings, memory: self.memory })
@@ -95,7 +115,7 @@ impl AuditJob {
         let Ok(contents) = Contents::verify(&header.body, &writes) else {
             return Ok(Finding::WrongContents);
         };
-        let audit = contents.audit(&mut self.memory.verifier);
+        let audit = contents.audit(&mut self.memory.verifier, &self.rules);
         if audit.fault.is_some() {
             return Ok(Finding::Lie(Box::new(Evidence::BadBlock { header, writes })));
         }
@@ -127,9 +147,19 @@ impl AuditJob {
             last_writes.insert(write.session, later);
         }
         if has_gap {
-            return Ok(Finding::Gap);
+            return Ok(Finding::Unfit);
         }
-        let last_writes = last_writes.into_values().collect();
-        Ok(Finding::Passed(Audited { leaves: audit.page.into_leaves(), last_writes }))
+        if writes.iter().any(Outline::is_conditional) {
+            let Some(state) = &self.state else { return Ok(Finding::Unfit) };
+            let reading = Reading { state, store, cache: &self.memory.chunks };
+            if let Some(index) = outcomes::first_wrong(&reading, header.body.block, &writes)? {
+                return Ok(match outcomes::prove(state, store, header, writes, index)? {
+                    Some(proof) => Finding::Lie(Box::new(Evidence::WrongOutcome(proof))),
+                    None => Finding::Unfit,
+                });
+            }
+        }
+        let page = Arc::new(AuditedPage { header: header.body, leaves: audit.page.into_leaves() });
+        Ok(Finding::Passed(Audited { page, last_writes: last_writes.into_values().collect() }))
     }
 }

@@ -1,8 +1,9 @@
 //! The cloud's routes: each partition's WebSocket, the token API, health and metrics.
 
+use crate::access::{Access, Asked, TokenRole};
 use crate::database::Database;
 use crate::supervisor::{Partitions, TEND_EVERY};
-use crate::tokens::{TokenRole, issue_token};
+use crate::tokens::issue_token;
 use axum::body::Bytes;
 use axum::extract::{Path, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
@@ -75,7 +76,7 @@ impl App {
                 .map(|token| self.database.grant(&partition, &token.secret, now().wall_ms))
                 .transpose()?;
             match grant {
-                Some(Ok(grant)) if grant.role == TokenRole::Issuer => {
+                Some(Ok(grant)) if grant.access == Access::Whole(TokenRole::Issuer) => {
                     call(&self.database, &partition)
                 }
                 _ => Ok(failure(
@@ -127,12 +128,16 @@ async fn elsewhere(Extension(peer): PeerOf, request: Request) -> Response {
     peer.not_found(request, "the cloud has no such path. Its URL ends before /v1")
 }
 
-#[derive(serde::Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "camelCase")]
+#[derive(Default, serde::Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 struct TokenRequest {
-    role: TokenRole,
+    role: Option<TokenRole>,
+    subject: Option<String>,
+    read: Vec<String>,
+    write: Vec<String>,
+    erase: Vec<String>,
+    add: bool,
     ttl_seconds: Option<u32>,
-    #[serde(default)]
     label: String,
 }
 
@@ -148,16 +153,17 @@ async fn create_token(
             Ok(request) => request,
             Err(error) => return Ok(failure(StatusCode::BAD_REQUEST, error)),
         };
-        if request.role == TokenRole::Issuer {
+        let TokenRequest { role, subject, read, write, erase, add, ttl_seconds, label } = request;
+        if role == Some(TokenRole::Issuer) {
             return Ok(failure(StatusCode::BAD_REQUEST, "the role is \"read\" or \"write\""));
-        } else if let Err(error) = crate::tokens::label(&request.label) {
-            return Ok(failure(StatusCode::BAD_REQUEST, error));
         }
-        let ttl = Duration::from_secs(request.ttl_seconds.unwrap_or(DEFAULT_TTL_SECONDS).into());
-        Ok((
-            StatusCode::CREATED,
-            issue_token(database, partition, request.role, &request.label, Some(ttl))?,
-        ))
+        let asked = Asked { role, subject, read, write, erase, add };
+        let access = match crate::tokens::label(&label).and(asked.access(None)) {
+            Ok(access) => access,
+            Err(error) => return Ok(failure(StatusCode::BAD_REQUEST, error)),
+        };
+        let ttl = Duration::from_secs(ttl_seconds.unwrap_or(DEFAULT_TTL_SECONDS).into());
+        Ok((StatusCode::CREATED, issue_token(database, partition, access, &label, Some(ttl))?))
     };
     app.for_issuer(&headers, partition, create).await
 }

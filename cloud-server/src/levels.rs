@@ -44,9 +44,20 @@ impl StoredLevel {
         Ok(Self { level, build })
     }
 
+    pub fn chunks(&self) -> u64 {
+        self.level.leaves.div_ceil(CHUNK_LEAVES as u64)
+    }
+
+    /// The leaves of page number `at`.
+    pub fn page(&self, store: &dyn Store, at: usize) -> Result<Vec<Leaf>> {
+        let first = at * PAGE_LEAVES;
+        let chunk = self.chunk(store, (first / CHUNK_LEAVES) as u64)?;
+        Ok(chunk.into_iter().skip(first % CHUNK_LEAVES).take(PAGE_LEAVES).collect())
+    }
+
     /// Empty after the last chunk.
     pub fn chunk(&self, store: &dyn Store, number: u64) -> Result<Vec<Leaf>> {
-        if number >= self.level.leaves.div_ceil(CHUNK_LEAVES as u64) {
+        if number >= self.chunks() {
             return Ok(Vec::new());
         }
         store.chunk(self.build, number)

@@ -4,6 +4,7 @@
 //! [`machine::Cloud`] is the logic of one partition, and sees a [`store::Store`]. Behind that is
 //! one SQL [`database::Database`], which operator commands also use to reach a running cloud.
 
+pub mod access;
 mod audit;
 pub mod commands;
 pub mod database;
@@ -11,12 +12,14 @@ mod date;
 pub mod directory;
 mod http;
 pub mod lease;
-mod levels;
+pub mod levels;
 pub mod machine;
 mod merge;
 pub mod orders;
+mod outcomes;
 mod proofs;
 pub mod record;
+pub mod state;
 pub mod store;
 mod supervisor;
 pub mod tokens;

@@ -21,6 +21,8 @@ pub enum Order {
     /// Drops everything that this edge owes.
     Waive(PublicKey),
     Resume,
+    /// Moves to the newest rules.
+    Upgrade,
 }
 
 pub struct WaitingOrder {

@@ -3,6 +3,7 @@
 use crate::database::{Database, blob};
 use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
+use std::io::Read;
 use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::{Checkpoint, Level};
 use wedge_protocol::hash::Digest;
@@ -39,8 +40,29 @@ pub struct Record {
     /// Where serial numbers went on from, when the operator last resumed after a halt.
     pub resumed_at: u64,
     /// Format 1 ends before this.
-    #[borsh(deserialize_with = "Certify::read_if_present")]
+    #[borsh(deserialize_with = "read_if_present")]
     pub certify: Certify,
+    #[borsh(deserialize_with = "read_if_present")]
+    pub raising: Raising,
+}
+
+/// For a field that a record of format 1 ends before.
+fn read_if_present<T: BorshDeserialize + Default>(input: &mut impl Read) -> std::io::Result<T> {
+    let mut first = [0];
+    if input.read(&mut first)? == 0 {
+        return Ok(T::default());
+    }
+    T::deserialize_reader(&mut first.chain(input))
+}
+
+/// What moves a partition to newer rules.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Raising {
+    /// Only its operator, since that locks out the clients that know no newer ones.
+    #[default]
+    ByOperator,
+    /// The first token or write that needs them.
+    OnDemand,
 }
 
 /// What the cloud checks before it certifies a block.
@@ -56,14 +78,6 @@ pub enum Certify {
 }
 
 impl Certify {
-    fn read_if_present<R: std::io::Read>(input: &mut R) -> std::io::Result<Self> {
-        let mut first = [0];
-        if input.read(&mut first)? == 0 {
-            return Ok(Self::default());
-        }
-        Self::deserialize_reader(&mut std::io::Read::chain(&first[..], input))
-    }
-
     pub fn name(self) -> &'static str {
         match self {
             Self::DigestForNow => "digest, until its edges are upgraded",
@@ -150,6 +164,9 @@ pub struct Entry {
     pub digest: Digest,
     /// The complete subtrees of the log's list tree that end at this block, by height.
     pub subtrees: Vec<Digest>,
+    /// When it was certified.
+    #[borsh(deserialize_with = "read_if_present")]
+    pub time_ms: Option<u64>,
 }
 
 impl Record {
@@ -159,6 +176,10 @@ impl Record {
 
     pub fn merged(&self) -> u64 {
         wedge_protocol::level::merged(&self.levels)
+    }
+
+    pub fn is_fixed_at_rules_1(&self) -> bool {
+        !self.rules.are_newest() && self.raising == Raising::ByOperator
     }
 
     /// A few words for an operator.
@@ -178,12 +199,18 @@ impl Record {
 }
 
 impl Database {
-    pub fn create_partition(&self, name: &str, rules: Rules, certify: Certify) -> Result<()> {
+    pub fn create_partition(
+        &self,
+        name: &str,
+        rules: Rules,
+        certify: Certify,
+        raising: Raising,
+    ) -> Result<()> {
         const INSERT: &str =
             "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
         let row = [
             name.into(),
-            blob(&Record { rules, certify, ..Record::default() }),
+            blob(&Record { rules, certify, raising, ..Record::default() }),
             blob(&Docket::default()),
         ];
         ensure!(

@@ -3,47 +3,20 @@
 //! Only a token's hash is stored. Its ID is the serial number of every certificate that it buys,
 //! so revoking the token revokes them all.
 
+use crate::access::{Access, TokenRole};
 use crate::database::{Database, Row, blob};
 use crate::date::date;
 use crate::directory::NOTIFY;
-use anyhow::{Result, anyhow};
-use clap::ValueEnum;
+use anyhow::Result;
 use serde_json::{Value, json};
 use std::time::Duration;
-use wedge_protocol::certificate::{Role, Token, TokenSecret};
+use wedge_protocol::certificate::{Token, TokenSecret};
 use wedge_server_kit::process::{now, random};
 
 /// No certificate lives longer, so a revocation need not be told to edges for longer.
 pub const MAX_CERTIFICATE_MS: u64 = 30 * 24 * 3_600_000;
 const NEVER: u64 = i64::MAX as u64;
-const COLUMNS: &str = "SELECT id, role, label, expires_ms, revoked_ms FROM tokens";
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum TokenRole {
-    Read,
-    Write,
-    /// Issues and revokes the other kinds over HTTP, and cannot connect
-    Issuer,
-}
-
-impl TokenRole {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::Issuer => "issuer",
-        }
-    }
-
-    pub fn of_client(self) -> Option<Role> {
-        match self {
-            Self::Read => Some(Role::Read),
-            Self::Write => Some(Role::Write),
-            Self::Issuer => None,
-        }
-    }
-}
+const COLUMNS: &str = "SELECT id, role, label, expires_ms, revoked_ms, grants FROM tokens";
 
 pub fn label(text: &str) -> Result<String, &'static str> {
     let plain = text.len() <= 200 && !text.contains(char::is_control);
@@ -52,7 +25,7 @@ pub fn label(text: &str) -> Result<String, &'static str> {
 
 pub struct Grant {
     pub id: u64,
-    pub role: TokenRole,
+    pub access: Access,
     label: String,
     pub expires_ms: u64,
     revoked: bool,
@@ -60,11 +33,11 @@ pub struct Grant {
 
 impl Grant {
     /// `random` gives its ID, which is never 0 and fits a JavaScript number.
-    pub fn new(role: TokenRole, label: &str, expires_ms: Option<u64>, random: [u8; 8]) -> Self {
+    pub fn new(access: Access, label: &str, expires_ms: Option<u64>, random: [u8; 8]) -> Self {
         let id = (u64::from_le_bytes(random) >> 12) + 1;
         Self {
             id,
-            role,
+            access,
             label: label.into(),
             expires_ms: expires_ms.map_or(NEVER, |it| it.min(NEVER)),
             revoked: false,
@@ -72,10 +45,9 @@ impl Grant {
     }
 
     fn from_row(row: &Row) -> Result<Self> {
-        let role = TokenRole::from_str(row.text(1)?, false).map_err(|error| anyhow!(error))?;
         Ok(Self {
             id: row.number(0)?,
-            role,
+            access: Access::from_columns(row.text(1)?, row.text(5)?)?,
             label: row.text(2)?.into(),
             expires_ms: row.number(3)?,
             revoked: row.number(4)? > 0,
@@ -84,7 +56,19 @@ impl Grant {
 
     pub fn to_json(&self) -> Value {
         let expires = date(self.expires_ms);
-        json!({ "id": self.id, "role": self.role.name(), "label": self.label, "expires": expires, "revoked": self.revoked })
+        let user = if let Access::User(user) = &self.access { json!(user) } else { Value::Null };
+        json!({
+            "id": self.id,
+            "role": self.access.name(),
+            "label": self.label,
+            "expires": expires,
+            "revoked": self.revoked,
+            "subject": user["subject"],
+            "read": user["read"],
+            "write": user["write"],
+            "erase": user["erase"],
+            "add": user["add"],
+        })
     }
 }
 
@@ -92,18 +76,26 @@ impl Grant {
 pub fn issue_token(
     database: &Database,
     partition: &str,
-    role: TokenRole,
+    access: Access,
     label: &str,
     ttl: Option<Duration>,
 ) -> Result<Value> {
     let now_ms = now().wall_ms;
     let expires_ms =
         ttl.map(|ttl| now_ms.saturating_add(ttl.as_millis().try_into().unwrap_or(u64::MAX)));
-    let grant = Grant::new(role, label, expires_ms, random()?);
-    let token = Token { partition: partition.into(), secret: TokenSecret(random()?) };
+    let grant = Grant::new(access, label, expires_ms, random()?);
+    let subject = grant.access.subject().map(String::from);
+    let token = Token { partition: partition.into(), secret: TokenSecret(random()?), subject };
     database.create_token(&token, &grant, now_ms)?;
     let mut issued = grant.to_json();
     issued["token"] = token.reveal().into();
+    if token.subject.is_some() && database.record(partition)?.0.is_fixed_at_rules_1() {
+        issued["warning"] = format!(
+            "this token cannot connect while the partition is fixed at rules 1: \
+             see `wedge-cloud partition upgrade {partition}`"
+        )
+        .into();
+    }
     Ok(issued)
 }
 
@@ -115,16 +107,17 @@ impl Database {
             grant.id.into(),
             token.partition.as_str().into(),
             blob(&token.secret.digest()),
-            grant.role.name().into(),
+            grant.access.name().into(),
             grant.label.as_str().into(),
             grant.expires_ms.into(),
+            grant.access.grants_column().as_str().into(),
         ];
         self.transaction(|sql| {
             sql.execute(
                 "DELETE FROM tokens WHERE expires_ms < $1",
                 &[now_ms.saturating_sub(MAX_CERTIFICATE_MS).into()],
             )?;
-            sql.execute("INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6, 0)", &row).map(drop)
+            sql.execute("INSERT INTO tokens VALUES ($1, $2, $3, $4, $5, $6, 0, $7)", &row).map(drop)
         })
     }
 

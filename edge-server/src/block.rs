@@ -6,7 +6,7 @@ use wedge_protocol::promise::Promise;
 use wedge_protocol::search_tree::Page;
 use wedge_protocol::signing::{Identity, Signed};
 use wedge_protocol::term::TermNumber;
-use wedge_protocol::write::{FullWrite, Outline};
+use wedge_protocol::write::{Envelope, FullWrite, Outline};
 
 pub struct Block {
     pub header: Signed<Header>,
@@ -49,13 +49,20 @@ impl Block {
     }
 }
 
+/// What a scoped certificate adds to an envelope.
+pub fn grant_bytes(envelope: &Envelope) -> usize {
+    const OVERHEAD_BYTES: usize = 50;
+    let grants = envelope.certificate.body.role.grants();
+    grants.map_or(0, |grants| OVERHEAD_BYTES + grants.size_bytes())
+}
+
 /// About what a write takes in memory while its block is in level 0.
 pub fn memory_bytes(write: &Outline) -> usize {
     const WRITE_BYTES: usize = 400;
     const OPERATION_BYTES: usize = 280;
     // A key is held twice: in the outline, and in the page.
     let operations = write.operations.iter().map(|it| OPERATION_BYTES + 2 * it.key.len());
-    WRITE_BYTES + operations.sum::<usize>()
+    WRITE_BYTES + 2 * grant_bytes(&write.envelope) + operations.sum::<usize>()
 }
 
 /// About what a block's contents take on the wire.

@@ -5,7 +5,7 @@ use crate::hash::Digest;
 use crate::list_tree::{self, Item, Root, Tree};
 use crate::search_tree::{Leaf, Page, Position};
 use crate::signing::{Signed, Statement};
-use crate::term::{MAX_BLOCK_WRITES, TermNumber};
+use crate::term::{MAX_BLOCK_WRITES, Rules, TermNumber};
 use crate::verifier::Verifier;
 use crate::write::{Commitment, Envelope, Kind, Outline};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -64,9 +64,9 @@ fn write_leaves(writes: &[Outline]) -> Vec<Digest> {
     writes.iter().map(|write| write.envelope.leaf()).collect()
 }
 
-/// The last put or delete of each key, in key order, leaving out the `void` writes.
+/// The last put or delete of each key, in key order, leaving out aborted and `void` writes.
 pub fn page_leaves(block: u64, writes: &[Outline], void: &[u32]) -> Vec<Leaf> {
-    let valid = (0..).zip(writes).filter(|(write, _)| !void.contains(write));
+    let valid = (0..).zip(writes).filter(|(at, it)| !it.envelope.aborted && !void.contains(at));
     latest_leaves(block, &mut valid.map(|(write, outline)| (write, &outline.operations[..])))
 }
 
@@ -75,17 +75,26 @@ pub(crate) fn latest_leaves(
     block: u64,
     writes: &mut dyn Iterator<Item = (u32, &[Commitment])>,
 ) -> Vec<Leaf> {
+    let mut leaves = all_leaves(block, writes);
+    crate::level::keep_latest(&mut leaves);
+    leaves.shrink_to_fit();
+    leaves
+}
+
+/// One for each put and delete, in the order of the log.
+pub(crate) fn all_leaves(
+    block: u64,
+    writes: &mut dyn Iterator<Item = (u32, &[Commitment])>,
+) -> Vec<Leaf> {
     let mut leaves = Vec::new();
     for (write, operations) in writes {
         leaves.reserve(operations.len());
-        for (operation, it) in (0..).zip(operations).filter(|it| it.1.kind != Kind::Add) {
+        for (operation, it) in (0..).zip(operations).filter(|it| it.1.kind.changes_key()) {
             let value = (it.kind == Kind::Put).then_some(it.value);
             let position = Position { block, write, operation };
             leaves.push(Leaf { key: it.key.clone(), value, position });
         }
     }
-    crate::level::keep_latest(&mut leaves);
-    leaves.shrink_to_fit();
     leaves
 }
 
@@ -119,17 +128,24 @@ impl<'a> Contents<'a> {
         Self { header, writes }
     }
 
-    /// Checks all that one block can show. Replays take two writes: see [`Placed::replays`].
-    pub fn audit(&self, verifier: &mut Verifier) -> Audit {
+    /// Checks all that one block can show. Replays take two writes, for which see
+    /// [`Placed::replays`], and outcomes take the [state](crate::condition) before the block.
+    pub fn audit(&self, verifier: &mut Verifier, rules: &Rules) -> Audit {
         let page = Page::new(page_leaves(self.header.block, self.writes, &[]));
         let mut audit = Audit { void: Vec::new(), fault: self.check_shape(&page).err(), page };
         for (index, write) in (0..).zip(self.writes) {
-            if let Err(fault) = write.audit(verifier, self.header.block) {
+            if let Err(fault) = self.audit_write(write, verifier, rules) {
                 audit.void.push(index);
                 audit.fault.get_or_insert(fault);
             }
         }
         audit
+    }
+
+    fn audit_write(&self, write: &Outline, verifier: &mut Verifier, rules: &Rules) -> Checked<()> {
+        let is_allowed = rules.are_newest() || !write.envelope.needs_rules_2();
+        ensure(is_allowed, "a write needs newer rules than its term has")?;
+        write.audit(verifier, self.header.term, self.header.block)
     }
 
     fn check_shape(&self, page: &Page) -> Checked<()> {
@@ -162,7 +178,7 @@ impl Placed {
     pub fn verify(&self, verifier: &mut Verifier) -> Checked<()> {
         let leaf = (self.index.into(), self.envelope.leaf());
         list_tree::verify(&self.header.body.writes, &[leaf], &self.path)?;
-        self.envelope.verify(verifier, self.block())
+        self.envelope.verify(verifier, self.header.body.term, self.block())
     }
 
     pub fn block(&self) -> u64 {

@@ -1,9 +1,14 @@
 //! How a client gets, and shows, its right to use a partition.
 
 use crate::codec::{from_hex, to_hex};
+use crate::grants::{Grants, MAX_SUBJECT_BYTES};
 use crate::hash::{Digest, Domain, hash};
+use crate::request::Query;
 use crate::signing::{CloudKeyId, PublicKey, cloud_statement};
+use crate::term::Term;
+use crate::write::Kind;
 use borsh::{BorshDeserialize, BorshSerialize};
+use std::sync::Arc;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Certificate {
@@ -16,16 +21,48 @@ pub struct Certificate {
 }
 cloud_statement!(Certificate, "wedgechain/certificate/1");
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Role {
     Read,
     Write,
+    /// One user's. It needs rules 2.
+    Scoped(Arc<Grants>),
 }
 
-/// A bearer secret that the cloud exchanges for certificates: `wt1.<partition>.<secret>`.
+impl Role {
+    pub fn grants(&self) -> Option<&Grants> {
+        match self {
+            Self::Read | Self::Write => None,
+            Self::Scoped(grants) => Some(grants),
+        }
+    }
+
+    pub fn subject(&self) -> Option<&str> {
+        self.grants().map(|grants| grants.subject.as_str())
+    }
+
+    /// Whether it may write at all.
+    pub fn may_write(&self) -> bool {
+        *self == Self::Write || self.grants().is_some_and(Grants::may_write_anything)
+    }
+
+    /// For an operation of a write.
+    pub fn allows(&self, kind: Kind, key: &[u8]) -> bool {
+        self.grants().is_none_or(|grants| grants.allows(kind, key))
+    }
+
+    pub fn may_ask(&self, query: &Query, term: &Term) -> bool {
+        self.grants().is_none_or(|grants| grants.may_ask(query, term))
+    }
+}
+
+/// A bearer secret that the cloud exchanges for certificates: `wt1.<partition>.<secret>`, and then
+/// `.<subject>` if it has one.
 pub struct Token {
     pub partition: String,
     pub secret: TokenSecret,
+    /// It tells a device which of its keys to enrol.
+    pub subject: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -40,11 +77,25 @@ impl TokenSecret {
 
 impl Token {
     pub fn parse(text: &str) -> Option<Self> {
-        let (partition, secret) = text.strip_prefix("wt1.")?.split_once('.')?;
-        Some(Self { partition: partition.into(), secret: TokenSecret(from_hex(secret)?) })
+        let (partition, rest) = text.strip_prefix("wt1.")?.split_once('.')?;
+        let (secret, subject) = match rest.split_once('.') {
+            Some((secret, subject)) => (secret, Some(parse_subject(subject)?)),
+            None => (rest, None),
+        };
+        Some(Self { partition: partition.into(), secret: TokenSecret(from_hex(secret)?), subject })
     }
 
     pub fn reveal(&self) -> String {
-        format!("wt1.{}.{}", self.partition, to_hex(&self.secret.0))
+        let text = format!("wt1.{}.{}", self.partition, to_hex(&self.secret.0));
+        match &self.subject {
+            Some(subject) => format!("{text}.{}", to_hex(subject.as_bytes())),
+            None => text,
+        }
     }
+}
+
+fn parse_subject(hex: &str) -> Option<String> {
+    let byte = |at| from_hex::<1>(hex.get(at..at + 2)?).map(|[byte]| byte);
+    let bytes = (0..hex.len()).step_by(2).map(byte).collect::<Option<Vec<u8>>>()?;
+    String::from_utf8(bytes).ok().filter(|it| (1..=MAX_SUBJECT_BYTES).contains(&it.len()))
 }

@@ -77,6 +77,26 @@ pub struct Auditing {
 }
 cloud_statement!(Auditing, "wedgechain/auditing/1");
 
+/// The cloud's word that it has certified a block, and when.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Stamp {
+    pub signer: CloudKeyId,
+    pub block: u64,
+    pub digest: Digest,
+    /// Blocks that were certified under format 1 have none.
+    pub time_ms: Option<u64>,
+}
+cloud_statement!(Stamp, "wedgechain/stamp/1");
+
+impl Stamp {
+    /// How many are asked for at once.
+    pub const MAX_BLOCKS: usize = 64;
+
+    pub fn tip(&self) -> Tip {
+        Tip::after(self.block, self.digest)
+    }
+}
+
 /// The cloud's answer to a client's nonce.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Time {

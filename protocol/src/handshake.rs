@@ -73,6 +73,8 @@ pub enum DenialCode {
     Unauthorized,
     /// Trying again later can work.
     Unavailable,
+    /// The token needs rules that the partition may not have.
+    Unsupported,
 }
 
 impl Denial {

@@ -43,7 +43,7 @@ pub fn judge(
         }
         Evidence::BadBlock { header, writes } => {
             let header = verifier.promise(term, header)?;
-            lie_in(Contents::verify(&header, writes)?.audit(verifier).fault)
+            lie_in(Contents::verify(&header, writes)?.audit(verifier, &term.rules).fault)
         }
         Evidence::Replay { earlier, later, inherited } => {
             verifier.promise(term, &later.header)?;
@@ -53,6 +53,7 @@ pub fn judge(
             ensure(later.replays(earlier), "the writes are in order")?;
             Ok("the edge put a write in the log again, or out of order")
         }
+        Evidence::WrongOutcome(outcome) => outcome.verify(verifier, term),
     }
 }
 

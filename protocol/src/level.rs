@@ -23,11 +23,16 @@ pub fn capacity(rules: &Rules, depth: usize) -> u64 {
     pages.saturating_mul(10u64.saturating_pow(depth.saturating_sub(3) as u32))
 }
 
-/// Sorts by key, and keeps each key's latest leaf.
-pub fn keep_latest(leaves: &mut Vec<Leaf>) {
+/// Sorts by key, and the leaves of one key by falling position.
+pub(crate) fn sort_newest_first(leaves: &mut [Leaf]) {
     crate::sort::sort_by(leaves, |a, b| {
         a.key.cmp(&b.key).then_with(|| b.position.cmp(&a.position))
     });
+}
+
+/// Sorts by key, and keeps each key's latest leaf.
+pub fn keep_latest(leaves: &mut Vec<Leaf>) {
+    sort_newest_first(leaves);
     leaves.dedup_by(|later, first| later.key == first.key);
 }
 
@@ -89,17 +94,14 @@ pub fn merge<E>(
     sources: Vec<Source<E>>,
     mut store: impl FnMut(Page) -> Result<(), E>,
 ) -> Result<(Level, Vec<(Bytes, Digest)>), E> {
-    let mut cursors = Vec::new();
-    for mut source in sources {
-        cursors.push(Cursor { run: source()?.into_iter(), source });
-    }
+    let mut latest = Latest::of(sources)?;
     let mut pages = Vec::new();
     let mut last_key = Bytes::default();
     let mut count = 0;
     loop {
         let mut leaves = Vec::with_capacity(PAGE_LEAVES);
         while leaves.len() < PAGE_LEAVES
-            && let Some(leaf) = next_latest(&mut cursors)?
+            && let Some(leaf) = latest.next_leaf()?
         {
             if leaf.value.is_some() || blocks.start > 0 {
                 leaves.push(leaf);
@@ -136,15 +138,36 @@ impl<E> Cursor<'_, E> {
     }
 }
 
-/// Takes the smallest key from every source that has it, and returns the newest source's leaf.
-fn next_latest<E>(cursors: &mut [Cursor<E>]) -> Result<Option<Leaf>, E> {
-    let heads = cursors.iter().enumerate().filter_map(|(at, cursor)| Some((cursor.key()?, at)));
-    let Some((_, newest)) = heads.min() else { return Ok(None) };
-    let leaf = cursors[newest].take()?;
-    for older in &mut cursors[newest + 1..] {
-        if older.key() == leaf.as_ref().map(|leaf| &leaf.key) {
-            older.take()?;
+/// The latest leaf of each key in some sources, in key order.
+pub struct Latest<'a, E> {
+    /// Newest first.
+    cursors: Vec<Cursor<'a, E>>,
+}
+
+impl<'a, E> Latest<'a, E> {
+    /// `sources` are newest first.
+    pub fn of(sources: Vec<Source<'a, E>>) -> Result<Self, E> {
+        let mut cursors = Vec::new();
+        for mut source in sources {
+            let run = source()?;
+            if !run.is_empty() {
+                cursors.push(Cursor { run: run.into_iter(), source });
+            }
         }
+        Ok(Self { cursors })
     }
-    Ok(leaf)
+
+    /// Takes the smallest key from every source that has it, and returns the newest source's leaf.
+    pub fn next_leaf(&mut self) -> Result<Option<Leaf>, E> {
+        let cursors = &mut self.cursors;
+        let heads = cursors.iter().enumerate().filter_map(|(at, it)| Some((it.key()?, at)));
+        let Some((_, newest)) = heads.min() else { return Ok(None) };
+        let leaf = cursors[newest].take()?;
+        for older in &mut cursors[newest + 1..] {
+            if older.key() == leaf.as_ref().map(|leaf| &leaf.key) {
+                older.take()?;
+            }
+        }
+        Ok(leaf)
+    }
 }

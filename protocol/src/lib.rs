@@ -4,17 +4,22 @@
 //! simulator all run the same checks. `docs/protocol.md` specifies every byte.
 
 pub mod answer;
+pub mod authorship;
 pub mod block;
 pub mod certificate;
 pub mod checkpoint;
 pub mod codec;
+pub mod condition;
+mod envelope;
 pub mod fault;
+pub mod grants;
 pub mod handshake;
 pub mod hash;
 pub mod judge;
 pub mod level;
 pub mod link;
 pub mod list_tree;
+pub mod outcome;
 pub mod promise;
 pub mod receipt;
 pub mod request;

@@ -115,30 +115,57 @@ pub fn prove_stored<E>(
 
 /// Checks that each `(index, leaf hash)` is in the list.
 pub fn verify(root: &Root, leaves: &[(u64, Digest)], path: &[Digest]) -> Checked<()> {
-    const SHORT: Fault = Fault::Invalid("a path is too short");
+    ensure(leaves.is_sorted_by(|a, b| a.0 < b.0), "the proved items are out of order")?;
+    ensure(leaves.iter().all(|leaf| leaf.0 < root.count), "a proved item is past the list's end")?;
+    let mut climb = Climb { path: path.iter(), traced: None, siblings: Vec::new() };
+    let computed = climb.subtree(0, root.count, leaves)?;
+    ensure(climb.path.next().is_none(), "a path is too long")?;
+    ensure(computed.is_none_or(|hash| hash == root.hash), "a path does not lead to its root")
+}
 
-    fn walk(
-        (start, count): (u64, u64),
+/// The path of the leaf at `index` alone, from one that has verified for `leaves`, which hold it.
+pub(crate) fn narrow(
+    root: &Root,
+    leaves: &[(u64, Digest)],
+    path: &[Digest],
+    index: u64,
+) -> Checked<Vec<Digest>> {
+    let mut climb = Climb { path: path.iter(), traced: Some(index), siblings: Vec::new() };
+    climb.subtree(0, root.count, leaves)?;
+    Ok(climb.siblings)
+}
+
+/// From some leaves towards the root.
+struct Climb<'a> {
+    path: std::slice::Iter<'a, Digest>,
+    /// The leaf whose `siblings` to collect.
+    traced: Option<u64>,
+    siblings: Vec<Digest>,
+}
+
+impl Climb<'_> {
+    /// `None` if it holds none of the leaves.
+    fn subtree(
+        &mut self,
+        start: u64,
+        count: u64,
         leaves: &[(u64, Digest)],
-        path: &mut std::slice::Iter<Digest>,
     ) -> Checked<Option<Digest>> {
+        const SHORT: Fault = Fault::Invalid("a path is too short");
         if leaves.is_empty() || count <= 1 {
             return Ok(leaves.first().map(|leaf| leaf.1));
         }
-        let half = left_count(count);
-        let (left, right) = leaves.split_at(leaves.partition_point(|leaf| leaf.0 < start + half));
-        let left = walk((start, half), left, path)?;
-        let right = walk((start + half, count - half), right, path)?;
-        let mut or_next = |side: Option<Digest>| side.or_else(|| path.next().copied()).ok_or(SHORT);
-        Ok(Some(node(&or_next(left)?, &or_next(right)?)))
+        let middle = start + left_count(count);
+        let (left, right) = leaves.split_at(leaves.partition_point(|leaf| leaf.0 < middle));
+        let left = self.subtree(start, middle - start, left)?;
+        let right = self.subtree(middle, start + count - middle, right)?;
+        let left = left.or_else(|| self.path.next().copied()).ok_or(SHORT)?;
+        let right = right.or_else(|| self.path.next().copied()).ok_or(SHORT)?;
+        if let Some(index) = self.traced.filter(|index| (start..start + count).contains(index)) {
+            self.siblings.push(if index < middle { right } else { left });
+        }
+        Ok(Some(node(&left, &right)))
     }
-
-    ensure(leaves.is_sorted_by(|a, b| a.0 < b.0), "the proved items are out of order")?;
-    ensure(leaves.iter().all(|leaf| leaf.0 < root.count), "a proved item is past the list's end")?;
-    let mut path = path.iter();
-    let computed = walk((0, root.count), leaves, &mut path)?;
-    ensure(path.next().is_none(), "a path is too long")?;
-    ensure(computed.is_none_or(|hash| hash == root.hash), "a path does not lead to its root")
 }
 
 /// The right edge of a growing list: enough to append, and to compute the root.

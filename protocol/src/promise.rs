@@ -14,7 +14,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Promise {
     pub placed: Placed,
-    /// The block's page, pruned to the write's keys. Empty if the block has no other write.
+    /// The block's page, pruned to the write's keys. Empty if the block has no other write, or if
+    /// this one is aborted.
     pub page: Pruned,
     /// For a write that an earlier term already took: the proof that its block was certified.
     pub inherited: Option<BlockProof>,
@@ -36,7 +37,7 @@ impl Statement for WriteExchange<'_> {
 
 fn keys_of(operations: &[Commitment]) -> Vec<&[u8]> {
     let mut keys: Vec<&[u8]> =
-        operations.iter().filter(|it| it.kind != Kind::Add).map(|it| &*it.key).collect();
+        operations.iter().filter(|it| it.kind.changes_key()).map(|it| &*it.key).collect();
     crate::sort::sort_by(&mut keys, Ord::cmp);
     keys.dedup();
     keys
@@ -44,9 +45,10 @@ fn keys_of(operations: &[Commitment]) -> Vec<&[u8]> {
 
 impl Promise {
     pub fn prove(placed: Placed, page: &Page, operations: &[Commitment]) -> Self {
-        let page = match placed.header.body.writes.count {
-            1 => Pruned::default(),
-            _ => page.prove(Selection::Keys(&keys_of(operations)), &mut Vec::new()),
+        let page = if placed.header.body.writes.count == 1 || placed.envelope.aborted {
+            Pruned::default()
+        } else {
+            page.prove(Selection::Keys(&keys_of(operations)), &mut Vec::new())
         };
         Self { placed, page, inherited: None }
     }
@@ -68,8 +70,9 @@ impl Promise {
         }
         ensure(placed.envelope.write.body.is_same(write), "a promise is for another write")?;
         placed.verify(verifier)?;
+        placed.envelope.verify_whole(operations)?;
         ensure(!term.is_void(placed.block(), placed.index), "a promise is for a void write")?;
-        if term.void_writes(placed.block()).is_none() {
+        if !placed.envelope.aborted && term.void_writes(placed.block()).is_none() {
             self.verify_page(operations)?;
         }
         Ok(tip)
@@ -86,7 +89,7 @@ impl Promise {
         }
         let keys = keys_of(operations);
         let leaves = search_tree::verify(root, &self.page, Selection::Keys(&keys))?;
-        for (operation, own) in (0..).zip(operations).filter(|it| it.1.kind != Kind::Add) {
+        for (operation, own) in (0..).zip(operations).filter(|it| it.1.kind.changes_key()) {
             let found = leaves.binary_search_by(|leaf| leaf.key.cmp(&own.key));
             let leaf = &leaves[found.map_err(|_| Fault::Invalid("a page lacks a written key"))?];
             let position = Position { block, write, operation };
@@ -95,7 +98,7 @@ impl Promise {
             if leaf.position.write == write {
                 let shown = operations.get(leaf.position.operation as usize);
                 let matches = shown.is_some_and(|it| {
-                    it.kind != Kind::Add
+                    it.kind.changes_key()
                         && it.key == leaf.key
                         && leaf.value == (it.kind == Kind::Put).then_some(it.value)
                 });

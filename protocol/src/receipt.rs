@@ -1,8 +1,9 @@
 //! Receipts: files that anyone can check offline, with only the cloud's public key.
 
-use crate::answer::{Answer, Content, Entry};
+use crate::answer::{Answer, Change, Content, Entry};
+use crate::authorship::Authorship;
 use crate::block::{Placed, Tip};
-use crate::checkpoint::{Auditing, BlockProof};
+use crate::checkpoint::{Auditing, BlockProof, Stamp};
 use crate::codec::{Bytes, decode, encode, encode_into, take};
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::{Digest, Domain, hash_parts};
@@ -13,7 +14,7 @@ use crate::signing::{PublicKey, Scope, Signed};
 use crate::term::Term;
 use crate::verdict::{Evidence, Outcome, Verdict};
 use crate::verifier::Verifier;
-use crate::write::{Kind, Operation, Value, Write};
+use crate::write::{Envelope, Operation, commit_to, operation_leaves};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 const MAGIC: &[u8] = b"WEDGERCT";
@@ -26,6 +27,25 @@ pub struct Receipt {
     pub issuer: Option<Issuer>,
     pub partition: String,
     pub claim: Claim,
+    /// Empty in format 1.
+    pub provenance: Provenance,
+}
+
+/// What the cloud and the edge have added to a claim, if they could be reached.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Provenance {
+    /// Of the block that holds the write or the value.
+    pub stamp: Option<Signed<Stamp>>,
+    /// Of a value. It comes with a stamp.
+    pub authorship: Option<Authorship>,
+}
+
+/// Who made a write, and when the cloud certified it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Writer {
+    pub author: PublicKey,
+    pub subject: Option<String>,
+    pub time_ms: Option<u64>,
 }
 
 /// What format 2 says of the cloud.
@@ -68,8 +88,16 @@ pub enum Claim {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Statement {
     /// `entries` are the operations from number `first` of a write of `total`. It is in `block`,
-    /// which was certified at or before `time_ms`.
-    Write { block: u64, entries: Vec<Entry>, first: u32, total: u64, time_ms: u64, audited: bool },
+    /// which was certified at or before `time_ms`. It committed, so the conditions among them held.
+    Write {
+        block: u64,
+        entries: Vec<Entry>,
+        first: u32,
+        total: u64,
+        time_ms: u64,
+        audited: bool,
+        writer: Writer,
+    },
     /// In the log of `log_size` blocks, the key had this value, written in this block, or had none.
     /// That log holds all that was certified before `since_ms`, and was itself certified at or
     /// before `time_ms`. So the answer was current at some moment between the two.
@@ -80,6 +108,8 @@ pub enum Statement {
         since_ms: u64,
         time_ms: u64,
         audited: bool,
+        /// Of the value.
+        writer: Option<Writer>,
     },
     /// The edge lied. The evidence was judged again, so this does not rest on the cloud's word. It
     /// shows this many of the users' `values`.
@@ -95,6 +125,9 @@ impl Receipt {
             Some(issuer) => (2, encode(issuer)),
         };
         encode_into(&(&self.partition, &self.claim), &mut body);
+        if self.issuer.is_some() {
+            encode_into(&self.provenance, &mut body);
+        }
         [MAGIC, &format.to_le_bytes(), &body, &hash_parts(Domain::Receipt, &[&body]).0].concat()
     }
 
@@ -107,8 +140,10 @@ impl Receipt {
         let (mut body, checksum) = rest.split_last_chunk().unwrap_or((rest, &[0; 32]));
         ensure(hash_parts(Domain::Receipt, &[body]).0 == *checksum, "the receipt is damaged")?;
         let issuer = if format == 1 { None } else { Some(take(&mut body)?) };
-        let (partition, claim) = decode(body)?;
-        Ok(Self { issuer, partition, claim })
+        let (partition, claim) = take(&mut body)?;
+        let provenance = if format == 1 { Provenance::default() } else { take(&mut body)? };
+        decode::<()>(body)?;
+        Ok(Self { issuer, partition, claim, provenance })
     }
 
     pub fn verify(&self, cloud: PublicKey) -> Checked<Statement> {
@@ -121,14 +156,14 @@ impl Receipt {
                 let tip = Tip::after(block, placed.header.digest(verifier.scope()));
                 let time_ms = certified.verify_tip(verifier, tip)?.time_ms;
                 placed.verify(verifier)?;
-                let write = &placed.envelope.write.body;
                 Ok(Statement::Write {
                     block,
-                    entries: entries_of(write, *first, operations, path)?,
+                    entries: entries_of(&placed.envelope, *first, operations, path)?,
                     first: *first,
-                    total: write.operations.count,
+                    total: placed.envelope.write.body.operations.count,
                     time_ms,
                     audited: is_audited(block),
+                    writer: self.provenance.writer_in(placed, verifier)?,
                 })
             }
             Claim::Read { term, request, answer, certified } => {
@@ -146,9 +181,11 @@ impl Receipt {
                     return Err(Fault::Invalid("the receipt is not for a get"));
                 };
                 ensure(found.lost.is_none(), "the read depends on a lost block")?;
+                let change = found.changes.into_iter().find(|it| it.value.is_some());
                 Ok(Statement::Read {
                     key: key.clone(),
-                    value: found.changes.into_iter().find_map(|it| Some((it.value?, it.block))),
+                    writer: self.provenance.writer_of(change.as_ref(), verifier)?,
+                    value: change.and_then(|it| Some((it.value?, it.position.block))),
                     log_size: tip.size,
                     since_ms,
                     time_ms,
@@ -181,24 +218,45 @@ impl Receipt {
     }
 }
 
-/// Checks that these are operations of `write`, from number `first`.
+impl Provenance {
+    /// For a write that has been verified.
+    fn writer_in(&self, placed: &Placed, verifier: &mut Verifier) -> Checked<Writer> {
+        let mut time_ms = None;
+        if let Some(stamp) = &self.stamp {
+            let stamp = verifier.by_cloud(stamp)?;
+            let tip = Tip::after(placed.block(), placed.header.digest(verifier.scope()));
+            ensure(stamp.tip() == tip, "the time is that of another block")?;
+            time_ms = stamp.time_ms;
+        }
+        let (author, subject) =
+            (placed.envelope.write.body.session.client, placed.envelope.subject());
+        Ok(Writer { author, subject: subject.map(String::from), time_ms })
+    }
+
+    fn writer_of(
+        &self,
+        value: Option<&Change>,
+        verifier: &mut Verifier,
+    ) -> Checked<Option<Writer>> {
+        let (Some(authorship), Some(value)) = (&self.authorship, value) else { return Ok(None) };
+        ensure(self.stamp.is_some(), "nothing shows that the author's block is certified")?;
+        authorship.verify(verifier, value)?;
+        self.writer_in(&authorship.placed, verifier).map(Some)
+    }
+}
+
+/// Checks that these operations of a write, from number `first`, took effect.
 fn entries_of(
-    write: &Write,
+    envelope: &Envelope,
     first: u32,
     operations: &[Operation],
     path: &[Digest],
 ) -> Checked<Vec<Entry>> {
     ensure(!operations.is_empty(), "the receipt shows no operation")?;
-    let leaves = operations.iter().map(|operation| operation.commitment().leaf());
-    let leaves: Vec<_> = (u64::from(first)..).zip(leaves).collect();
-    list_tree::verify(&write.operations, &leaves, path)?;
-    let bare = |it: &Operation| it.kind != Kind::Delete || it.value == Value::default();
-    ensure(operations.iter().all(bare), "a delete carries a value")?;
-    let entry = |it: &Operation| Entry {
-        kind: it.kind,
-        key: it.key.clone(),
-        value: it.value.bytes.clone(),
-        author: write.session.client,
-    };
-    Ok(operations.iter().map(entry).collect())
+    let commitments = commit_to(operations);
+    let leaves: Vec<_> = (u64::from(first)..).zip(operation_leaves(&commitments)).collect();
+    list_tree::verify(&envelope.write.body.operations, &leaves, path)?;
+    ensure(operations.iter().all(Operation::is_bare), "a delete carries a value")?;
+    envelope.verify_effect(&commitments)?;
+    Ok(operations.iter().map(|operation| Entry::of(operation, envelope)).collect())
 }

@@ -1,7 +1,7 @@
 //! What a client asks to read, and how an edge says no.
 
 use crate::block::Tip;
-use crate::codec::Bytes;
+use crate::codec::{Bytes, at_most, decode};
 use crate::search_tree::Selection;
 use crate::term::{MAX_KEY_BYTES, TermNumber};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -36,11 +36,19 @@ pub enum Query {
         limit: u16,
         range: KeyRange,
     },
+    /// Link version 2: the first of `keys`, which must rise. `pinned` is as for a scan.
+    GetMany {
+        #[borsh(deserialize_with = "at_most::<{ Query::MAX_LIMIT as usize }, _, _>")]
+        keys: Vec<Bytes>,
+        pinned: bool,
+    },
 }
 
 impl Query {
     /// The most leaves or blocks that one request asks for.
     pub const MAX_LIMIT: u16 = 1024;
+    /// Of all the keys of a [`Self::GetMany`].
+    pub const MAX_KEYS_BYTES: usize = 32 << 10;
 
     /// Whether an honest edge can answer it.
     pub fn is_valid(&self) -> bool {
@@ -51,14 +59,25 @@ impl Query {
             Self::Scan { range, limit, .. } | Self::Changes { range, limit, .. } => {
                 counts(limit) && range.is_valid()
             }
+            Self::GetMany { keys, .. } => {
+                !keys.is_empty()
+                    && keys.is_sorted_by(|a, b| a < b)
+                    && keys.iter().all(|key| key.len() <= MAX_KEY_BYTES)
+                    && keys.iter().map(|key| key.len()).sum::<usize>() <= Self::MAX_KEYS_BYTES
+            }
         }
+    }
+
+    /// Whether it is answered from the log exactly as it was at the floor.
+    pub fn is_pinned(&self) -> bool {
+        matches!(self, Self::Scan { pinned: true, .. } | Self::GetMany { pinned: true, .. })
     }
 
     /// The first block that a query of the log asks for.
     pub fn first_block(&self) -> Option<u64> {
         match self {
             Self::Blocks { from, .. } | Self::Changes { from, .. } => Some(*from),
-            Self::Get { .. } | Self::Scan { .. } => None,
+            Self::Get { .. } | Self::Scan { .. } | Self::GetMany { .. } => None,
         }
     }
 }
@@ -70,7 +89,29 @@ pub struct KeyRange {
     pub until: Option<Bytes>,
 }
 
+/// The first key past all that start with `prefix`, if there is one.
+pub fn after_prefix(prefix: &[u8]) -> Option<Bytes> {
+    let last = prefix.iter().rposition(|byte| *byte < u8::MAX)?;
+    let mut after = prefix[..=last].to_vec();
+    after[last] += 1;
+    Some(after.into())
+}
+
 impl KeyRange {
+    /// The range that holds no other key.
+    pub fn only(key: &[u8]) -> Self {
+        let until = match key.len() {
+            ..MAX_KEY_BYTES => Some([key, &[0]].concat().into()),
+            _ => after_prefix(key),
+        };
+        Self { from: key.into(), until }
+    }
+
+    /// The range that a [condition](crate::write::Kind::CheckRange) has as its key.
+    pub fn of_check(key: &[u8]) -> Option<Self> {
+        decode(key).ok().filter(Self::is_valid)
+    }
+
     pub fn selection(&self) -> Selection<'_> {
         Selection::Range(&self.from, self.until.as_deref())
     }
@@ -105,4 +146,8 @@ pub enum Refusal {
     OutOfRange,
     /// The write's sequence number is neither the next one nor that of the same write.
     OutOfSequence,
+    /// The request or write reaches outside the grants of the link's certificate.
+    Forbidden,
+    /// The write's ranges lead over too many deleted or overwritten keys.
+    Costly,
 }

@@ -83,7 +83,7 @@ pub const MAX_BLOCK_WRITES: usize = 1024;
 pub const MAX_BACKLOG_BLOCKS: usize = 4096;
 pub const MAX_LEVELS: usize = 16;
 
-/// The limits of a term. Under version 1, none may exceed the `MAX_` constant of its name.
+/// The limits of a term. None may exceed the `MAX_` constant of its name.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Rules {
     pub version: u16,
@@ -104,13 +104,19 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub const VERSION: u16 = 1;
+    pub const FIRST: u16 = 1;
+    /// It adds scoped certificates, and writes that can abort.
+    pub const NEWEST: u16 = 2;
+
+    pub fn are_newest(&self) -> bool {
+        self.version >= Self::NEWEST
+    }
 }
 
 impl Default for Rules {
     fn default() -> Self {
         Self {
-            version: Self::VERSION,
+            version: Self::FIRST,
             key_bytes: MAX_KEY_BYTES as u32,
             value_bytes: MAX_VALUE_BYTES as u32,
             operations: MAX_OPERATIONS as u32,

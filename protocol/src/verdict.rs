@@ -4,11 +4,12 @@ use crate::answer::{Part, Proof, Reply};
 use crate::block::{Header, Placed};
 use crate::checkpoint::BlockProof;
 use crate::hash::{Digest, Domain, hash};
+use crate::outcome::WrongOutcome;
 use crate::promise::WriteReply;
 use crate::request::Request;
 use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
 use crate::term::TermNumber;
-use crate::write::{Commitment, Kind, Outline, Write};
+use crate::write::{Commitment, Outline, Write};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -66,6 +67,7 @@ pub enum Evidence {
         /// Needed when `earlier` is from another term. The cloud adds it.
         inherited: Option<BlockProof>,
     },
+    WrongOutcome(WrongOutcome),
 }
 
 impl Evidence {
@@ -78,6 +80,7 @@ impl Evidence {
             Self::BadAnswer { request, .. } => request.term,
             Self::BadPromise { term, .. } => *term,
             Self::Replay { later, .. } => later.header.body.term,
+            Self::WrongOutcome(outcome) => outcome.header.body.term,
         }
     }
 
@@ -87,7 +90,7 @@ impl Evidence {
         let in_part = |part: &Part| match part {
             Part::Whole(writes) => {
                 let operations = writes.iter().flat_map(|write| &write.operations);
-                operations.filter(|operation| operation.kind != Kind::Delete).count()
+                operations.filter(|operation| operation.kind.has_value()).count()
             }
             Part::Changes(_, support) => support.values.len(),
             Part::Lost => 0,

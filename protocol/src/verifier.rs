@@ -80,7 +80,7 @@ impl Verifier {
     pub fn term(&mut self, term: &Signed<Term>) -> Checked<Verified<Term>> {
         let term = self.by_cloud(term)?;
         match term.rules.version {
-            Rules::VERSION => Ok(term),
+            Rules::FIRST..=Rules::NEWEST => Ok(term),
             _ => Err(Fault::Unsupported("the partition runs under newer rules")),
         }
     }

@@ -6,12 +6,13 @@
 use crate::answer::{Abridged, Hint, Reply};
 use crate::block::{Header, Tip};
 use crate::certificate::{Certificate, TokenSecret};
-use crate::checkpoint::{Auditing, BlockProof, Checkpoint, Level, Nonce, Time};
+use crate::checkpoint::{Auditing, BlockProof, Checkpoint, Level, Nonce, Stamp, Time};
 use crate::codec::{Bytes, Span, at_most};
+use crate::condition::{MAX_CONDITIONS, MAX_RANGES};
 use crate::handshake::Denial;
 use crate::level::Plan;
 use crate::promise::WriteReply;
-use crate::request::{Refusal, Request};
+use crate::request::{KeyRange, Refusal, Request};
 use crate::search_tree::Leaf;
 use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
 use crate::term::{Loss, Term, TermNumber};
@@ -53,7 +54,7 @@ pub enum ClientToEdge {
         hint: Option<Hint>,
         wait: bool,
     },
-    /// Withdraws a read that waits.
+    /// Withdraws a read that waits, or ends a turn.
     Cancel(Id),
     Reserve {
         mandatory: bool,
@@ -63,6 +64,18 @@ pub enum ClientToEdge {
     Prove(#[borsh(deserialize_with = "at_most::<{ BlockProof::MAX_BLOCKS }, _, _>")] Vec<u64>),
     Time(Nonce),
     Renew(Signed<Certificate>),
+    /// Version 2: asks the edge to hold back others' writes to these keys for a moment, so that a
+    /// transaction which keeps losing can commit. It replaces the link's earlier turn.
+    Turn(Id, Contested),
+}
+
+/// What a transaction has read.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Contested {
+    #[borsh(deserialize_with = "at_most::<MAX_CONDITIONS, _, _>")]
+    pub keys: Vec<Bytes>,
+    #[borsh(deserialize_with = "at_most::<MAX_RANGES, _, _>")]
+    pub ranges: Vec<KeyRange>,
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -70,11 +83,21 @@ pub enum EdgeToClient {
     Pong,
     Welcome(Signed<Term>),
     Denied(Denial),
-    Written { id: Id, reply: WriteReply, signature: Signature },
-    Reply { id: Id, reply: Result<Box<Abridged>, Refusal>, signature: Signature },
+    Written {
+        id: Id,
+        reply: WriteReply,
+        signature: Signature,
+    },
+    Reply {
+        id: Id,
+        reply: Result<Box<Abridged>, Refusal>,
+        signature: Signature,
+    },
     Reserved(u64),
     Proved(BlockProof),
     Time(Signed<Time>),
+    /// The turn has begun, and reads now show every write from before it. Or it will not be given.
+    Turn(Id),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -87,6 +110,10 @@ pub enum ClientToCloud {
     Dispute(Id, Box<Dispute>),
     /// Asks for the receipt of the conviction with this serial number.
     Conviction(Id, u64),
+    /// Version 2: answered for those of the blocks that are certified.
+    Stamp(#[borsh(deserialize_with = "at_most::<{ Stamp::MAX_BLOCKS }, _, _>")] Vec<u64>),
+    /// Version 2: a write needs rules 2. The answer is a new term, or `RulesFixed`.
+    RaiseRules,
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -108,6 +135,11 @@ pub enum CloudToClient {
     Conviction(Id, Option<Bytes>),
     /// Version 2: sent at login, before the news, or when the partition starts to audit.
     Auditing(Signed<Auditing>),
+    Stamps(
+        #[borsh(deserialize_with = "at_most::<{ Stamp::MAX_BLOCKS }, _, _>")] Vec<Signed<Stamp>>,
+    ),
+    /// Why the partition does not move to rules 2, and what its operator can do.
+    RulesFixed(String),
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]

@@ -1,12 +1,14 @@
 //! Operations, and the signed writes that carry them.
 
-use crate::certificate::{Certificate, Role};
-use crate::codec::{Bare, Bytes, Span, varint};
+pub use crate::envelope::{Attempt, Envelope, Session, Write};
+
+use crate::codec::{Bare, Bytes, varint};
+use crate::condition::{MAX_CONDITIONS, MAX_RANGES};
 use crate::fault::{Checked, ensure};
 use crate::hash::{Digest, Domain, hash, hash_each};
 use crate::list_tree::{self, Item, Root};
-use crate::signing::{CloudKeyId, PublicKey, Signed, Statement};
-use crate::term::{MAX_KEY_BYTES, MAX_OPERATIONS, Rules};
+use crate::request::KeyRange;
+use crate::term::{MAX_KEY_BYTES, MAX_OPERATIONS, Rules, TermNumber};
 use crate::verifier::Verifier;
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -15,9 +17,30 @@ pub enum Kind {
     Add,
     Put,
     Delete,
+    /// A condition: the key has the version that is this operation's value.
+    Check,
+    /// A condition. Its key is an encoded [`KeyRange`], and its value that range's
+    /// [hash](crate::condition::range_hash).
+    CheckRange,
 }
 
-/// An add has no key. A delete has no value, and a salt of zeros.
+impl Kind {
+    pub fn is_condition(self) -> bool {
+        matches!(self, Self::Check | Self::CheckRange)
+    }
+
+    /// Whether it leaves a leaf in the index.
+    pub fn changes_key(self) -> bool {
+        matches!(self, Self::Put | Self::Delete)
+    }
+
+    /// Whether it carries a user's value, which is then salted.
+    pub fn has_value(self) -> bool {
+        matches!(self, Self::Add | Self::Put)
+    }
+}
+
+/// An add has no key, and a delete has no value. Only a user's value has a salt other than zeros.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Operation {
     pub kind: Kind,
@@ -55,7 +78,21 @@ impl Operation {
             value: match self.kind {
                 Kind::Delete => Digest::ZERO,
                 Kind::Add | Kind::Put => value,
+                Kind::Check | Kind::CheckRange => {
+                    self.value.bytes.first_chunk().copied().map_or(Digest::ZERO, Digest)
+                }
             },
+        }
+    }
+
+    /// Whether it holds nothing that its commitment leaves out.
+    pub fn is_bare(&self) -> bool {
+        match self.kind {
+            Kind::Add | Kind::Put => true,
+            Kind::Delete => self.value == Value::default(),
+            Kind::Check | Kind::CheckRange => {
+                self.value.salt == [0; 16] && self.value.bytes.len() == size_of::<Digest>()
+            }
         }
     }
 
@@ -68,9 +105,13 @@ impl Operation {
 /// Names the limit that these operations exceed, if any.
 pub fn exceeded_limit(operations: &[Operation], rules: &Rules) -> Option<&'static str> {
     let over = |size: usize, limit: u32| size > limit as usize;
+    let is_long_key =
+        |it: &Operation| it.kind != Kind::CheckRange && over(it.key.len(), rules.key_bytes);
     if over(operations.len(), rules.operations) {
         Some("the write has too many operations")
-    } else if operations.iter().any(|operation| over(operation.key.len(), rules.key_bytes)) {
+    } else if !has_few_conditions(&mut operations.iter().map(|it| it.kind)) {
+        Some("the write has over 2,000 conditions, or over 100 ranges among them")
+    } else if operations.iter().any(is_long_key) {
         Some("a key is too long")
     } else if operations.iter().any(|it| over(it.value.bytes.len(), rules.value_bytes)) {
         Some("a value is too long")
@@ -79,6 +120,15 @@ pub fn exceeded_limit(operations: &[Operation], rules: &Rules) -> Option<&'stati
     } else {
         None
     }
+}
+
+fn has_few_conditions(kinds: &mut dyn Iterator<Item = Kind>) -> bool {
+    let (mut conditions, mut ranges) = (0, 0);
+    for kind in kinds {
+        conditions += usize::from(kind.is_condition());
+        ranges += usize::from(kind == Kind::CheckRange);
+    }
+    conditions <= MAX_CONDITIONS && ranges <= MAX_RANGES
 }
 
 /// An operation with a hash in place of its value: all that the cloud ever sees of it.
@@ -97,6 +147,7 @@ impl Commitment {
     }
 
     fn is_well_formed(&self) -> bool {
+        let is_digest = self.value_bytes as usize == size_of::<Digest>();
         match self.kind {
             Kind::Add => self.key.is_empty(),
             Kind::Put => self.key.len() <= MAX_KEY_BYTES,
@@ -105,6 +156,8 @@ impl Commitment {
                     && self.value_bytes == 0
                     && self.value == Digest::ZERO
             }
+            Kind::Check => self.key.len() <= MAX_KEY_BYTES && is_digest,
+            Kind::CheckRange => KeyRange::of_check(&self.key).is_some() && is_digest,
         }
     }
 }
@@ -120,61 +173,6 @@ pub fn operation_leaves(operations: &[Commitment]) -> Vec<Digest> {
 
 pub fn operations_root(operations: &[Commitment]) -> Root {
     list_tree::root(&operation_leaves(operations))
-}
-
-/// One run of a client. Its ID is random, so that tabs and wiped devices never collide.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub struct Session {
-    pub client: PublicKey,
-    pub id: [u8; 16],
-}
-
-/// What a client signs.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Write {
-    pub session: Session,
-    pub sequence: u64,
-    pub operations: Root,
-    /// The blocks that it may enter.
-    pub range: Span,
-}
-
-impl Statement for Write {
-    const TAG: &'static str = "wedgechain/write/1";
-}
-
-impl Write {
-    /// Whether both are one write, perhaps signed for different ranges.
-    pub fn is_same(&self, other: &Self) -> bool {
-        (self.session, self.sequence, self.operations)
-            == (other.session, other.sequence, other.operations)
-    }
-}
-
-/// A write as a block commits to it.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Envelope {
-    pub write: Signed<Write>,
-    pub certificate: Signed<Certificate>,
-}
-
-impl Envelope {
-    pub fn leaf(&self) -> Digest {
-        list_tree::leaf(Item::Write, self)
-    }
-
-    /// Checks that an enrolled writer signed this, for a range that holds `block`.
-    pub fn verify(&self, verifier: &mut Verifier, block: u64) -> Checked<()> {
-        let write = &self.write.body;
-        // Another signer needs newer rules. Were it merely unsupported, it would excuse any forgery.
-        let pinned = self.certificate.body.signer == CloudKeyId::PINNED;
-        ensure(pinned, "a write's certificate names an unknown signer")?;
-        let certificate = verifier.by_cloud(&self.certificate)?;
-        ensure(certificate.client == write.session.client, "a write has another's certificate")?;
-        ensure(certificate.role == Role::Write, "a write comes from a read-only client")?;
-        ensure(write.range.contains(block), "a write is outside the blocks that it may enter")?;
-        verifier.by(&write.session.client, &self.write).map(drop)
-    }
 }
 
 /// A write with its values.
@@ -205,14 +203,22 @@ impl Outline {
         ensure(operations_root(&self.operations) == signed, "a write's operations were changed")
     }
 
-    /// Checks that `block` was allowed to hold this write. A failure is the fault of its signer.
-    pub fn audit(&self, verifier: &mut Verifier, block: u64) -> Checked<()> {
+    pub fn is_conditional(&self) -> bool {
+        self.operations.iter().any(|operation| operation.kind.is_condition())
+    }
+
+    /// Checks that `block` of `term` was allowed to hold this write, whatever its conditions came
+    /// to. A failure is the fault of the block's signer.
+    pub fn audit(&self, verifier: &mut Verifier, term: TermNumber, block: u64) -> Checked<()> {
         let count = self.operations.len();
         ensure((1..=MAX_OPERATIONS).contains(&count), "a write is empty or too long")?;
         ensure(
             self.operations.iter().all(Commitment::is_well_formed),
             "an operation is malformed",
         )?;
-        self.envelope.verify(verifier, block)
+        let kinds = &mut self.operations.iter().map(|it| it.kind);
+        ensure(has_few_conditions(kinds), "a write has too many conditions")?;
+        self.envelope.verify(verifier, term, block)?;
+        self.envelope.verify_whole(&self.operations)
     }
 }

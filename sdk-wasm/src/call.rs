@@ -30,6 +30,16 @@ pub enum Question {
     Get {
         key: Bytes,
     },
+    /// The first of `keys`, which must rise. With `pinned`, from the state of an earlier answer.
+    GetMany {
+        keys: Vec<Bytes>,
+        pinned: Option<Cursor>,
+    },
+    /// Who last wrote `key` in the last block of `certified`.
+    Origin {
+        key: Bytes,
+        certified: Tip,
+    },
     /// One part of a scan. Later parts come from the state of the first.
     Scan {
         range: KeyRange,
@@ -37,8 +47,11 @@ pub enum Question {
         pinned: Option<Cursor>,
     },
     Block(u64),
-    /// Where a watch starts that is to miss nothing from this call on.
-    Head,
+    /// Where a watch starts that is to miss nothing from this call on. The edge is asked for `key`,
+    /// which may be any that the client may read.
+    Head {
+        key: Bytes,
+    },
     /// The next blocks, whole or as their changes to `range`, once there are any.
     Follow {
         from: u64,
@@ -47,7 +60,17 @@ pub enum Question {
     },
 }
 
-/// Where a scan has got to.
+impl Question {
+    /// The state that it must be answered from, if an earlier answer has fixed one.
+    pub fn pinned(&self) -> Option<Cursor> {
+        match self {
+            Self::GetMany { pinned, .. } | Self::Scan { pinned, .. } => *pinned,
+            _ => None,
+        }
+    }
+}
+
+/// A state that further reads can be answered from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Cursor {
     pub term: TermNumber,

@@ -22,6 +22,8 @@ pub enum Code {
     Unsupported,
     Storage,
     Discarded,
+    Conflict,
+    Forbidden,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -52,6 +54,8 @@ impl Error {
             Code::Unsupported => "Upgrade the wedgechain package.",
             Code::Storage => "Try again later.",
             Code::Discarded => "Nothing is left to do.",
+            Code::Conflict => "Read again, and decide anew.",
+            Code::Forbidden => "Keep to the token's prefixes, or get a token that grants more.",
         };
         let (first, rest) = cause.split_at_checked(1).unwrap_or(("", cause));
         Self::worded(code, [&first.to_ascii_uppercase(), rest, ". ", advice].concat())
@@ -60,6 +64,19 @@ impl Error {
     /// For a message that has its own advice.
     pub fn worded(code: Code, message: String) -> Self {
         Self { code, message, evidence: None, may_have_committed: false }
+    }
+
+    /// `server` is "cloud" or "edge".
+    pub fn server_too_old(server: &str, feature: &str) -> Self {
+        let parts = [
+            "The ",
+            server,
+            " is too old for ",
+            feature,
+            ". Its operator can upgrade wedge-",
+            server,
+        ];
+        Self::worded(Code::Unsupported, parts.concat() + ".")
     }
 
     pub fn in_doubt(self) -> Self {

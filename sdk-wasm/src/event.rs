@@ -5,12 +5,28 @@ use crate::error::Error;
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 use wedge_protocol::answer::{Change, Entry};
-use wedge_protocol::codec::Bytes;
+use wedge_protocol::codec::{Bytes, to_hex};
+use wedge_protocol::hash::Digest;
+use wedge_protocol::request::KeyRange;
 use wedge_protocol::verdict::Verdict;
 use wedge_protocol::write::{Kind, Operation};
 
 /// Stands for a header that a read relied on, until [`Event::Settled`].
 pub type Ticket = u64;
+
+/// For each result of a read: its version in 32 bytes, and its block in 8, little-endian. A string
+/// and a number for each would slow every scan.
+#[derive(Debug, Default, Serialize)]
+pub struct Marks(pub ByteBuf);
+
+impl Marks {
+    /// `None` for a key that has no value.
+    pub fn push(&mut self, change: Option<&Change>) {
+        let (version, block) = change.map(|it| (it.version, it.position.block)).unwrap_or_default();
+        self.0.extend(version.0);
+        self.0.extend(block.to_le_bytes());
+    }
+}
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
@@ -51,6 +67,14 @@ pub enum Event {
     Promised {
         call: CallId,
         block: u64,
+        /// Of each operation's value, 32 bytes each.
+        versions: ByteBuf,
+    },
+    /// Phase I, of a write that has done nothing. It may follow `Promised`, if a new term decides the
+    /// write again. At Phase II the call fails, with or without this before.
+    Aborted {
+        call: CallId,
+        error: Error,
     },
     /// Phase II. `material` is what `receipts::of_write` needs.
     Certified {
@@ -72,8 +96,10 @@ pub enum Event {
     /// `material` is what `receipts::of_read` needs.
     Got {
         call: CallId,
-        value: Option<ByteBuf>,
-        block: Option<u64>,
+        /// For each key that is answered, in order.
+        values: Vec<Option<ByteBuf>>,
+        marks: Marks,
+        cursor: ByteBuf,
         ticket: Option<Ticket>,
         age_ms: f64,
         proof_bytes: usize,
@@ -82,9 +108,27 @@ pub enum Event {
     Scanned {
         call: CallId,
         entries: Vec<Item>,
+        marks: Marks,
         stop: Option<ByteBuf>,
         cursor: ByteBuf,
         ticket: Option<Ticket>,
+    },
+    /// `stamp` is for [`Question::Origin`](crate::call::Question::Origin), and for receipts.
+    Stamped {
+        call: CallId,
+        time_ms: Option<u64>,
+        stamp: ByteBuf,
+    },
+    /// `authorship` is for receipts.
+    Authored {
+        call: CallId,
+        author: String,
+        subject: Option<String>,
+        authorship: ByteBuf,
+    },
+    /// The transaction may go on.
+    Turn {
+        call: CallId,
     },
     Blocks {
         call: CallId,
@@ -162,6 +206,8 @@ impl From<&Verdict> for VerdictInfo {
 pub struct BlockInfo {
     pub block: u64,
     pub entries: Vec<Item>,
+    /// Empty unless the entries are changes.
+    pub marks: Marks,
     pub ticket: Option<Ticket>,
 }
 
@@ -171,6 +217,31 @@ pub struct Listed {
     pub id: String,
     pub state: &'static str,
     pub operations: Vec<Item>,
+    pub conditions: Vec<ConditionInfo>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "type", rename_all = "camelCase")]
+pub enum ConditionInfo {
+    Check { key: ByteBuf, version: Option<String> },
+    Range { gte: ByteBuf, lt: Option<ByteBuf> },
+}
+
+impl ConditionInfo {
+    /// `None` for an operation that is no condition.
+    pub fn of(kind: Kind, key: &[u8], value: &[u8]) -> Option<Self> {
+        match kind {
+            Kind::Add | Kind::Put | Kind::Delete => None,
+            Kind::Check => {
+                let version = (value != Digest::ZERO.0).then(|| to_hex(value));
+                Some(Self::Check { key: key.to_vec().into(), version })
+            }
+            Kind::CheckRange => {
+                let KeyRange { from, until } = KeyRange::of_check(key)?;
+                Some(Self::Range { gte: buffer(from), lt: until.map(buffer) })
+            }
+        }
+    }
 }
 
 /// An entry of a block, a change, or a result of a scan.
@@ -184,6 +255,8 @@ pub struct Item {
     pub value: Option<ByteBuf>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub author: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
 }
 
 pub fn buffer(bytes: Bytes) -> ByteBuf {
@@ -191,31 +264,32 @@ pub fn buffer(bytes: Bytes) -> ByteBuf {
 }
 
 impl Item {
-    fn new(kind: Kind, key: Bytes, value: Bytes, author: Option<String>) -> Self {
+    /// For an operation that is no condition.
+    fn new(kind: Kind, key: Bytes, value: Bytes) -> Self {
         let (kind, key, value) = match kind {
             Kind::Add => ("add", None, Some(value)),
             Kind::Put => ("put", Some(key), Some(value)),
-            Kind::Delete => ("delete", Some(key), None),
+            _ => ("delete", Some(key), None),
         };
-        Self { kind, key: key.map(buffer), value: value.map(buffer), author }
+        Self { kind, key: key.map(buffer), value: value.map(buffer), author: None, subject: None }
     }
 }
 
 impl From<Entry> for Item {
-    fn from(Entry { kind, key, value, author }: Entry) -> Self {
-        Self::new(kind, key, value, Some(author.to_string()))
+    fn from(Entry { kind, key, value, author, subject }: Entry) -> Self {
+        Self { author: Some(author.to_string()), subject, ..Self::new(kind, key, value) }
     }
 }
 
 impl From<&Operation> for Item {
     fn from(Operation { kind, key, value }: &Operation) -> Self {
-        Self::new(*kind, key.clone(), value.bytes.clone(), None)
+        Self::new(*kind, key.clone(), value.bytes.clone())
     }
 }
 
 impl From<Change> for Item {
     fn from(Change { key, value, .. }: Change) -> Self {
-        let kind = if value.is_some() { "put" } else { "delete" };
-        Self { kind, key: Some(buffer(key)), value: value.map(buffer), author: None }
+        let kind = if value.is_some() { Kind::Put } else { Kind::Delete };
+        Self::new(kind, key, value.unwrap_or_default())
     }
 }

@@ -1,21 +1,22 @@
 //! Makes and reads receipts. The app holds the material, so the client's memory stays flat.
 
 use crate::error::{Code, Error};
-use crate::event::{Item, VerdictInfo, buffer};
+use crate::event::{ConditionInfo, Item, VerdictInfo, buffer};
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::Serialize;
 use serde_bytes::ByteBuf;
-use wedge_protocol::answer::{Answer, Proof};
+use wedge_protocol::answer::{Answer, Content, Proof};
 use wedge_protocol::block::Placed;
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::decode;
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::list_tree::Tree;
-use wedge_protocol::receipt::{Claim, Issuer, OTHER_CLOUD, Receipt, Statement};
-use wedge_protocol::request::Request;
+use wedge_protocol::receipt::{Claim, Issuer, OTHER_CLOUD, Provenance, Receipt, Statement};
+use wedge_protocol::request::{Query, Request};
 use wedge_protocol::search_tree::depth;
-use wedge_protocol::signing::{PublicKey, Signed};
+use wedge_protocol::signing::{PublicKey, Scope, Signed};
 use wedge_protocol::term::Term;
+use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{Operation, commit_to, operation_leaves};
 
 /// How the material for a receipt starts.
@@ -26,34 +27,66 @@ pub struct Heading {
 }
 
 impl Heading {
-    fn over(self, claim: Claim) -> Vec<u8> {
-        Receipt { issuer: Some(self.issuer), partition: self.partition, claim }.to_bytes()
+    fn over(self, claim: Claim, provenance: Provenance) -> Vec<u8> {
+        let Self { issuer, partition } = self;
+        Receipt { issuer: Some(issuer), partition, claim, provenance }.to_bytes()
     }
+}
+
+/// From the bytes of `Event::Stamped` and `Event::Authored`.
+pub fn provenance(stamp: Option<&[u8]>, authorship: Option<&[u8]>) -> Checked<Provenance> {
+    let stamp = stamp.map(decode).transpose()?;
+    Ok(Provenance { stamp, authorship: authorship.map(decode).transpose()? })
 }
 
 /// The cloud keeps a conviction in format 1, which every client reads.
 pub fn of_conviction(heading: Heading, fetched: &[u8]) -> Checked<Vec<u8>> {
-    Ok(heading.over(Receipt::from_bytes(fetched)?.claim))
+    Ok(heading.over(Receipt::from_bytes(fetched)?.claim, Provenance::default()))
 }
 
 /// For `count` operations of a certified write, from number `first`.
-pub fn of_write(material: &[u8], first: u32, count: u32) -> Checked<Vec<u8>> {
+pub fn of_write(
+    material: &[u8],
+    first: u32,
+    count: u32,
+    provenance: Provenance,
+) -> Checked<Vec<u8>> {
     let (heading, placed, all, certified): (Heading, Placed, Vec<Operation>, BlockProof) =
         decode(material)?;
     let tree = Tree::new(operation_leaves(&commit_to(&all)));
     let operations: Vec<_> = all.into_iter().skip(first as usize).take(count as usize).collect();
     let indices: Vec<u64> = (first.into()..).take(operations.len()).collect();
     let claim = Claim::Write { placed, first, operations, path: tree.prove(&indices), certified };
-    Ok(heading.over(claim))
+    Ok(heading.over(claim, provenance))
 }
 
 type ReadMaterial = (Heading, Signed<Term>, Request, Answer);
 
-/// `proof` is the one that settled the read's ticket, if it had one.
-pub fn of_read(material: &[u8], proof: Option<&[u8]>) -> Checked<Vec<u8>> {
+/// The material of a get of `key`, which is one of those that `material` answers.
+fn for_key(material: &[u8], key: &[u8]) -> Checked<ReadMaterial> {
     let (heading, term, request, answer): ReadMaterial = decode(material)?;
+    if let Query::Get { .. } = request.query {
+        return Ok((heading, term, request, answer));
+    }
+    let verifier = &mut Verifier::new(Scope::new(heading.issuer.cloud, &heading.partition)?);
+    let verified = verifier.term(&term)?;
+    let Content::Index(found) = answer.verify(verifier, &verified, &request)?.content else {
+        return Err(Fault::Invalid("the answer is not for keys"));
+    };
+    let request = Request { query: Query::Get { key: key.into() }, ..request };
+    Ok((heading, term, request, answer.narrow(&found.changes, key)?))
+}
+
+/// `proof` is the one that settled the read's ticket, if it had one.
+pub fn of_read(
+    material: &[u8],
+    key: &[u8],
+    proof: Option<&[u8]>,
+    provenance: Provenance,
+) -> Checked<Vec<u8>> {
+    let (heading, term, request, answer) = for_key(material, key)?;
     let claim = Claim::Read { term, request, answer, certified: proof.map(decode).transpose()? };
-    Ok(heading.over(claim))
+    Ok(heading.over(claim, provenance))
 }
 
 #[derive(Debug, Serialize)]
@@ -63,10 +96,14 @@ pub enum Proven {
         partition: String,
         block: u64,
         entries: Vec<Item>,
+        conditions: Vec<ConditionInfo>,
         first: u32,
         total: u64,
         time_ms: u64,
         audited: bool,
+        author: String,
+        subject: Option<String>,
+        written_at_ms: Option<u64>,
     },
     Value {
         partition: String,
@@ -77,6 +114,9 @@ pub enum Proven {
         since_ms: u64,
         time_ms: u64,
         audited: bool,
+        author: Option<String>,
+        subject: Option<String>,
+        written_at_ms: Option<u64>,
     },
     Absence {
         partition: String,
@@ -104,11 +144,26 @@ pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
     let statement = receipt.verify(cloud).map_err(|fault| explain(fault, &receipt))?;
     let partition = receipt.partition;
     Ok(match statement {
-        Statement::Write { block, entries, first, total, time_ms, audited } => {
-            let entries = entries.into_iter().map(Item::from).collect();
-            Proven::Write { partition, block, entries, first, total, time_ms, audited }
+        Statement::Write { block, entries, first, total, time_ms, audited, writer } => {
+            let conditions =
+                entries.iter().filter_map(|it| ConditionInfo::of(it.kind, &it.key, &it.value));
+            let conditions = conditions.collect();
+            let effects = entries.into_iter().filter(|entry| !entry.kind.is_condition());
+            Proven::Write {
+                partition,
+                block,
+                entries: effects.map(Item::from).collect(),
+                conditions,
+                first,
+                total,
+                time_ms,
+                audited,
+                author: writer.author.to_string(),
+                subject: writer.subject,
+                written_at_ms: writer.time_ms,
+            }
         }
-        Statement::Read { key, value, log_size, since_ms, time_ms, audited } => {
+        Statement::Read { key, value, log_size, since_ms, time_ms, audited, writer } => {
             let key = buffer(key);
             match value.map(|(value, block)| (buffer(value), block)) {
                 None => Proven::Absence { partition, key, log_size, since_ms, time_ms, audited },
@@ -121,6 +176,9 @@ pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
                     since_ms,
                     time_ms,
                     audited,
+                    author: writer.as_ref().map(|it| it.author.to_string()),
+                    written_at_ms: writer.as_ref().and_then(|it| it.time_ms),
+                    subject: writer.and_then(|it| it.subject),
                 },
             }
         }
@@ -185,8 +243,8 @@ struct Step {
     bytes: usize,
 }
 
-pub fn outline(material: &[u8]) -> Checked<ProofOutline> {
-    let (.., answer): ReadMaterial = decode(material)?;
+pub fn outline(material: &[u8], key: &[u8]) -> Checked<ProofOutline> {
+    let (.., answer) = for_key(material, key)?;
     let pages = answer.headers.iter().rev().map(|header| (0, Some(header.body.block)));
     let sources = pages.chain((1..).map(|level| (level, None)));
     let trees = if let Proof::Index(proof) = &answer.proof { &proof.trees[..] } else { &[] };

@@ -10,7 +10,7 @@ mod signatures;
 use js_sys::{Array, JSON, Reflect};
 use wasm_bindgen::JsValue;
 use wasm_bindgen_test::{wasm_bindgen_test, wasm_bindgen_test_configure};
-use wedge_sdk::shell::verify_receipt;
+use wedge_sdk::shell::functions::verify_receipt;
 
 wasm_bindgen_test_configure!(run_in_browser);
 

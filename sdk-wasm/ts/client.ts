@@ -1,10 +1,15 @@
+import { refuseIfVersion, withChecks } from "./conditions.js";
 import type { Blocks, Got, Item } from "./engine.js";
 import { invalid } from "./error.js";
-import { toCount, toDuration, toKey, toOptions, toRange } from "./input.js";
+import { SCAN_OPTIONS, toCount, toDuration, toKey, toKeys, toOptions, toRange, toScan } from "./input.js";
+import { Mark } from "./lists.js";
+import { Origins } from "./origins.js";
 import { listOutbox } from "./outbox.js";
 import { Block, Change, Read } from "./results.js";
 import type { Session } from "./session.js";
-import { follow, linked, scan, stream } from "./streams.js";
+import { State } from "./state.js";
+import { follow, linked, stream } from "./streams.js";
+import { DEFAULT_ATTEMPTS, Transactions } from "./transaction/transactions.js";
 import type * as api from "./types.js";
 import { Writer } from "./writer.js";
 
@@ -12,14 +17,20 @@ const RESERVATIONS = [undefined, "best-effort", "mandatory"];
 
 export class Client implements api.Client {
   readonly publicKey: string;
+  readonly subject: string | undefined;
   #session: Session;
+  #origins: Origins;
   #writer: Writer;
+  #transactions: Transactions;
   #windowMs: number;
 
-  constructor(session: Session, windowMs: number) {
+  constructor(session: Session, subject: string | undefined, windowMs: number) {
     this.publicKey = session.engine.publicKey();
+    this.subject = subject;
     this.#session = session;
-    this.#writer = new Writer(session);
+    this.#origins = new Origins(session);
+    this.#writer = new Writer(session, this.#origins, subject !== undefined);
+    this.#transactions = new Transactions(session, this.#writer);
     this.#windowMs = windowMs;
   }
 
@@ -33,25 +44,39 @@ export class Client implements api.Client {
       : (this.#session.engine.checkpoint() as api.Checkpoint | undefined);
   }
 
-  put(key: api.Bytes, value: api.Bytes, options?: api.WaitOptions): Promise<api.Write> {
-    return this.batch([{ type: "put", key, value }], options);
+  put(key: api.Bytes, value: api.Bytes, options?: api.WriteOptions): Promise<api.Write> {
+    return this.#change({ type: "put", key, value }, options);
   }
 
-  delete(key: api.Bytes, options?: api.WaitOptions): Promise<api.Write> {
-    return this.batch([{ type: "delete", key }], options);
+  delete(key: api.Bytes, options?: api.WriteOptions): Promise<api.Write> {
+    return this.#change({ type: "delete", key }, options);
   }
 
   async add(value: api.Bytes, options?: api.AddOptions): Promise<api.Write> {
+    refuseIfVersion(options, "An entry has no key. Use a batch with a check.");
     const { signal, reserve } = this.#options(options, ["reserve"]);
     if (!RESERVATIONS.includes(reserve)) throw invalid('reserve is "best-effort" or "mandatory".');
     return this.#writer.write([{ type: "add", value }], signal, RESERVATIONS.indexOf(reserve));
   }
 
   async batch(operations: readonly api.Operation[], options?: api.WaitOptions): Promise<api.Write> {
+    refuseIfVersion(options, "Give it to an operation of the batch.");
     const { signal } = this.#options(options);
     if (!Array.isArray(operations) || operations.length === 0)
       throw invalid("A batch is an array of at least one operation.");
-    return this.#writer.write(operations, signal);
+    return this.#writer.write(withChecks(operations), signal);
+  }
+
+  async transaction<T>(
+    work: (tx: api.Transaction) => T | Promise<T>,
+    options?: api.TransactionOptions,
+  ): Promise<api.Committed<T>> {
+    const { signal, windowMs } = this.#startRead(options, ["maxAttempts"]);
+    const { maxAttempts = DEFAULT_ATTEMPTS } = options ?? {};
+    if (typeof work !== "function") throw invalid("A transaction is a function.");
+    if (maxAttempts !== Infinity && !(Number.isSafeInteger(maxAttempts) && maxAttempts >= 1))
+      throw invalid("maxAttempts must be a whole number, 1 or more.");
+    return this.#transactions.run({ work, newState: () => this.#newState(windowMs), maxAttempts, signal });
   }
 
   async get(key: api.Bytes, options?: api.ReadOptions): Promise<api.Read> {
@@ -59,9 +84,15 @@ export class Client implements api.Client {
     const bytes = toKey(key);
     return this.#session.ask(
       (engine, id) => engine.get(id, bytes, windowMs),
-      (got: Got, tookMs) => new Read(got, tookMs, this.#session.certification(got.ticket)),
+      (got: Got, tookMs) =>
+        new Read({ key: bytes, got, index: 0, tookMs }, this.#session.certification(got.ticket), this.#origins),
       signal,
     );
+  }
+
+  async getMany(keys: readonly api.Bytes[], options?: api.ReadOptions): Promise<api.Read[]> {
+    const { signal, windowMs } = this.#startRead(options);
+    return this.#newState(windowMs).getMany(toKeys(keys), signal);
   }
 
   async read(block: number, options?: api.ReadOptions): Promise<api.Block | undefined> {
@@ -77,29 +108,29 @@ export class Client implements api.Client {
 
   scan(options?: api.ScanOptions): AsyncIterableIterator<api.ScanEntry> {
     return stream((stop) => {
-      const { signal, windowMs } = this.#startRead(options, ["prefix", "gte", "lt", "limit"]);
-      const limit =
-        options?.limit === undefined || options.limit === Infinity ? Infinity : toCount(options.limit, "limit");
-      return scan(this.#session, toRange(options ?? {}), limit, windowMs, linked(stop, signal));
+      const { signal, windowMs } = this.#startRead(options, SCAN_OPTIONS);
+      const { range, limit } = toScan(options ?? {});
+      return this.#newState(windowMs).scan(range, limit, linked(stop, signal)) as AsyncIterable<api.ScanEntry>;
     });
   }
 
   watch(options?: api.WatchOptions): AsyncIterableIterator<api.Change> {
     return stream((stop) =>
-      follow(
+      follow<Item, api.Change>(
         this.#session,
         { ...this.#startFollow(options, stop, ["prefix"]), range: toRange({ prefix: options?.prefix }) },
-        (block, items: Item[], certification) => items.map((item) => new Change(item, block, certification)),
+        ({ entries, marks }, certification) =>
+          entries.map((item, index) => new Change(item, new Mark(marks, index), certification, this.#origins)),
       ),
     );
   }
 
   tail(options?: api.TailOptions): AsyncIterableIterator<api.Block> {
     return stream((stop) =>
-      follow(
+      follow<api.Entry, api.Block>(
         this.#session,
         { ...this.#startFollow(options, stop), range: undefined },
-        (block, entries: api.Entry[], certification) => [new Block(block, entries, certification)],
+        ({ block, entries }, certification) => [new Block(block, entries, certification)],
       ),
     );
   }
@@ -116,6 +147,24 @@ export class Client implements api.Client {
   close(): Promise<void> {
     this.#writer.flush();
     return this.#session.close();
+  }
+
+  async signOut(options?: api.SignOutOptions): Promise<void> {
+    const { discard } = this.#options(options as api.SignOutOptions & api.WaitOptions, ["discard"]);
+    this.#writer.flush();
+    return this.#session.signOut(discard === true);
+  }
+
+  async #change(
+    operation: api.Operation & { type: "put" | "delete" },
+    options: api.WriteOptions | undefined,
+  ): Promise<api.Write> {
+    const { signal, ifVersion } = this.#options(options, ["ifVersion"]);
+    return this.#writer.write(withChecks([{ ...operation, ifVersion }]), signal);
+  }
+
+  #newState(windowMs: number): State {
+    return new State(this.#session, this.#origins, windowMs);
   }
 
   /** Throws if the client is closed. */

@@ -1,20 +1,31 @@
 // What each entry point exports, given its platform's way to a WebSocket and to the wasm.
 import * as glue from "#glue";
 import { Client } from "./client.js";
+import { mendVersions } from "./engine.js";
 import { WedgeError, describe, invalid, lifted } from "./error.js";
 import { isBytes, toDuration, toOptions } from "./input.js";
 import { abortable } from "./outcome.js";
 import { Session } from "./session.js";
 import { indexedDbStorage } from "./storage/indexed-db.js";
 import { type Storage, memoryStorage } from "./storage/storage.js";
-import { Tabs } from "./storage/tabs.js";
+import { type Holder, Tabs } from "./storage/tabs.js";
 import type * as api from "./types.js";
 import { type WasmLoader, loadWasm, need } from "./wasm.js";
 
 const DEFAULT_MS = 5000;
 const MAX_PATIENCE_MS = 2 ** 31;
 const TOKEN_TIMEOUT_MS = 10_000;
-const OPTIONS = ["cloud", "cloudKey", "token", "maxStalenessMs", "certifyTimeoutMs", "storage", "partition", "wasm"];
+const OPTIONS = [
+  "cloud",
+  "cloudKey",
+  "token",
+  "maxStalenessMs",
+  "certifyTimeoutMs",
+  "storage",
+  "partition",
+  "subject",
+  "wasm",
+];
 
 export interface Platform {
   wasm: WasmLoader;
@@ -35,6 +46,7 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
   const patienceMs = Math.ceil(
     Math.min(toDuration(rest.certifyTimeoutMs, "certifyTimeoutMs", DEFAULT_MS), MAX_PATIENCE_MS),
   );
+  if (rest.subject !== undefined && typeof rest.subject !== "string") throw invalid("subject must be a string.");
   const storage = toStorage(rest.storage);
 
   await abortable(loadWasm(platform.wasm), signal);
@@ -43,19 +55,20 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
   let first: Promise<string> | undefined = getToken();
   const tabs = new Tabs(storage, cloudKey.toLowerCase());
   let session: Session | undefined;
+  let holder: Holder;
   try {
-    const partition = await abortable(findPartition(first, rest.partition, tabs), signal);
+    holder = await abortable(findHolder(first, rest, tabs), signal);
     const nextToken = (): Promise<string> => {
       const next = first ?? getToken();
       first = undefined;
       return next;
     };
     const socketClass = platform.socketClass ?? WebSocket;
-    session = await tabs.open(partition, (stored) => {
+    session = await tabs.open(holder, (stored) => {
       return new Session({
         cloudUrls,
         cloudKey,
-        partition,
+        ...holder,
         patienceMs,
         renewableToken: typeof token === "function",
         tabs,
@@ -66,6 +79,7 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
       });
     });
     await session.started.wait(signal);
+    await tabs.rememberSubject();
     await tabs.journal.saved();
   } catch (error) {
     await (session ?? tabs).close().catch(() => {});
@@ -73,7 +87,7 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
   }
   const { listeners } = session;
   setTimeout(() => listeners.release());
-  return new Client(session, windowMs);
+  return new Client(session, holder.subject, windowMs);
 }
 
 function toStorage(storage: Storage | undefined): Storage {
@@ -91,23 +105,30 @@ function tokenGetter(token: api.ConnectOptions["token"]): () => Promise<string> 
   };
 }
 
-/** A token names its partition. Without one, the client may still start offline. */
-async function findPartition(token: Promise<string>, chosen: string | undefined, tabs: Tabs): Promise<string> {
+/** A token names its partition and its user. Without one, the client may still start offline. */
+async function findHolder(
+  token: Promise<string>,
+  chosen: Pick<api.ConnectOptions, "partition" | "subject">,
+  tabs: Tabs,
+): Promise<Holder> {
   let given: string;
   try {
     given = await token;
   } catch (cause) {
     if (cause instanceof WedgeError) throw cause;
-    const known = chosen ?? (await tabs.lastPartition());
-    if (known !== undefined) return known;
+    const partition = chosen.partition ?? (await tabs.lastPartition());
+    if (partition !== undefined) return { partition, subject: chosen.subject ?? (await tabs.lastSubject(partition)) };
     throw new WedgeError("UNAVAILABLE", `The token function failed: ${describe(cause)}. Try again.`, { cause });
   }
-  return chosen ?? lifted(() => glue.partitionOf(given));
+  const [partition = "", subject] = lifted(() => glue.holderOf(given));
+  return { partition: chosen.partition ?? partition, subject: chosen.subject ?? subject };
 }
 
 export async function verifyReceipt(wasm: WasmLoader, bytes: Uint8Array, cloudKey: string): Promise<api.Proven> {
   if (!isBytes(bytes) || typeof cloudKey !== "string")
     throw invalid("Pass the receipt as a Uint8Array, and the cloud's key as a string.");
   await loadWasm(wasm);
-  return lifted(() => glue.verifyReceipt(bytes, cloudKey) as api.Proven);
+  const proven = lifted(() => glue.verifyReceipt(bytes, cloudKey) as api.Proven);
+  if (proven.type === "write") mendVersions(proven.conditions);
+  return proven;
 }

@@ -1,9 +1,16 @@
-import { invalid } from "./error.js";
+import { WedgeError, invalid } from "./error.js";
 import { checkBytes, tooLarge } from "./input.js";
+import { encodeVersion, isVersion } from "./lists.js";
 import type { Bytes, Operation } from "./types.js";
 import { limits } from "./wasm.js";
 
-const KINDS = ["add", "put", "delete"];
+/** The type of a range's condition, which only a transaction makes. */
+export const RANGE = Symbol("range");
+export type Edit = Operation | { type: typeof RANGE; key: Uint8Array; value: Uint8Array };
+/** Whether the grants allow an operation of this kind, by its number, on this key. */
+export type Guard = (kind: number, key: Uint8Array) => boolean;
+
+const KINDS = ["add", "put", "delete", "check", RANGE];
 /** A length is a varint. */
 const MAX_LENGTH_BYTES = 5;
 /** Calls share a write only up to this size, since a link that drops loses all of the write under way. */
@@ -17,9 +24,14 @@ export class Edits {
   sizeBytes = 0;
   #buffer = new Uint8Array(1024);
   #length = 4;
+  #guard: Guard | undefined;
+
+  constructor(guard: Guard | undefined) {
+    this.#guard = guard;
+  }
 
   /** Appends all of the operations, or throws and appends none. False if they do not fit beside the others. */
-  append(operations: readonly Operation[]): boolean {
+  append(operations: readonly Edit[]): boolean {
     const before = [this.count, this.sizeBytes, this.#length] as const;
     const { operations: maxCount, writeBytes } = limits();
     let fits = false;
@@ -41,13 +53,17 @@ export class Edits {
     return this.#buffer.subarray(0, this.#length);
   }
 
-  #appendOne(operation: Operation): void {
+  #appendOne(operation: Edit): void {
     const kind = KINDS.indexOf(operation?.type);
-    if (kind < 0) throw invalid('An operation\'s type is "put", "delete" or "add".');
+    if (kind < 0) throw invalid('An operation\'s type is "put", "delete", "add" or "check".');
     this.#reserve(1);
     this.#buffer[this.#length++] = kind;
-    this.#appendBytes(operation.type === "add" ? "" : operation.key, "key", limits().keyBytes);
-    this.#appendBytes(operation.type === "delete" ? "" : operation.value, "value", limits().valueBytes);
+    const sizeBytes = this.sizeBytes;
+    const keyLimit = operation.type === RANGE ? Infinity : limits().keyBytes;
+    this.#appendBytes(operation.type === "add" ? "" : operation.key, "key", keyLimit);
+    if (this.#guard?.(kind, this.#buffer.subarray(this.#length - (this.sizeBytes - sizeBytes), this.#length)) === false)
+      throw forbidden(operation);
+    this.#appendBytes(valueOf(operation), "value", limits().valueBytes);
     this.count++;
   }
 
@@ -88,4 +104,19 @@ export class Edits {
     larger.set(this.#buffer.subarray(0, this.#length));
     this.#buffer = larger;
   }
+}
+
+function valueOf(operation: Edit): Bytes {
+  if (operation.type === "delete") return "";
+  if (operation.type !== "check") return operation.value;
+  if (isVersion(operation.version)) return encodeVersion(operation.version);
+  throw invalid("A version is the one that a read or a write gave, or null for a key without a value.");
+}
+
+function forbidden(operation: Edit): WedgeError {
+  const verb = operation.type === "put" || operation.type === "delete" ? "write" : "read";
+  const key =
+    operation.type !== "add" && typeof operation.key === "string" ? JSON.stringify(operation.key) : "this key";
+  const what = operation.type === "add" ? "add entries" : `${verb} ${key}`;
+  return new WedgeError("FORBIDDEN", `The token does not allow its user to ${what}. Get a token that grants more.`);
 }

@@ -1,6 +1,6 @@
 // The events of the Rust client. `src/event.rs` has the same shapes.
 import type { Failure } from "./error.js";
-import type { Dispute, Entry, OutboxEntry, Status, VerdictFacts } from "./types.js";
+import type { Condition, Dispute, Entry, OutboxEntry, Status, VerdictFacts } from "./types.js";
 
 export interface Item {
   type: "put" | "delete";
@@ -11,8 +11,9 @@ export interface Item {
 export interface Got {
   type: "got";
   call: number;
-  value: Uint8Array | undefined;
-  block: number | undefined;
+  values: (Uint8Array | undefined)[];
+  marks: Uint8Array;
+  cursor: Uint8Array;
   ticket: number | undefined;
   ageMs: number;
   proofBytes: number;
@@ -23,6 +24,7 @@ export interface Scanned {
   type: "scanned";
   call: number;
   entries: Item[];
+  marks: Uint8Array;
   stop: Uint8Array | undefined;
   cursor: Uint8Array;
   ticket: number | undefined;
@@ -31,19 +33,43 @@ export interface Scanned {
 export interface Blocks<T = Entry | Item> {
   type: "blocks";
   call: number;
-  blocks: { block: number; entries: T[]; ticket: number | undefined }[];
+  blocks: { block: number; entries: T[]; marks: Uint8Array; ticket: number | undefined }[];
   cursor: Uint8Array;
 }
 
-export type Listed = Pick<OutboxEntry, "id" | "state" | "operations">;
+export interface Stamped {
+  type: "stamped";
+  call: number;
+  timeMs: number | undefined;
+  stamp: Uint8Array;
+}
+
+export interface Authored {
+  type: "authored";
+  call: number;
+  author: string;
+  subject: string | undefined;
+  authorship: Uint8Array;
+}
+
+export type Listed = Pick<OutboxEntry, "id" | "state" | "operations" | "conditions">;
+
+/** Rust has one word for nothing, and the version of a key without a value is `null`. */
+export function mendVersions(conditions: Condition[]): void {
+  for (const condition of conditions) if (condition.type === "check") condition.version ??= null;
+}
 
 /** An event that is addressed to one call. */
 export type CallEvent =
   | Got
   | Scanned
   | Blocks
+  | Stamped
+  | Authored
+  | { type: "turn"; call: number }
   | { type: "failed"; call: number; error: Failure }
-  | { type: "promised"; call: number; block: number }
+  | { type: "promised"; call: number; block: number; versions: Uint8Array }
+  | { type: "aborted"; call: number; error: Failure }
   | { type: "certified"; call: number; material: Uint8Array }
   | { type: "stalled"; call: number }
   | { type: "head"; call: number; cursor: Uint8Array }

@@ -5,6 +5,10 @@ export type ErrorCode =
   | "TOO_LARGE"
   /** The token is wrong, expired or revoked, or may only read. Get another. */
   | "UNAUTHORIZED"
+  /** The call reaches outside the token's grants. */
+  | "FORBIDDEN"
+  /** A condition did not hold, so the write did nothing. Read again. */
+  | "CONFLICT"
   /** A server cannot be reached. Try again. */
   | "UNAVAILABLE"
   /** Too much is waiting. Slow down, and try again. */
@@ -21,7 +25,7 @@ export type ErrorCode =
   | "LOST"
   /** The platform lacks something, or a peer or file is newer than this package. */
   | "UNSUPPORTED"
-  /** The device's storage has failed, under `close` or `discard`. */
+  /** The device's storage has failed, under `close`, `discard` or `signOut`. */
   | "STORAGE"
   /** The app has discarded the write from the outbox. */
   | "DISCARDED"

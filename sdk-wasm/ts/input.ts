@@ -1,6 +1,6 @@
 // Checks what callers pass, before any of it reaches the wasm.
 import { WedgeError, invalid } from "./error.js";
-import type { Bytes, WaitOptions } from "./types.js";
+import type { Bytes, RangeOptions, WaitOptions } from "./types.js";
 import { limits } from "./wasm.js";
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
@@ -24,12 +24,22 @@ export const tooLarge = (name: string, limit: number, unit = "bytes"): WedgeErro
   new WedgeError("TOO_LARGE", `The ${name} is over the limit of ${limit} ${unit}. Split it into smaller parts.`);
 
 /** A copy, so that the caller may reuse its buffer. */
-export function toKey(key: unknown, name = "key"): Uint8Array {
-  checkBytes(key, name);
-  const bytes = typeof key === "string" ? new TextEncoder().encode(key) : new Uint8Array(key);
-  if (bytes.length > limits().keyBytes) throw tooLarge(name, limits().keyBytes);
+export function toBytes(value: unknown, name = "value", limit = limits().valueBytes): Uint8Array {
+  checkBytes(value, name);
+  const bytes = typeof value === "string" ? new TextEncoder().encode(value) : new Uint8Array(value);
+  if (bytes.length > limit) throw tooLarge(name, limit);
   return bytes;
 }
+
+export const toKey = (key: unknown, name = "key"): Uint8Array => toBytes(key, name, limits().keyBytes);
+
+export function toKeys(keys: unknown): Uint8Array[] {
+  if (!Array.isArray(keys)) throw invalid("The keys must be an array.");
+  return Array.from(keys, (key) => toKey(key));
+}
+
+/** A key as a map takes it. */
+export const nameOf = (key: Uint8Array): string => String.fromCharCode(...key);
 
 export function toCount(value: unknown, name: string): number {
   if (typeof value === "number" && Number.isSafeInteger(value) && value >= 0) return value;
@@ -79,6 +89,17 @@ export function toRange({ prefix = "", gte = "", lt }: { prefix?: unknown; gte?:
   };
 }
 
+export const SCAN_OPTIONS = ["prefix", "gte", "lt", "limit"];
+
+export function toScan(options: RangeOptions): { range: KeyRange; limit: number } {
+  const { limit = Infinity } = options;
+  return { range: toRange(options), limit: limit === Infinity ? limit : toCount(limit, "limit") };
+}
+
+/** The first key that is past this one, if there is one. */
+export const afterKey = (key: Uint8Array): Uint8Array | undefined =>
+  key.length < limits().keyBytes ? Uint8Array.of(...key, 0) : afterPrefix(key);
+
 /** The first key that is past every key with this prefix, if there is one. */
 function afterPrefix(prefix: Uint8Array): Uint8Array | undefined {
   let length = prefix.length;
@@ -86,7 +107,7 @@ function afterPrefix(prefix: Uint8Array): Uint8Array | undefined {
   return length > 0 ? prefix.slice(0, length).map((byte, at) => (at === length - 1 ? byte + 1 : byte)) : undefined;
 }
 
-function compare(a: Uint8Array, b: Uint8Array): number {
+export function compare(a: Uint8Array, b: Uint8Array): number {
   const at = a.findIndex((byte, index) => byte !== b[index]);
   return at < 0 ? a.length - b.length : (a[at] ?? 0) - (b[at] ?? -1);
 }

@@ -1,11 +1,12 @@
 // The app's view of the writes that have not reached Phase II.
-import type { Listed } from "./engine.js";
+import { type Listed, mendVersions } from "./engine.js";
 import { toOptions } from "./input.js";
 import type { Session } from "./session.js";
 import type { OutboxEntry, WaitOptions } from "./types.js";
 
 export function listOutbox(session: Session): OutboxEntry[] {
   const entries = (session.engine.outbox() as Listed[]).map((listed) => {
+    mendVersions(listed.conditions);
     const fate = session.fateOf(listed.id);
     const certified = async (options?: WaitOptions): Promise<void> => fate.wait(toOptions(options).signal);
     const discard = (): Promise<void> =>

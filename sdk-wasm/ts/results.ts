@@ -3,15 +3,38 @@ import { outlineProof, readReceipt } from "#glue";
 import type { Got, Item } from "./engine.js";
 import { invalid, lifted } from "./error.js";
 import { toOptions } from "./input.js";
+import { Mark } from "./lists.js";
 import type { Outcome } from "./outcome.js";
 import type * as api from "./types.js";
 
 /** The block proof that settles a read. */
 export type Certification = Outcome<Uint8Array | undefined>;
 
+/** An origin, with its proofs for a receipt. */
+export interface Provenance {
+  origin: api.Origin;
+  stamp: Uint8Array;
+  authorship: Uint8Array;
+}
+
+/** Asks the servers about a certified block. The `try` methods give nothing if they cannot say. */
+export interface Witness {
+  prove(key: Uint8Array, block: number, signal: AbortSignal | undefined): Promise<Provenance>;
+  tryProve(key: Uint8Array, block: number, signal: AbortSignal | undefined): Promise<Provenance | undefined>;
+  tryStamp(block: number, signal: AbortSignal | undefined): Promise<Uint8Array | undefined>;
+}
+
 let decoder: TextDecoder | undefined;
 /** A byte-order mark is part of the value. */
 const toText = (bytes: Uint8Array): string => (decoder ??= new TextDecoder("utf-8", { ignoreBOM: true })).decode(bytes);
+
+function toJson<T>(value: Uint8Array | undefined): T | undefined {
+  try {
+    return value && (JSON.parse(toText(value)) as T);
+  } catch {
+    throw invalid("The value is not JSON. Use text() or value.");
+  }
+}
 
 export class Phased<Proof> implements api.Phased {
   #certification: Outcome<Proof>;
@@ -46,12 +69,16 @@ class Valued extends Phased<Uint8Array | undefined> {
   }
 
   json<T = unknown>(): T | undefined {
-    try {
-      return this.value && (JSON.parse(toText(this.value)) as T);
-    } catch {
-      throw invalid("The value is not JSON. Use text() or value.");
-    }
+    return toJson(this.value);
   }
+}
+
+/** One of the keys that an event answers. */
+export interface Answered {
+  key: Uint8Array;
+  got: Got;
+  index: number;
+  tookMs: number;
 }
 
 export class Read extends Valued implements api.Read {
@@ -59,37 +86,68 @@ export class Read extends Valued implements api.Read {
   readonly ageMs: number;
   readonly proofBytes: number;
   readonly verifyMs: number;
+  #key: Uint8Array;
+  #mark: Mark;
   #material: Uint8Array;
+  #witness: Witness;
 
-  constructor(got: Got, verifyMs: number, certification: Certification) {
-    super(got.value, certification);
-    this.block = got.block;
+  constructor({ key, got, index, tookMs }: Answered, certification: Certification, witness: Witness) {
+    super(got.values[index], certification);
+    this.#mark = new Mark(got.marks, index);
+    this.block = this.value && this.#mark.block;
     this.ageMs = got.ageMs;
     this.proofBytes = got.proofBytes;
-    this.verifyMs = verifyMs;
+    this.verifyMs = tookMs;
+    this.#key = key;
     this.#material = got.material;
+    this.#witness = witness;
+  }
+
+  get version(): string | null {
+    return this.#mark.version;
   }
 
   proof(): api.ProofOutline {
-    return lifted(() => outlineProof(this.#material) as api.ProofOutline);
+    return lifted(() => outlineProof(this.#material, this.#key) as api.ProofOutline);
+  }
+
+  async origin(options?: api.WaitOptions): Promise<api.Origin | undefined> {
+    if (this.block === undefined) return undefined;
+    await this.certification(options);
+    return (await this.#witness.prove(this.#key, this.block, options?.signal)).origin;
   }
 
   async receipt(options?: api.WaitOptions): Promise<Uint8Array> {
     const proof = await this.certification(options);
-    return lifted(() => readReceipt(this.#material, proof));
+    const added =
+      this.block === undefined ? undefined : await this.#witness.tryProve(this.#key, this.block, options?.signal);
+    return lifted(() => readReceipt(this.#material, this.#key, proof, added?.stamp, added?.authorship));
   }
 }
 
 export class KeyValue extends Valued {
   readonly key: Uint8Array;
+  #mark: Mark;
+  #witness: Witness;
 
-  constructor({ key, value }: Item, certification: Certification) {
+  constructor({ key, value }: Item, mark: Mark, certification: Certification, witness: Witness) {
     super(value, certification);
     this.key = key;
+    this.#mark = mark;
+    this.#witness = witness;
+  }
+
+  get version(): string | null {
+    return this.#mark.version;
   }
 
   keyText(): string {
     return toText(this.key);
+  }
+
+  async origin(options?: api.WaitOptions): Promise<api.Origin> {
+    await this.certification(options);
+    return (await this.#witness.prove(this.key, this.#mark.block, options?.signal)).origin;
   }
 }
 
@@ -97,10 +155,33 @@ export class Change extends KeyValue implements api.Change {
   readonly type: "put" | "delete";
   readonly block: number;
 
-  constructor(item: Item, block: number, certification: Certification) {
-    super(item, certification);
+  constructor(item: Item, mark: Mark, certification: Certification, witness: Witness) {
+    super(item, mark, certification, witness);
     this.type = item.type;
-    this.block = block;
+    this.block = mark.block;
+  }
+}
+
+/** What a transaction reads of a key that it has written itself. */
+export class OwnValue implements api.TransactionRead {
+  readonly key: Uint8Array;
+  readonly value: Uint8Array | undefined;
+
+  constructor(key: Uint8Array, value: Uint8Array | undefined) {
+    this.key = key;
+    this.value = value;
+  }
+
+  keyText(): string {
+    return toText(this.key);
+  }
+
+  text(): string | undefined {
+    return this.value && toText(this.value);
+  }
+
+  json<T = unknown>(): T | undefined {
+    return toJson(this.value);
   }
 }
 

@@ -8,13 +8,14 @@ import { Listeners } from "./listeners.js";
 import { Outcome } from "./outcome.js";
 import { type Certification, verdictOf } from "./results.js";
 import type { Entries, Journal } from "./storage/journal.js";
-import type { Tabs } from "./storage/tabs.js";
+import type { Leaving, Tabs } from "./storage/tabs.js";
 import type { Status, Verdict, VerdictFacts } from "./types.js";
 
 export interface SessionSetup {
   cloudUrls: string[];
   cloudKey: string;
   partition: string;
+  subject: string | undefined;
   patienceMs: number;
   renewableToken: boolean;
   tabs: Tabs;
@@ -68,6 +69,7 @@ export class Session {
     this.#engine = lifted(() => new Engine(engineOptions, socketClass, this.#deliver.bind(this), explain));
     journal.onKindChange = () => this.#report({ storage: journal.kind });
     for (const name of WAKE_EVENTS) globalThis.addEventListener?.(name, this.#nudge);
+    tabs.onBell = this.#nudge;
     this.#engine.tick();
   }
 
@@ -89,6 +91,10 @@ export class Session {
     this.#calls.delete(id);
   }
 
+  cancel(id: number): void {
+    this.#engine?.cancel(id);
+  }
+
   /** A call with one answer, which `convert` takes before any later event is handled. */
   async ask<Event extends CallEvent, T>(
     start: (engine: Engine, id: number) => void,
@@ -104,7 +110,7 @@ export class Session {
     try {
       return await outcome.wait(signal);
     } finally {
-      if (this.#calls.delete(id)) this.#engine?.cancel(id);
+      if (this.#calls.delete(id)) this.cancel(id);
     }
   }
 
@@ -139,11 +145,22 @@ export class Session {
         );
   }
 
-  close(): Promise<void> {
-    return (this.#closing ??= this.#close());
+  close(leaving: Leaving = "close"): Promise<void> {
+    return (this.#closing ??= this.#close(leaving));
   }
 
-  async #close(): Promise<void> {
+  async signOut(discard: boolean): Promise<void> {
+    const hasOwn = (): boolean => this.status.pendingWrites + this.status.uncertifiedWrites > 0;
+    if (!discard && (hasOwn() || (await this.#tabs.hasWrites()) || hasOwn())) {
+      const message =
+        "The outbox still has writes. Wait until they are certified, or pass { discard: true } to give them up.";
+      throw new WedgeError("BACKLOG", message);
+    }
+    if (this.#closing) throw closed();
+    return this.close("signOut");
+  }
+
+  async #close(leaving: Leaving): Promise<void> {
     const sent = new Set(this.engine.sentCalls());
     this.engine.free();
     this.#engine = undefined;
@@ -155,9 +172,15 @@ export class Session {
     for (const waiting of [this.started, ...this.#tickets.values()]) waiting.fail(error);
     for (const fate of this.#fates.values()) fate.fail(inDoubt);
     for (const table of [this.#calls, this.#tickets, this.#fates]) table.clear();
-    this.#report({ state: "closed", edgeConnected: false, cloudConnected: false, cause: undefined });
-    const isStored = await this.#tabs.close();
-    if (!isStored && this.status.pendingWrites > 0) {
+    const cause = leaving === "close" ? undefined : "The user has signed out.";
+    this.#report({ state: "closed", edgeConnected: false, cloudConnected: false, cause });
+    const isStored = await this.#tabs.close(leaving);
+    if (!isStored && leaving === "signOut")
+      throw new WedgeError(
+        "STORAGE",
+        "Storage has failed, so the user's key may still be there. Connect, and sign out again.",
+      );
+    if (!isStored && leaving === "close" && this.status.pendingWrites > 0) {
       const message = `Storage has failed, so up to ${this.status.pendingWrites} waiting operations are lost. Write them anew.`;
       throw new WedgeError("STORAGE", message, { mayHaveCommitted: true });
     }
@@ -214,6 +237,7 @@ export class Session {
   async #look(locked: boolean): Promise<void> {
     const release = locked ? await this.#tabs.lockOutbox() : undefined;
     const records = await this.#tabs.look();
+    if (records?.isSignedOut) void this.close("signedOut");
     const { isAbandoned, hasFailed } = this.journal;
     const mayDiscard = isAbandoned || (release !== undefined && !hasFailed);
     this.#engine?.looked(records?.adopted ?? [], records?.others, records?.hasCompany ?? true, mayDiscard);

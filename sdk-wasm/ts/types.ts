@@ -26,6 +26,26 @@ export interface ConnectOptions extends WaitOptions {
   storage?: Storage | undefined;
   /** The partition to start offline with, if `token` fails. The default is the last one used. */
   partition?: string | undefined;
+  /** The user to start offline as. The default is the last one, unless they have signed out. */
+  subject?: string | undefined;
+}
+
+/** Tells a key's values apart: every put has a new one. It is `null` while the key has no value. */
+export type Version = string | null;
+
+export interface WriteOptions extends WaitOptions {
+  /** Writes only if the key has this version when the write lands, and otherwise rejects with `CONFLICT`. */
+  ifVersion?: Version | undefined;
+}
+
+export interface TransactionOptions extends ReadOptions {
+  /** After this many, it rejects with `CONFLICT`. The default is 32. */
+  maxAttempts?: number | undefined;
+}
+
+export interface SignOutOptions {
+  /** Gives up the writes in the outbox. One that was sent may still commit. */
+  discard?: boolean | undefined;
 }
 
 export interface ReadOptions extends WaitOptions {
@@ -41,12 +61,14 @@ export interface AddOptions extends WaitOptions {
   reserve?: "best-effort" | "mandatory" | undefined;
 }
 
-export interface ScanOptions extends ReadOptions {
+export interface RangeOptions {
   prefix?: Bytes | undefined;
   gte?: Bytes | undefined;
   lt?: Bytes | undefined;
   limit?: number | undefined;
 }
+
+export interface ScanOptions extends ReadOptions, RangeOptions {}
 
 export interface TailOptions extends WaitOptions {
   /** The default is the next block. */
@@ -58,7 +80,26 @@ export interface WatchOptions extends TailOptions {
 }
 
 export type Operation =
-  { type: "put"; key: Bytes; value: Bytes } | { type: "delete"; key: Bytes } | { type: "add"; value: Bytes };
+  | { type: "put"; key: Bytes; value: Bytes; ifVersion?: Version | undefined }
+  | { type: "delete"; key: Bytes; ifVersion?: Version | undefined }
+  | { type: "add"; value: Bytes }
+  /** A condition. It is judged before any operation of its batch, wherever it stands. */
+  | { type: "check"; key: Bytes; version: Version };
+
+/** A write's condition: a key has this version, or a range is as its transaction scanned it. */
+export type Condition =
+  { type: "check"; key: Uint8Array; version: Version } | { type: "range"; gte: Uint8Array; lt: Uint8Array | undefined };
+
+/** Who wrote a value, and when. All of it is proved. */
+export interface Origin {
+  /** `undefined` if the writer's token had none. */
+  subject: string | undefined;
+  /** The public key of the client that signed it. */
+  author: string;
+  block: number;
+  /** When the cloud certified the block, by its clock. A block from format 1 has no time. */
+  timeMs: number | undefined;
+}
 
 /** A result that is verified, and may still be in Phase I. */
 export interface Phased {
@@ -70,22 +111,52 @@ export interface Phased {
 export interface Write extends Phased {
   /** It changes if a new edge takes the write over before Phase II. */
   readonly block: number;
+  /** Of the last value that the call put, if it put any. */
+  readonly version: Version;
   /** Waits for Phase II, and gives bytes that `verifyReceipt` checks offline. */
   receipt(options?: WaitOptions): Promise<Uint8Array>;
+}
+
+/** Its reads are from one state, with its own writes laid over that. */
+export interface Transaction {
+  get(key: Bytes): Promise<TransactionRead>;
+  getMany(keys: readonly Bytes[]): Promise<TransactionRead[]>;
+  /** The transaction commits only if the part that it has taken is unchanged, and has no new key. */
+  scan(options?: RangeOptions): AsyncIterableIterator<TransactionEntry>;
+  put(key: Bytes, value: Bytes): void;
+  delete(key: Bytes): void;
+  add(entry: Bytes): void;
+}
+
+/** A whole `Read`, unless the transaction has written the key itself. */
+export type TransactionRead = Pick<Read, "value" | "text" | "json"> & Partial<Read>;
+export type TransactionEntry = Pick<ScanEntry, "key" | "value" | "keyText" | "text" | "json"> & Partial<ScanEntry>;
+
+/**
+ * A transaction in Phase I. `certified()` also waits until its aborted attempts are final. If it has
+ * written nothing, it has no receipt, and `block` is the last of those that it read, or -1.
+ */
+export interface Committed<T> extends Write {
+  /** What the function returned. */
+  readonly value: T;
+  /** How often the function was run. */
+  readonly attempts: number;
 }
 
 /** A write that has not reached Phase II. The calls of one tick are one write. */
 export interface OutboxEntry {
   /** The same in every tab and page load. */
   readonly id: string;
-  readonly operations: Omit<Entry, "author">[];
+  readonly operations: Omit<Entry, "author" | "subject">[];
+  readonly conditions: Condition[];
   /**
    * As it was when the outbox was listed.
    * - `queued`: it was never sent, and can be discarded.
    * - `sent`: the edge may have it.
    * - `promised`: it is in Phase I.
+   * - `aborted`: it is in Phase I as a write that does nothing.
    */
-  readonly state: "queued" | "sent" | "promised";
+  readonly state: "queued" | "sent" | "promised" | "aborted";
   /** Resolves at Phase II, and rejects if the write leaves the outbox otherwise. */
   certified(options?: WaitOptions): Promise<void>;
   /** Removes a `queued` write for good. Rejects with `INVALID_INPUT` if it has been sent. */
@@ -97,6 +168,7 @@ export interface Read extends Phased {
   readonly value: Uint8Array | undefined;
   /** The block that wrote the value. */
   readonly block: number | undefined;
+  readonly version: Version;
   /** At most how old the checkpoint behind the read was. */
   readonly ageMs: number;
   /** The size of the edge's reply, without the value. */
@@ -107,6 +179,8 @@ export interface Read extends Phased {
   json<T = unknown>(): T | undefined;
   /** The shape of the proof, for showing. */
   proof(): ProofOutline;
+  /** Waits for Phase II, and then needs both servers. `undefined` when the key is absent. */
+  origin(options?: WaitOptions): Promise<Origin | undefined>;
   /** Waits for Phase II, and gives bytes that `verifyReceipt` checks offline. */
   receipt(options?: WaitOptions): Promise<Uint8Array>;
 }
@@ -140,9 +214,12 @@ export interface Checkpoint {
 export interface ScanEntry extends Phased {
   readonly key: Uint8Array;
   readonly value: Uint8Array;
+  readonly version: string;
   keyText(): string;
   text(): string;
   json<T = unknown>(): T;
+  /** Waits for Phase II, and then needs both servers. */
+  origin(options?: WaitOptions): Promise<Origin>;
 }
 
 /** The last put or delete of a key in one block. */
@@ -151,9 +228,12 @@ export interface Change extends Phased {
   readonly block: number;
   readonly key: Uint8Array;
   readonly value: Uint8Array | undefined;
+  readonly version: Version;
   keyText(): string;
   text(): string | undefined;
   json<T = unknown>(): T | undefined;
+  /** Waits for Phase II, and then needs both servers. */
+  origin(options?: WaitOptions): Promise<Origin>;
 }
 
 export interface Entry {
@@ -162,6 +242,8 @@ export interface Entry {
   value?: Uint8Array;
   /** The public key of the client that signed it. */
   author: string;
+  /** Of its writer's token, if that had one. */
+  subject?: string;
 }
 
 export interface Block extends Phased {
@@ -224,11 +306,22 @@ export interface Events {
   verdict: Verdict;
 }
 
+/** Who made a write or a value, and when. A receipt has what the servers could add when it was made. */
+export interface ProvenWriter {
+  author: string | undefined;
+  subject: string | undefined;
+  /** When the cloud certified its block. */
+  writtenAtMs: number | undefined;
+}
+
 /** The part of a write that a receipt shows. */
-export interface ProvenWrite {
+export interface ProvenWrite extends ProvenWriter {
+  author: string;
   block: number;
   /** The write's operations from number `first`, counted from 0. It has `total`. */
   entries: Entry[];
+  /** They held. Among the write's operations, they follow `entries`. */
+  conditions: Condition[];
   first: number;
   total: number;
   /** The block was certified at or before this time. */
@@ -253,7 +346,7 @@ export interface ProvenState {
 /** What a receipt proves. Times are the cloud's, since 1970. */
 export type Proven = { partition: string } & (
   | ({ type: "write" } & ProvenWrite)
-  | ({ type: "value"; value: Uint8Array; block: number } & ProvenState)
+  | ({ type: "value"; value: Uint8Array; block: number } & ProvenState & ProvenWriter)
   | ({ type: "absence" } & ProvenState)
   /** Its evidence shows this many of the users' `values` to whoever gets it. */
   | { type: "conviction"; verdict: VerdictFacts; operator: string; values: number }
@@ -261,15 +354,22 @@ export type Proven = { partition: string } & (
 
 /** A connection to one partition. Every result is verified, and every failure is a `WedgeError`. */
 export interface Client {
-  /** Resolves at Phase I. Calls made in one tick share a signature. */
-  put(key: Bytes, value: Bytes, options?: WaitOptions): Promise<Write>;
-  delete(key: Bytes, options?: WaitOptions): Promise<Write>;
+  /** Resolves at Phase I. Calls made in one tick share a signature, unless they have conditions. */
+  put(key: Bytes, value: Bytes, options?: WriteOptions): Promise<Write>;
+  delete(key: Bytes, options?: WriteOptions): Promise<Write>;
   /** Appends to the log, without a key. */
   add(entry: Bytes, options?: AddOptions): Promise<Write>;
   /** All of the operations commit, or none. */
   batch(operations: readonly Operation[], options?: WaitOptions): Promise<Write>;
+  /**
+   * Runs `work` until what it has read is still so when its writes land. So it may run several times,
+   * and should have no other effect. If it throws, nothing is written.
+   */
+  transaction<T>(work: (tx: Transaction) => T | Promise<T>, options?: TransactionOptions): Promise<Committed<T>>;
   /** The latest value, or proof that there is none. It sees every earlier write of this client. */
   get(key: Bytes, options?: ReadOptions): Promise<Read>;
+  /** One read for each key, in their order, all from one state. */
+  getMany(keys: readonly Bytes[], options?: ReadOptions): Promise<Read[]>;
   /** One block of the log, or `undefined` past its end. */
   read(block: number, options?: ReadOptions): Promise<Block | undefined>;
   /** Keys in order, from one state, proved complete. */
@@ -279,7 +379,7 @@ export interface Client {
   /** Blocks as they come, proved gap-free. It goes on across reconnects. */
   tail(options?: TailOptions): AsyncIterableIterator<Block>;
   /**
-   * The device's writes that have not reached Phase II, oldest first, from earlier page loads too.
+   * The user's writes on this device that have not reached Phase II, oldest first, from earlier page loads too.
    * Those of another open tab are as of the client's last look, and this call starts another.
    */
   outbox(): OutboxEntry[];
@@ -290,9 +390,16 @@ export interface Client {
   readonly checkpoint: Checkpoint | undefined;
   /** The `author` of this client's entries. */
   readonly publicKey: string;
+  /** The user whom the token is for, if it names one. */
+  readonly subject: string | undefined;
   /**
    * Calls that still wait reject with `CLOSED`, and the next `connect` finishes their writes. It
    * resolves once those are stored, and rejects with `STORAGE` if they cannot be.
    */
   close(): Promise<void>;
+  /**
+   * Closes the user's clients in every tab, and forgets the user's key and certificate. With writes
+   * in the outbox it rejects with `BACKLOG`, and does nothing, unless `discard` is set.
+   */
+  signOut(options?: SignOutOptions): Promise<void>;
 }

@@ -9,6 +9,12 @@ interface Limits {
   valueBytes: number;
   operations: number;
   writeBytes: number;
+  /** Of one write. */
+  conditions: number;
+  rangeKeys: number;
+  /** Of one request. */
+  partKeys: number;
+  partKeysBytes: number;
 }
 
 /** A module that only declares the type of a function which returns a vector. */
@@ -19,8 +25,9 @@ let known: Limits | undefined;
 
 export function limits(): Limits {
   if (known === undefined) {
-    const [keyBytes = 0, valueBytes = 0, operations = 0, writeBytes = 0] = readLimits();
-    known = { keyBytes, valueBytes, operations, writeBytes };
+    const [keyBytes = 0, valueBytes = 0, operations = 0, writeBytes = 0, ...rest] = readLimits();
+    const [conditions = 0, rangeKeys = 0, partKeys = 0, partKeysBytes = 0] = rest;
+    known = { keyBytes, valueBytes, operations, writeBytes, conditions, rangeKeys, partKeys, partKeysBytes };
   }
   return known;
 }

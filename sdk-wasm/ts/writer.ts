@@ -1,10 +1,11 @@
 // Gathers the writes of one tick under one signature, and follows them to Phase II.
 import { writeReceipt } from "#glue";
-import { Edits } from "./edits.js";
+import { type Edit, Edits, type Guard, RANGE } from "./edits.js";
 import type { CallEvent } from "./engine.js";
-import { type WedgeError, lifted } from "./error.js";
+import { WedgeError, lifted, toError } from "./error.js";
+import { versionAt } from "./lists.js";
 import { Outcome } from "./outcome.js";
-import { Phased } from "./results.js";
+import { Phased, type Witness } from "./results.js";
 import type { Call, Session } from "./session.js";
 import type * as api from "./types.js";
 
@@ -16,14 +17,19 @@ function nextTimeUs(): number {
   return lastTimeUs;
 }
 
+const isCondition = (edit: Edit): boolean => edit?.type === "check" || edit?.type === RANGE;
+
 /** The calls that share one signature. */
 class Group implements Call {
   readonly isWrite = true;
   readonly timeUs = nextTimeUs();
   block = 0;
+  versions: Uint8Array = new Uint8Array();
   readonly promised = new Outcome<void>();
   /** With the material for receipts. */
   readonly certified = new Outcome<Uint8Array>();
+  /** It is final that the write has done nothing. */
+  readonly leftOut = new Outcome<void>();
   #session: Session;
   #acknowledged = false;
 
@@ -34,68 +40,130 @@ class Group implements Call {
   take(event: CallEvent): void {
     if (event.type === "promised") {
       this.block = event.block;
+      this.versions = event.versions;
       this.#acknowledged = true;
       // The app hears of a promise once the evidence for it is stored.
       this.#session.journal.whenSaved(() => this.promised.succeed());
+    } else if (event.type === "aborted") {
+      this.#reject(toError(event.error));
     } else if (event.type === "certified") {
       this.#session.forget(event.call);
       this.certified.succeed(event.material);
+      this.leftOut.fail(committedAfterAll);
     } else {
       this.certified.turnAway(this.#session.stall(true));
+      this.leftOut.turnAway(this.#session.stall(true));
     }
   }
 
   fail(error: WedgeError): void {
+    this.#reject(error);
+    if (error.mayHaveCommitted) this.leftOut.fail(error);
+    else this.leftOut.succeed();
+  }
+
+  #reject(error: WedgeError): void {
     if (!this.#acknowledged) this.promised.fail(error);
     this.certified.fail(error);
   }
 }
 
+/** Stands in for the error until someone waits, since every certified write would otherwise make one. */
+const committedAfterAll = Symbol("committed");
+
+/** One call's operations within its group. */
+interface Share {
+  first: number;
+  count: number;
+  /** The number of its last put among the group's operations. */
+  lastPut: number | undefined;
+}
+
 class Write extends Phased<Uint8Array> implements api.Write {
   #group: Group;
-  #first: number;
-  #count: number;
+  #share: Share;
+  #witness: Witness;
 
-  constructor(group: Group, first: number, count: number) {
+  constructor(group: Group, share: Share, witness: Witness) {
     super(group.certified);
     this.#group = group;
-    this.#first = first;
-    this.#count = count;
+    this.#share = share;
+    this.#witness = witness;
   }
 
   get block(): number {
     return this.#group.block;
   }
 
+  get version(): string | null {
+    const { lastPut } = this.#share;
+    return lastPut === undefined ? null : versionAt(this.#group.versions, lastPut);
+  }
+
   async receipt(options?: api.WaitOptions): Promise<Uint8Array> {
     const material = await this.certification(options);
-    return lifted(() => writeReceipt(material, this.#first, this.#count));
+    const stamp = await this.#witness.tryStamp(this.block, options?.signal);
+    return lifted(() => writeReceipt(material, this.#share.first, this.#share.count, stamp));
+  }
+}
+
+/** A call's write, which may yet abort. */
+export class Queued {
+  #group: Group;
+  #write: Write;
+
+  constructor(group: Group, write: Write) {
+    this.#group = group;
+    this.#write = write;
+  }
+
+  async promised(signal: AbortSignal | undefined): Promise<api.Write> {
+    await this.#group.promised.wait(signal);
+    return this.#write;
+  }
+
+  get isLeftOut(): boolean {
+    return this.#group.leftOut.succeeded;
+  }
+
+  /** For one that has aborted: resolves once that is final. */
+  leftOut(signal: AbortSignal | undefined): Promise<void> {
+    return this.#group.leftOut.wait(signal).catch((error: unknown) => {
+      if (error !== committedAfterAll) throw error;
+      const message =
+        "The edge lied: an attempt that it reported as aborted has committed. Read what it was to change.";
+      throw new WedgeError("BAD_PROOF", message, { mayHaveCommitted: true });
+    });
   }
 }
 
 export class Writer {
   #session: Session;
+  #witness: Witness;
+  #guard: Guard | undefined;
   #open: { edits: Edits; group: Group } | undefined;
 
-  constructor(session: Session) {
+  /** `hasGrants` says that the client has a subject. */
+  constructor(session: Session, witness: Witness, hasGrants: boolean) {
     this.#session = session;
+    this.#witness = witness;
+    this.#guard = hasGrants ? (kind, key) => session.engine.allows(kind, key) : undefined;
   }
 
   /** `reserve` is 0 for none, 1 for best-effort and 2 for mandatory. */
-  async write(operations: readonly api.Operation[], signal: AbortSignal | undefined, reserve = 0): Promise<api.Write> {
-    let open = this.#open;
-    if (reserve > 0 || !open?.edits.append(operations)) {
-      this.flush();
-      open = { edits: new Edits(), group: new Group(this.#session) };
-      open.edits.append(operations);
-      this.#open = open;
-      queueMicrotask(() => this.flush());
-    }
-    const { edits, group } = open;
-    const write = new Write(group, edits.count - operations.length, operations.length);
-    if (reserve > 0) this.flush(reserve);
-    await group.promised.wait(signal);
-    return write;
+  write(operations: readonly Edit[], signal: AbortSignal | undefined, reserve = 0): Promise<api.Write> {
+    // A write that waits may meet narrower grants, and must then fail alone.
+    const mayShare = this.#guard === undefined || this.#session.status.state === "connected";
+    const isAlone = reserve > 0 || !mayShare || operations.some(isCondition);
+    return (isAlone ? this.queueAlone(operations, reserve) : this.#queue(operations)).promised(signal);
+  }
+
+  /** Under a signature of its own. Conditions go last, so that a receipt's entries are consecutive. */
+  queueAlone(operations: readonly Edit[], reserve = 0): Queued {
+    this.flush();
+    const queued = this.#queue([...operations.filter((it) => !isCondition(it)), ...operations.filter(isCondition)]);
+    this.flush(reserve);
+    return queued;
   }
 
   /** Signs what has been gathered. */
@@ -105,5 +173,21 @@ export class Writer {
     if (!open) return;
     const { edits, group } = open;
     this.#session.begin(group, (engine, id) => engine.write(id, edits.finish(), reserve, group.timeUs));
+  }
+
+  #queue(operations: readonly Edit[]): Queued {
+    let open = this.#open;
+    if (!open?.edits.append(operations)) {
+      this.flush();
+      open = { edits: new Edits(this.#guard), group: new Group(this.#session) };
+      open.edits.append(operations);
+      this.#open = open;
+      queueMicrotask(() => this.flush());
+    }
+    const first = open.edits.count - operations.length;
+    let last = operations.length - 1;
+    while (last >= 0 && operations[last]!.type !== "put") last--;
+    const share = { first, count: operations.length, lastPut: last < 0 ? undefined : first + last };
+    return new Queued(open.group, new Write(open.group, share, this.#witness));
   }
 }

@@ -39,7 +39,7 @@ enum Command {
     Serve(serve::ServeOptions),
     /// Show each partition's term, edge, standby and log
     Status,
-    /// Create and list partitions
+    /// Create, upgrade and list partitions
     #[command(subcommand)]
     Partition(partitions::PartitionCommand),
     /// Enrol, list and bar edges

@@ -4,7 +4,7 @@ use super::home::Home;
 use crate::database::Database;
 use crate::date::date;
 use crate::orders::{DONE, Order, WAITING};
-use crate::record::{Certify, Stage};
+use crate::record::{Certify, Raising, Stage};
 use anyhow::{Context, Result, bail, ensure};
 use clap::value_parser;
 use serde_json::{Value, json};
@@ -29,6 +29,9 @@ pub enum PartitionCommand {
         /// What the cloud checks before it certifies a block
         #[arg(long, value_enum, default_value = "audit")]
         certify: CertifyOption,
+        /// Fix the version of the rules. Without this, it is 1 until a user's token or a conditional write needs 2
+        #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=Rules::NEWEST as i64))]
+        rules: Option<u16>,
         /// How many blocks may be unmerged before writes are refused
         #[arg(long, default_value_t = Rules::default().backlog_blocks, value_parser = value_parser!(u32).range(16..=MAX_BACKLOG_BLOCKS as i64))]
         backlog_blocks: u32,
@@ -38,6 +41,15 @@ pub enum PartitionCommand {
         /// How long a certified block may stay unmerged before the edge is summoned
         #[arg(long, default_value_t = Rules::default().merge_ms, value_parser = value_parser!(u32).range(3000..))]
         merge_ms: u32,
+    },
+    /// Move a partition to rules 2, which have users and conditions, for good
+    ///
+    /// Packages that know only rules 1 can then no longer connect. The cloud must be running.
+    Upgrade {
+        name: String,
+        /// How long to wait for the new term. The upgrade goes on after that
+        #[arg(long, value_name = "DURATION", default_value = "60s")]
+        wait: humantime::Duration,
     },
     /// List the partitions, as `status` does
     List,
@@ -55,19 +67,45 @@ impl PartitionCommand {
     pub fn run(self, home: &Home, format: Format) -> Result<()> {
         let (key, database) = home.open()?;
         match self {
-            Self::Create { name, certify, backlog_blocks, summons_ms, merge_ms } => {
+            Self::Create { name, certify, rules: fixed, backlog_blocks, summons_ms, merge_ms } => {
                 Scope::new(key.public(), &name)?;
-                let rules = Rules { backlog_blocks, summons_ms, merge_ms, ..Rules::default() };
+                let version = fixed.unwrap_or(Rules::FIRST);
+                let rules =
+                    Rules { version, backlog_blocks, summons_ms, merge_ms, ..Rules::default() };
                 let certify = match certify {
                     CertifyOption::Audit => Certify::Audit { from_block: 0 },
                     CertifyOption::Digest => Certify::Digest,
                 };
-                database.create_partition(&name, rules, certify)?;
+                let audits = certify != Certify::Digest;
+                ensure!(audits || version == Rules::FIRST, "rules 2 need `--certify audit`");
+                let raising =
+                    if audits && fixed.is_none() { Raising::OnDemand } else { Raising::ByOperator };
+                database.create_partition(&name, rules, certify, raising)?;
             }
+            Self::Upgrade { name, wait } => format.print(&upgrade(&database, &name, *wait)?),
             Self::List => format.print(&status(&database)?),
         }
         Ok(())
     }
+}
+
+fn upgrade(database: &Database, partition: &str, wait: Duration) -> Result<Value> {
+    // Edges that were only just upgraded need a merge before the audit begins.
+    let started = Instant::now();
+    while database.record(partition)?.0.certify == Certify::DigestForNow
+        && started.elapsed() < ORDER_TIMEOUT.min(wait)
+    {
+        sleep(POLL);
+    }
+    order(database, partition, &Order::Upgrade)?;
+    while database.terms(partition)?.last().is_some_and(|term| !term.body.rules.are_newest()) {
+        ensure!(
+            started.elapsed() < wait,
+            "the upgrade is not done, and goes on once the partition's edge is connected"
+        );
+        sleep(POLL);
+    }
+    status_of(database, partition)
 }
 
 pub fn status(database: &Database) -> Result<Value> {
@@ -86,9 +124,10 @@ fn status_of(database: &Database, partition: &str) -> Result<Value> {
         "level_leaves": record.levels.iter().map(|level| level.leaves).collect::<Vec<_>>(),
         "owed": docket.cases.len() + docket.debts.len(),
         "checkpoint_time": record.checkpoint.as_ref().and_then(|checkpoint| date(checkpoint.time_ms)),
-        "edge": term.map(|term| term.edge.key.to_string()),
+        "edge": term.as_ref().map(|term| term.edge.key.to_string()),
         "standby": record.standby.map(|key| key.to_string()),
         "certify": record.certify.name(),
+        "rules": term.map_or(record.rules.version, |term| term.rules.version),
     }))
 }
 

@@ -1,7 +1,8 @@
 //! `wedge-cloud token`.
 
+use crate::access::{Asked, TokenRole};
 use crate::database::Database;
-use crate::tokens::{Grant, TokenRole, issue_token, label};
+use crate::tokens::{Grant, issue_token, label};
 use anyhow::{Result, ensure};
 use wedge_server_kit::output::Format;
 use wedge_server_kit::process::now;
@@ -11,8 +12,8 @@ pub enum TokenCommand {
     /// Print a new token. It cannot be shown again
     Create {
         partition: String,
-        #[arg(long, value_enum, default_value = "write")]
-        role: TokenRole,
+        #[command(flatten)]
+        asked: Asked,
         /// How long it lasts, such as 12h or 30days. Without this, until it is revoked
         #[arg(long, value_name = "DURATION")]
         ttl: Option<humantime::Duration>,
@@ -33,11 +34,14 @@ pub enum TokenCommand {
 impl TokenCommand {
     pub fn run(self, database: &Database, format: Format) -> Result<()> {
         match self {
-            Self::Create { partition, role, ttl, label } => {
-                format.print_field(
-                    &issue_token(database, &partition, role, &label, ttl.map(Into::into))?,
-                    "token",
-                );
+            Self::Create { partition, asked, ttl, label } => {
+                let access = asked.access(Some(TokenRole::Write)).map_err(anyhow::Error::msg)?;
+                let issued =
+                    issue_token(database, &partition, access, &label, ttl.map(Into::into))?;
+                if let Some(warning) = issued["warning"].as_str() {
+                    eprintln!("warning: {warning}");
+                }
+                format.print_field(&issued, "token");
             }
             Self::List { partition, limit } => {
                 database.record(&partition)?;

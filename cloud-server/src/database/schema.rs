@@ -40,6 +40,8 @@ const MIGRATIONS: &[&[&str]] = &[
         // The leaves of each block that is audited and certified, until it is merged.
         "CREATE TABLE pages (part TEXT NOT NULL, block BIGINT NOT NULL, leaves BYTEA NOT NULL,
         PRIMARY KEY (part, block))",
+        // The subject and the prefixes of a user's token, as JSON.
+        "ALTER TABLE tokens ADD COLUMN grants TEXT NOT NULL DEFAULT ''",
     ],
 ];
 

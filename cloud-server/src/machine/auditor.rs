@@ -1,14 +1,17 @@
 //! Has each block audited before it is certified, so that Phase II is final.
 
 use crate::audit::{AuditJob, Audited, Finding, Findings, Memory, Submitted};
+use crate::levels::StoredLevel;
 use crate::record::Certify;
-use crate::store::{Change, PageSize};
+use crate::state::{AuditedPage, State};
+use crate::store::{Change, SavedPage};
 use std::collections::VecDeque;
+use std::sync::Arc;
 use wedge_protocol::block::Header;
 use wedge_protocol::checkpoint::{Auditing, Checkpoint};
 use wedge_protocol::handshake::{Denial, DenialCode};
 use wedge_protocol::signing::{CloudKeyId, Scope, Signed};
-use wedge_protocol::term::Loss;
+use wedge_protocol::term::{Loss, Rules};
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::write::Outline;
 
@@ -20,7 +23,7 @@ const MAX_UNMERGED_BYTES: usize = 96 << 20;
 /// what it has [`passed`](Self::passed), and store what it gives for each block so
 /// [`certified`](Self::certified).
 ///
-/// Blocks pass in order. After a gap none passes in that term, but the audit goes on: the missing
+/// Blocks pass in order. After an unfit one none passes in that term, but the audit goes on: a missing
 /// write may still come, and the pair then convicts.
 pub struct Auditor {
     certify: Certify,
@@ -28,7 +31,9 @@ pub struct Auditor {
     first: u64,
     /// The blocks from `first` on.
     passed: VecDeque<Audited>,
-    has_gap: bool,
+    /// Of each unmerged block that has passed, certified or not.
+    pages: VecDeque<Arc<AuditedPage>>,
+    is_blocked: bool,
     /// The first block that has no finding.
     unaudited: u64,
     /// The first block whose outlines have not come.
@@ -44,25 +49,42 @@ pub struct Auditor {
     unmerged_bytes: usize,
 }
 
+struct PageSize {
+    block: u64,
+    bytes: usize,
+}
+
+/// What a job audits against.
+pub struct Basis<'a> {
+    pub rules: &'a Rules,
+    /// The newest that is stored.
+    pub checkpoint: Option<&'a Signed<Checkpoint>>,
+    /// They may be ahead of the checkpoint.
+    pub levels: Vec<StoredLevel>,
+    pub lost: &'a [Loss],
+}
+
 pub enum Objection {
     Lie(Box<Evidence>),
     WrongContents,
 }
 
 impl Auditor {
-    pub fn new(certify: Certify, certified: u64, pages: Vec<PageSize>, scope: &Scope) -> Self {
+    pub fn new(certify: Certify, certified: u64, pages: Vec<SavedPage>, scope: &Scope) -> Self {
+        let size = |it: &SavedPage| PageSize { block: it.page.header.block, bytes: it.bytes };
         Self {
             certify,
             first: certified,
             passed: VecDeque::new(),
-            has_gap: false,
+            is_blocked: false,
             unaudited: certified,
             wanted: certified,
             waiting: Vec::new(),
             memory: Some(Box::new(Memory::new(scope))),
             epoch: 0,
             unmerged_bytes: pages.iter().map(|page| page.bytes).sum(),
-            sizes: pages.into(),
+            sizes: pages.iter().map(size).collect(),
+            pages: pages.into_iter().map(|saved| Arc::new(saved.page)).collect(),
         }
     }
 
@@ -97,7 +119,7 @@ impl Auditor {
 
     /// Whether the block after those that have passed waits for the cloud, and not for the edge.
     pub fn is_at_work(&self) -> bool {
-        !self.has_gap && self.unaudited < self.wanted
+        !self.is_blocked && self.unaudited < self.wanted
     }
 
     /// `header` is the one that was delivered for `block`.
@@ -124,34 +146,63 @@ impl Auditor {
         Ok(())
     }
 
-    /// With the epoch to hand to [`finish`](Self::finish).
-    pub fn next_job(
-        &mut self,
-        checkpoint: Option<&Signed<Checkpoint>>,
-        lost: &[Loss],
-    ) -> Option<(AuditJob, u64)> {
-        let audited_from = self.statement()?.from_block;
-        let memory = self.memory.take_if(|_| !self.waiting.is_empty())?;
-        let blocks = std::mem::take(&mut self.waiting);
-        let (checkpoint, lost) = (checkpoint.cloned(), lost.to_vec());
-        Some((AuditJob { blocks, memory, checkpoint, lost, audited_from }, self.epoch))
+    /// Whether a job is out, which may read the levels that it was given.
+    pub fn has_job(&self) -> bool {
+        self.memory.is_none()
     }
 
-    pub fn finish(&mut self, epoch: u64, findings: Findings) -> Option<Objection> {
-        if epoch != self.epoch {
-            return None;
+    pub fn has_work(&self) -> bool {
+        self.audits() && !self.has_job() && !self.waiting.is_empty()
+    }
+
+    /// With its epoch.
+    pub fn next_job(&mut self, basis: Basis) -> Option<(AuditJob, u64)> {
+        let Basis { rules, checkpoint, levels, lost } = basis;
+        let audited_from = self.statement()?.from_block;
+        let mut writes = self.waiting.iter().flat_map(|block| &block.writes);
+        let mut state = None;
+        if !self.is_blocked && writes.any(Outline::is_conditional) {
+            // Evidence needs the levels signed, which they are one commit after a merge.
+            let names_levels = |it: &&Signed<Checkpoint>| {
+                it.body.levels.iter().eq(levels.iter().map(|it| &it.level))
+            };
+            let checkpoint = checkpoint.filter(names_levels)?.clone();
+            state = Some(State { checkpoint, levels, pages: self.pages.iter().cloned().collect() });
         }
+        let memory = self.memory.take_if(|_| !self.waiting.is_empty())?;
+        let job = AuditJob {
+            blocks: std::mem::take(&mut self.waiting),
+            memory,
+            checkpoint: checkpoint.cloned(),
+            rules: rules.clone(),
+            state,
+            lost: lost.to_vec(),
+            audited_from,
+        };
+        Some((job, self.epoch))
+    }
+
+    /// Whether the job of `epoch` still counts. If not, even its failure means nothing.
+    pub fn awaits(&self, epoch: u64) -> bool {
+        epoch == self.epoch
+    }
+
+    /// For a job that it [`awaits`](Self::awaits).
+    pub fn finish(&mut self, findings: Findings) -> Option<Objection> {
         self.memory = Some(findings.memory);
         for finding in findings.findings {
             match finding {
-                Finding::Passed(audited) if !self.has_gap => self.passed.push_back(audited),
+                Finding::Passed(audited) if !self.is_blocked => {
+                    self.pages.push_back(audited.page().clone());
+                    self.passed.push_back(audited);
+                }
                 Finding::Passed(_) => {}
-                Finding::Gap => {
-                    tracing::warn!(block = self.unaudited, "a block skips a session's write");
-                    self.has_gap = true;
+                Finding::Unfit => {
+                    tracing::warn!(block = self.unaudited, "a block has a gap or a wrong outcome");
+                    self.is_blocked = true;
                 }
                 Finding::Lie(evidence) => {
-                    self.has_gap = true;
+                    self.is_blocked = true;
                     self.want_again(self.unaudited);
                     return Some(Objection::Lie(evidence));
                 }
@@ -176,14 +227,16 @@ impl Auditor {
     /// What to store with the header of the next block that is certified.
     pub fn certified(&mut self) -> Vec<Change> {
         let Some(audited) = self.passed.pop_front() else { return Vec::new() };
-        let (leaves, last_writes) = audited.into_parts();
-        let page = Change::Page { block: self.first, leaves };
         self.first += 1;
-        std::iter::once(page).chain(last_writes.into_iter().map(Change::LastWrite)).collect()
+        let page = Change::Page(audited.page().clone());
+        let last_writes =
+            audited.into_last_writes().into_iter().map(|it| Change::LastWrite(it.into()));
+        std::iter::once(page).chain(last_writes).collect()
     }
 
     /// The blocks before `end` are merged.
     pub fn merged(&mut self, end: u64) {
+        while self.pages.pop_front_if(|page| page.header.block < end).is_some() {}
         while let Some(size) = self.sizes.pop_front_if(|size| size.block < end) {
             self.unmerged_bytes -= size.bytes;
         }
@@ -194,7 +247,8 @@ impl Auditor {
         self.want_again(self.first);
         self.unaudited = self.first;
         self.passed.clear();
-        self.has_gap = false;
+        self.pages.retain(|page| page.header.block < self.first);
+        self.is_blocked = false;
         self.memory = Some(Box::new(Memory::new(scope)));
         self.epoch += 1;
     }
@@ -207,6 +261,11 @@ mod tests {
     use wedge_protocol::block::Tip;
     use wedge_protocol::judge::judge;
 
+    fn next_job(auditor: &mut Auditor) -> AuditJob {
+        let rules = &Rules::default();
+        auditor.next_job(Basis { rules, checkpoint: None, levels: vec![], lost: &[] }).unwrap().0
+    }
+
     /// Audits one block for each list of sequence numbers. Gives how many passed, and the lie.
     fn audit(from_block: u64, blocks: &[&[u64]]) -> (u64, Option<&'static str>) {
         let scope = party(CLOUD).scope;
@@ -218,11 +277,9 @@ mod tests {
             let header = party(EDGE).sign(Header::seal(term().number, tip, &writes).0);
             auditor.take(tip.size, Some(header.signed()), writes, 0).unwrap();
             tip = Tip::after(tip.size, header.digest());
-            let (job, epoch) = auditor.next_job(None, &[]).unwrap();
-            assert!(auditor.is_at_work() || auditor.has_gap);
-            if let Some(Objection::Lie(evidence)) =
-                auditor.finish(epoch, job.run(&store()).unwrap())
-            {
+            let job = next_job(&mut auditor);
+            assert!(auditor.is_at_work() || auditor.is_blocked);
+            if let Some(Objection::Lie(evidence)) = auditor.finish(job.run(&store()).unwrap()) {
                 lie = Some(judge(&mut verifier(), &term(), &evidence).unwrap());
                 break;
             }
@@ -259,8 +316,8 @@ mod tests {
         let header = header(Tip::default(), 0).into_signed();
         assert!(auditor.take(1, Some(&header), vec![], 0).is_err());
         auditor.take(0, Some(&header), vec![add(0)], 0).unwrap();
-        let (job, epoch) = auditor.next_job(None, &[]).unwrap();
-        let objection = auditor.finish(epoch, job.run(&store()).unwrap());
+        let job = next_job(&mut auditor);
+        let objection = auditor.finish(job.run(&store()).unwrap());
         assert!(matches!(objection, Some(Objection::WrongContents)));
         assert_eq!((auditor.wanted(), auditor.passed()), (0, Some(0)));
     }

@@ -24,7 +24,7 @@ impl Certificates {
         let certificate = Certificate {
             signer: CloudKeyId::PINNED,
             client,
-            role: grant.role.of_client().ok_or("an issuer's token cannot connect")?,
+            role: grant.access.role().ok_or("an issuer's token cannot connect")?,
             serial: grant.id,
             expires_ms: grant.expires_ms.min(time_ms + self.lifetime_ms),
         };
@@ -57,12 +57,12 @@ impl Certificates {
 mod tests {
     use super::super::fixture::*;
     use super::*;
-    use crate::tokens::TokenRole;
+    use crate::access::{Access, TokenRole};
 
     #[test]
     fn a_certificate_ends_with_its_token_or_the_limit() {
         let expiry = |role, expires_ms| {
-            let grant = Grant::new(role, "", expires_ms, [1; 8]);
+            let grant = Grant::new(Access::Whole(role), "", expires_ms, [1; 8]);
             let issued = Certificates::new(1000).for_client(key(9), &grant, &party(CLOUD), 50);
             issued.map(|it| it.body.expires_ms).ok()
         };

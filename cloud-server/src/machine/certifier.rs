@@ -10,8 +10,8 @@ use wedge_protocol::signing::{PublicKey, Signed, Verified};
 use wedge_protocol::term::MAX_BACKLOG_BLOCKS;
 use wedge_server_kit::machine::{Now, Outbox};
 
-/// [`take`](Self::take) each new header of the running term, and [`poll`](Self::poll) to move
-/// those that may be certified into the ledger. While a standby is named, it has attested to every
+/// [`take`](Self::take) each new header of the running term, and [`poll`](Self::poll) for
+/// those that may be certified, which go into the ledger. While a standby is named, it has attested to every
 /// certified block.
 pub struct Certifier {
     /// They follow the ledger, and one another.
@@ -29,7 +29,8 @@ struct Pending {
 
 #[derive(Default)]
 pub struct Certified {
-    pub entries: Vec<Entry>,
+    /// To append to the ledger.
+    pub headers: Vec<Verified<Header>>,
     /// A standby that is no longer waited for.
     pub dropped: Option<PublicKey>,
 }
@@ -85,7 +86,7 @@ impl Certifier {
     /// is certified.
     pub fn poll<D>(
         &mut self,
-        ledger: &mut Ledger,
+        ledger: &Ledger,
         limit: Option<u64>,
         roster: &Roster,
         patience_ms: u64,
@@ -115,7 +116,7 @@ impl Certifier {
         }
         let end = limit.map_or(allowed, |limit| limit.min(allowed));
         while let Some(next) = self.pending.pop_front_if(|it| it.header.block < end) {
-            certified.entries.push(ledger.append(next.header));
+            certified.headers.push(next.header);
         }
         if let Some(oldest) = self.pending.front() {
             out.is_due(now, oldest.since_ms + patience_ms);
@@ -167,7 +168,12 @@ mod tests {
     use super::*;
 
     fn poll(it: &mut Certifier, ledger: &mut Ledger, holds: u64, now_ms: u64) -> Certified {
-        it.poll(ledger, None, &roster(Some(holds)), 1000, at(now_ms), &mut outbox())
+        let certified =
+            it.poll(ledger, None, &roster(Some(holds)), 1000, at(now_ms), &mut outbox());
+        for header in &certified.headers {
+            ledger.append(header.clone(), now_ms);
+        }
+        certified
     }
 
     #[test]
@@ -175,13 +181,13 @@ mod tests {
         let mut ledger = ledger(0);
         let mut certifier = Certifier::new(Some(key(STANDBY)));
         certifier.take(header(ledger.tip(), 0), &ledger, 0, at(0)).unwrap();
-        assert!(poll(&mut certifier, &mut ledger, 0, 10).entries.is_empty());
-        assert_eq!(poll(&mut certifier, &mut ledger, 1, 20).entries.len(), 1);
+        assert!(poll(&mut certifier, &mut ledger, 0, 10).headers.is_empty());
+        assert_eq!(poll(&mut certifier, &mut ledger, 1, 20).headers.len(), 1);
 
         certifier.take(header(ledger.tip(), 0), &ledger, 0, at(100)).unwrap();
-        assert!(poll(&mut certifier, &mut ledger, 1, 1099).entries.is_empty());
+        assert!(poll(&mut certifier, &mut ledger, 1, 1099).headers.is_empty());
         let certified = poll(&mut certifier, &mut ledger, 1, 1100);
-        assert_eq!((certified.entries.len(), certified.dropped), (1, Some(key(STANDBY))));
+        assert_eq!((certified.headers.len(), certified.dropped), (1, Some(key(STANDBY))));
         assert_eq!(certifier.standby(), None);
     }
 

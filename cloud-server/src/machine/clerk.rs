@@ -6,19 +6,21 @@ use super::summons::Filer;
 use crate::directory::Enrolled;
 use crate::levels::StoredLevel;
 use crate::proofs::prove;
+use crate::record::Entry;
 use crate::store::Store;
 use crate::tokens::Grant;
 use anyhow::Result;
 use std::collections::VecDeque;
 use wedge_protocol::answer::Reply;
 use wedge_protocol::block::Header;
-use wedge_protocol::certificate::TokenSecret;
+use wedge_protocol::certificate::{Role, TokenSecret};
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::{Bytes, Span, encode};
 use wedge_protocol::handshake::{Denial, DenialCode};
+use wedge_protocol::receipt::{Claim, Receipt};
 use wedge_protocol::signing::{PublicKey, Signature, Signed};
 use wedge_protocol::term::Loss;
-use wedge_protocol::verdict::Dispute;
+use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{CloudToClient, CloudToEdge, Id};
 use wedge_server_kit::machine::Link;
 
@@ -49,7 +51,8 @@ pub enum Lookup {
     Proof { link: Link, blocks: Vec<u64> },
     Headers { link: Link, span: Span },
     Chunk { link: Link, level: StoredLevel, number: u32 },
-    Receipt { link: Link, id: Id, serial: u64 },
+    Entries { link: Link, blocks: Vec<u64> },
+    Receipt { link: Link, id: Id, serial: u64, role: Role },
     Brief { matter: Box<Matter>, wanted: Wanted },
 }
 
@@ -63,6 +66,11 @@ pub enum Finding {
         link: Link,
         client: PublicKey,
         grant: Result<Grant, &'static str>,
+    },
+    /// Of those blocks that are certified.
+    Entries {
+        link: Link,
+        entries: Vec<Entry>,
     },
     /// Nothing is left to do but send it.
     Reply {
@@ -82,6 +90,7 @@ pub struct EdgeLogin {
 }
 
 /// A message that may be about archived blocks.
+#[expect(clippy::large_enum_variant, reason = "it is only ever in a box")]
 pub enum Matter {
     Dispute { filer: Option<Filer>, dispute: Dispute },
     Header { link: Link, header: Signed<Header> },
@@ -164,14 +173,36 @@ impl Lookup {
                 };
                 Finding::Reply { link, message }
             }
-            Self::Receipt { link, id, serial } => {
-                let receipt = store.conviction_receipt(serial)?.map(Bytes::from);
+            Self::Entries { link, blocks } => {
+                let entries =
+                    brief(store, situation, Wanted { blocks, ..Wanted::default() })?.entries;
+                Finding::Entries { link, entries }
+            }
+            Self::Receipt { link, id, serial, role } => {
+                let receipt = store.conviction_receipt(serial)?;
+                let receipt = receipt.filter(|it| may_see(&role, it)).map(Bytes::from);
                 Finding::Reply { link, message: encode(&CloudToClient::Conviction(id, receipt)) }
             }
             Self::Brief { matter, wanted } => {
                 Finding::Brief { matter, brief: Box::new(brief(store, situation, wanted)?) }
             }
         }))
+    }
+}
+
+/// Evidence can hold values: those that the request behind it asked for.
+fn may_see(role: &Role, receipt: &[u8]) -> bool {
+    if role.grants().is_none() {
+        return true;
+    }
+    match Receipt::from_bytes(receipt).map(|receipt| receipt.claim) {
+        Ok(Claim::Conviction { term, evidence, .. }) => match &evidence {
+            Evidence::BadAnswer { request, .. } if evidence.values() > 0 => {
+                role.may_ask(&request.query, &term.body)
+            }
+            _ => true,
+        },
+        _ => false,
     }
 }
 
@@ -209,7 +240,7 @@ mod tests {
     use super::*;
 
     fn receipt(number: u64) -> Lookup {
-        Lookup::Receipt { link: Link(number), id: 0, serial: 1 }
+        Lookup::Receipt { link: Link(number), id: 0, serial: 1, role: Role::Read }
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! The links to clients, and how much each may ask.
 
 use std::collections::BTreeMap;
-use wedge_protocol::certificate::Certificate;
+use wedge_protocol::certificate::{Certificate, Role};
 use wedge_protocol::handshake::FRAMED_VERSION;
 use wedge_protocol::signing::PublicKey;
 use wedge_server_kit::machine::{Link, Now};
@@ -37,6 +37,10 @@ impl Clients {
         if let Some(client) = self.by_link.get_mut(&link) {
             client.certificate = certificate;
         }
+    }
+
+    pub fn role(&self, link: Link) -> Option<&Role> {
+        self.by_link.get(&link).map(|client| &client.certificate.role)
     }
 
     /// Whether it can be sent the messages of link version 2.

@@ -68,8 +68,13 @@ pub fn add(sequence: u64) -> Outline {
         Operation { kind: Kind::Add, key: Default::default(), value: Default::default() };
     let operations = vec![operation.commitment()];
     let session = Session { client: client.key.public(), id: [0; 16] };
-    let write =
-        Write { session, sequence, operations: operations_root(&operations), range: Span::ALL };
+    let write = Write {
+        session,
+        sequence,
+        operations: operations_root(&operations),
+        range: Span::ALL,
+        attempt: None,
+    };
     let certificate = Certificate {
         signer: CloudKeyId::PINNED,
         client: session.client,
@@ -78,16 +83,13 @@ pub fn add(sequence: u64) -> Outline {
         expires_ms: 0,
     };
     let certificate = party(CLOUD).sign(certificate).into_signed();
-    Outline {
-        envelope: Envelope { write: client.sign(write).into_signed(), certificate },
-        operations,
-    }
+    Outline { envelope: Envelope::new(client.sign(write).into_signed(), certificate), operations }
 }
 
 pub fn ledger(blocks: u64) -> Ledger {
     let mut ledger = Ledger::new(Default::default(), Digest::ZERO, Vec::new());
     for _ in 0..blocks {
-        ledger.append(header(ledger.tip(), 0));
+        ledger.append(header(ledger.tip(), 0), 0);
     }
     ledger
 }
@@ -117,7 +119,9 @@ pub fn roster(holds: Option<u64>) -> Roster {
 
 pub fn store() -> SqlStore {
     let database = Database::sqlite(":memory:".as_ref()).unwrap();
-    database.create_partition("test", Rules::default(), Default::default()).unwrap();
+    database
+        .create_partition("test", Rules::default(), Default::default(), Default::default())
+        .unwrap();
     let lease = database.take_lease(&database.sightings().unwrap()[0]).unwrap().unwrap();
     SqlStore::new(database, lease)
 }

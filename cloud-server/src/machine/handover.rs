@@ -22,6 +22,7 @@ pub struct Handover {
     /// The log at which the edge has said that it stopped, since it was last told to serve.
     stopped_at: Option<Tip>,
     drain_until_ms: Option<u64>,
+    may_renew_at_ms: u64,
 }
 
 #[derive(Debug, PartialEq)]
@@ -32,7 +33,7 @@ pub struct TermEnd {
 
 impl Handover {
     pub fn new(stage: Stage, lost: Vec<Loss>) -> Self {
-        Self { stage, lost, stopped_at: None, drain_until_ms: None }
+        Self { stage, lost, stopped_at: None, drain_until_ms: None, may_renew_at_ms: 0 }
     }
 
     pub fn stage(&self) -> Stage {
@@ -109,6 +110,15 @@ impl Handover {
             _ => {}
         }
         None
+    }
+
+    /// Starts a planned handover from the serving edge to itself. If that is called off, writes get
+    /// as long to flow before the next try.
+    pub fn renew(&mut self, serving: PublicKey, now: Now) {
+        if self.stage == Stage::Serving && now.monotonic_ms >= self.may_renew_at_ms {
+            self.may_renew_at_ms = now.monotonic_ms + 2 * DRAIN_MS;
+            self.enter(Stage::CatchingUp(serving));
+        }
     }
 
     pub fn replace_barred(

@@ -64,6 +64,8 @@ pub struct Court<'a> {
     pub terms: &'a Terms,
     /// The term that is running, if one is.
     pub running: Option<TermNumber>,
+    /// Its edge is known to speak link version 2.
+    pub edge_is_current: bool,
     pub delivered: Delivered<'a>,
     pub summonses: &'a Summonses,
     pub brief: &'a Brief,
@@ -94,7 +96,7 @@ pub fn wanted(dispute: &Dispute) -> Wanted {
 }
 
 impl Court<'_> {
-    pub fn decide(&mut self, filer: Option<Filer>, dispute: Dispute) -> Checked<Decision> {
+    pub fn decide(&mut self, filer: Option<&Filer>, dispute: Dispute) -> Checked<Decision> {
         match dispute {
             Dispute::Lie(mut evidence) => {
                 self.complete(&mut evidence);
@@ -161,7 +163,7 @@ impl Court<'_> {
         Ok(Decision::Summon(Owed::Header(header)))
     }
 
-    fn unkept(&mut self, filer: Option<Filer>, placed: Placed) -> Checked<Decision> {
+    fn unkept(&mut self, filer: Option<&Filer>, placed: Placed) -> Checked<Decision> {
         let term = self.check_promise(&placed.header)?;
         placed.verify(self.verifier)?;
         let write = placed.envelope.write.body;
@@ -182,11 +184,15 @@ impl Court<'_> {
         Ok(Decision::Redeem(placed.envelope.write.body))
     }
 
-    fn unanswered(&self, filer: Option<Filer>, request: Request) -> Checked<Decision> {
-        let may_read = filer.is_some_and(|filer| filer.may_read);
-        ensure(may_read, "the certificate is expired or revoked")?;
+    fn unanswered(&self, filer: Option<&Filer>, request: Request) -> Checked<Decision> {
+        let role = filer.and_then(|filer| filer.role.as_ref());
+        let role = role.ok_or(Fault::Invalid("the certificate is expired or revoked"))?;
         ensure(self.running == Some(request.term), "the request is not of the running term")?;
         ensure(request.query.is_valid(), "no edge could answer the request")?;
+        let is_known = self.edge_is_current || !matches!(request.query, Query::GetMany { .. });
+        ensure(is_known, "the edge is too old for the request")?;
+        let term = self.terms.get(request.term).ok_or(UNKNOWN_TERM)?;
+        ensure(role.may_ask(&request.query, term), "the request is outside the token's grants")?;
         Ok(Decision::Summon(Owed::Answer { request, serial: self.serial }))
     }
 
@@ -204,7 +210,7 @@ impl Court<'_> {
         if term.edge.key.verify(&digest, &signature).is_err() {
             return Answered::No;
         }
-        let pinned = matches!(request.query, Query::Scan { pinned: true, .. });
+        let pinned = request.query.is_pinned();
         let answers = match &reply {
             Ok(answer) => match answer.verify(self.verifier, term, &request) {
                 Ok(proved) => pinned || proved.checkpoint.serial >= serial,
@@ -231,10 +237,17 @@ mod tests {
 
     /// With one block certified.
     fn decide(running: bool, dispute: Dispute) -> Checked<Decision> {
-        let terms = Terms::new(&[term().into_signed()], Rules::default(), &mut verifier()).unwrap();
+        let terms = Terms::new(
+            &[term().into_signed()],
+            Rules::default(),
+            Default::default(),
+            &mut verifier(),
+        )
+        .unwrap();
         Court {
             verifier: &mut verifier(),
             terms: &terms,
+            edge_is_current: true,
             running: running.then_some(TermNumber(1)),
             delivered: Certifier::new(None).delivered(&ledger(1), &[]),
             summonses: &Summonses::new(&Docket::default()),

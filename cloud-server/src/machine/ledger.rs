@@ -46,10 +46,11 @@ impl Ledger {
         self.frontier.count() - self.recent.len() as u64
     }
 
-    pub fn append(&mut self, header: Verified<Header>) -> Entry {
+    pub fn append(&mut self, header: Verified<Header>, time_ms: u64) -> Entry {
         let digest = header.digest();
         let subtrees = self.frontier.push(log_leaf(&digest));
-        let entry = Entry { header: header.into_signed(), digest, subtrees };
+        let entry =
+            Entry { header: header.into_signed(), digest, subtrees, time_ms: Some(time_ms) };
         self.last = digest;
         self.recent.push_back(entry.clone());
         if self.recent.len() as u64 > RECENT_BLOCKS {

@@ -33,6 +33,8 @@ pub struct Merger {
     /// By build number.
     running: BTreeMap<u64, Running>,
     jobs: usize,
+    /// Builds that no level needs any more.
+    retired: Vec<u64>,
     contents: BTreeMap<u64, Vec<Outline>>,
     contents_bytes: usize,
 }
@@ -59,6 +61,7 @@ impl Merger {
             last_build: epoch << 32,
             running: BTreeMap::new(),
             jobs: 0,
+            retired: Vec::new(),
             contents: BTreeMap::new(),
             contents_bytes: 0,
         }
@@ -83,6 +86,10 @@ impl Merger {
 
     pub fn level_of(&self, blocks: Span) -> Option<StoredLevel> {
         self.level_at(self.levels.iter().position(|level| level.blocks == blocks)?)
+    }
+
+    pub fn stored_levels(&self) -> Vec<StoredLevel> {
+        (0..self.levels.len()).filter_map(|at| self.level_at(at)).collect()
     }
 
     fn level_at(&self, at: usize) -> Option<StoredLevel> {
@@ -179,16 +186,18 @@ impl Merger {
         self.running.remove(&build)
     }
 
-    /// Returns the builds that no level needs once this is stored.
-    pub fn publish(&mut self, plan: Plan, build: u64, merged: &Merged) -> Vec<u64> {
+    /// The builds that no level needs, once what has been published is stored.
+    pub fn take_retired(&mut self) -> Vec<u64> {
+        std::mem::take(&mut self.retired)
+    }
+
+    pub fn publish(&mut self, plan: Plan, build: u64, merged: &Merged) {
         plan.apply(&mut self.levels, merged.level);
         self.builds.resize(self.levels.len(), NO_BUILD);
-        let mut replaced = self.builds[plan.replaces()].to_vec();
-        replaced.retain(|build| *build != NO_BUILD);
+        self.retired.extend(self.builds[plan.replaces()].iter().filter(|it| **it != NO_BUILD));
         self.builds[plan.replaces()].fill(NO_BUILD);
         self.builds[usize::from(plan.into) - 1] = build;
         self.void.extend_from_slice(&merged.void);
-        replaced
     }
 }
 
@@ -205,7 +214,8 @@ mod tests {
     fn publish(merger: &mut Merger, merge: &Merge) -> Vec<u64> {
         let level = Level { blocks: merge.plan.blocks, ..Level::default() };
         let plan = merger.finish(merge.build).unwrap().plan;
-        merger.publish(plan, merge.build, &Merged { level, ..Merged::default() })
+        merger.publish(plan, merge.build, &Merged { level, ..Merged::default() });
+        merger.take_retired()
     }
 
     #[test]

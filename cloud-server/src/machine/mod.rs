@@ -37,11 +37,11 @@ mod verdicts;
 use crate::audit::Findings;
 use crate::merge::MergeOutcome;
 use crate::orders::{Order, WaitingOrder};
-use crate::record::{Certify, Docket, Record, Stage};
+use crate::record::{Certify, Docket, Raising, Record, Stage};
 use crate::store::{Change, Store};
 use announcer::Announcer;
 use anyhow::Result;
-use auditor::Auditor;
+use auditor::{Auditor, Basis};
 use certificates::Certificates;
 use certifier::Certifier;
 use checkpoints::Checkpoints;
@@ -146,7 +146,7 @@ impl Cloud {
             edges: Edges::default(),
             certificates: Certificates::new(certificate_ms),
             announcer: Announcer::new(record.standing_serial),
-            terms: Terms::new(&saved.terms, record.rules.clone(), &mut verifier)?,
+            terms: Terms::new(&saved.terms, record.rules.clone(), record.raising, &mut verifier)?,
             handover: Handover::new(record.stage, record.lost.clone()),
             certifier: Certifier::new(record.standby),
             auditor: Auditor::new(record.certify, record.tip().size, saved.pages, &identity.scope),
@@ -196,8 +196,18 @@ impl Cloud {
 
     /// It rests on nothing that is staged, so it need not wait for a commit.
     fn audit(&mut self) {
-        let (checkpoint, lost) = (self.checkpoints.newest(), self.handover.lost());
-        let Some((job, epoch)) = self.auditor.next_job(checkpoint, lost) else { return };
+        if !self.auditor.has_job() {
+            let retired = self.merger.take_retired();
+            self.remove_builds(retired);
+        }
+        let Some(term) = self.terms.last().filter(|_| self.auditor.has_work()) else { return };
+        let basis = Basis {
+            rules: &term.rules,
+            checkpoint: self.checkpoints.newest(),
+            levels: self.merger.stored_levels(),
+            lost: self.handover.lost(),
+        };
+        let Some((job, epoch)) = self.auditor.next_job(basis) else { return };
         let store = self.store.clone();
         let job = move || Done::Audited { epoch, findings: job.run(&*store) };
         self.journal.pass(Action::Run(Box::new(job)));
@@ -214,12 +224,13 @@ impl Cloud {
             limit = Some(self.ledger.tip().size);
             self.begin_auditing();
         }
-        let (ledger, out) = (&mut self.ledger, &mut self.out);
+        let (ledger, out) = (&self.ledger, &mut self.out);
         let certified = self.certifier.poll(ledger, limit, &roster, patience_ms, self.now, out);
         if let Some(standby) = certified.dropped {
             self.edges.rest(standby, self.now);
         }
-        for entry in certified.entries {
+        for header in certified.headers {
+            let entry = self.ledger.append(header, self.clock.time_ms());
             self.journal.stage(Change::Block(entry));
             for change in self.auditor.certified() {
                 self.journal.stage(change);
@@ -294,6 +305,7 @@ impl Cloud {
             halted_by: self.checkpoints.halted_by(),
             resumed_at: self.checkpoints.resumed_at(),
             certify: self.auditor.certify(),
+            raising: self.terms.raising(),
         }
     }
 
@@ -388,11 +400,19 @@ impl Cloud {
 
     fn hand_over(&mut self) {
         self.replace_barred();
+        let connected = self.serving_edge().filter(|key| self.edges.link_of(*key).is_some());
+        if let Some(serving) = connected.filter(|_| self.terms.is_outdated()) {
+            self.handover.renew(serving, self.now);
+        }
         let (roster, tip) = (self.roster(), self.ledger.tip());
         let last_edge = self.terms.last().map(|term| term.edge.key);
         if let Some(end) = self.handover.poll(&roster, last_edge, tip, self.now, &mut self.out) {
             self.end_term(end);
         }
+    }
+
+    fn raise_rules(&mut self, asker: Raising) -> Result<(), String> {
+        self.terms.raise(asker, self.auditor.certify(), self.identity.scope.partition())
     }
 
     fn replace_barred(&mut self) {
@@ -433,7 +453,7 @@ impl Cloud {
         self.journal.stage(Change::Obeyed { id, refusal });
     }
 
-    fn carry_out(&mut self, order: Order) -> Result<(), &'static str> {
+    fn carry_out(&mut self, order: Order) -> Result<(), String> {
         const WAIVED: &str = "the operator has waived what the edge owed";
         match order {
             Order::Resume => {
@@ -442,7 +462,7 @@ impl Cloud {
                 self.verdicts.resume_at(self.checkpoints.resumed_at());
             }
             _ if self.checkpoints.is_halted() => {
-                return Err("the partition is halted: see `resume`");
+                return Err("the partition is halted: see `resume`".into());
             }
             Order::Handover { to, force, lost } => {
                 let size = self.ledger.tip().size;
@@ -456,6 +476,7 @@ impl Cloud {
                     }
                 }
             }
+            Order::Upgrade => self.raise_rules(Raising::ByOperator)?,
             Order::CancelHandover => self.handover.cancel()?,
             Order::Waive(edge) => {
                 for term in self.debts.settle(|debt| debt.edge == edge) {
@@ -538,7 +559,11 @@ impl Machine for Cloud {
             Event::Closed(link) => self.forget(link),
             Event::Arriving(link, progress) => self.credit(link, &progress.head, progress.bytes),
             Event::Carries(..) | Event::Flushed(_) | Event::Done(Done::BuildsRemoved) => {}
-            Event::Done(Done::Audited { epoch, findings }) => self.audited(epoch, findings?),
+            Event::Done(Done::Audited { epoch, findings }) => {
+                if self.auditor.awaits(epoch) {
+                    self.audited(findings?);
+                }
+            }
             Event::Done(Done::Stored(outcome)) => {
                 outcome?;
                 self.stored();

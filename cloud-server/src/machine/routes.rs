@@ -10,14 +10,14 @@ use super::summons::{Filer, Summoned};
 use super::{Cloud, Done};
 use crate::audit::Findings;
 use crate::merge::MergeOutcome;
-use crate::record::{Owed, Stage};
+use crate::record::{Entry, Owed, Raising, Stage};
 use crate::store::Change;
 use crate::tokens::Grant;
 use anyhow::Result;
 use wedge_protocol::answer::Reply;
 use wedge_protocol::block::Header;
 use wedge_protocol::certificate::Certificate;
-use wedge_protocol::checkpoint::{Checkpoint, Nonce, Time};
+use wedge_protocol::checkpoint::{Checkpoint, Nonce, Stamp, Time};
 use wedge_protocol::codec::decode;
 use wedge_protocol::handshake::{Credential, Denial, DenialCode, FRAMED_VERSION, Login};
 use wedge_protocol::level::Plan;
@@ -79,9 +79,9 @@ impl Cloud {
         let Ok(message) = decode(bytes) else {
             return self.dismiss(link, DenialCode::Malformed, MALFORMED);
         };
-        let Certificate { client: key, serial: token, expires_ms, .. } = certificate;
+        let Certificate { client: key, serial: token, expires_ms, role, .. } = certificate;
         let revoked = self.directory.revoked().binary_search(&token).is_ok();
-        let may_read = expires_ms > self.clock.time_ms() && !revoked;
+        let role = Some(role).filter(|_| expires_ms > self.clock.time_ms() && !revoked);
         match message {
             ClientToCloud::Ping => self.out.send(link, &CloudToClient::Pong),
             ClientToCloud::Time(nonce) => {
@@ -92,21 +92,26 @@ impl Cloud {
                 self.ask(link, Lookup::Token { link, client: key, secret });
             }
             ClientToCloud::Prove(blocks) => self.ask(link, Lookup::Proof { link, blocks }),
+            ClientToCloud::Stamp(blocks) => self.ask(link, Lookup::Entries { link, blocks }),
+            ClientToCloud::RaiseRules => {
+                if role.is_some_and(|role| role.may_write())
+                    && let Err(reason) = self.raise_rules(Raising::OnDemand)
+                {
+                    self.out.send(link, &CloudToClient::RulesFixed(reason));
+                }
+            }
             ClientToCloud::Dispute(id, _) | ClientToCloud::Conviction(id, _)
                 if !self.clients.may_dispute(key, token, self.now) || !self.clerk.has_room() =>
             {
                 self.throttle(link, id);
             }
             ClientToCloud::Dispute(id, dispute) => {
-                self.file(Some(Filer { link, id, key, token, may_read }), *dispute, bytes.len());
+                self.file(Some(Filer { link, id, key, token, role }), *dispute, bytes.len());
             }
-            // Evidence can hold values, so it is only for those who may read.
-            ClientToCloud::Conviction(id, _) if !may_read => {
-                self.out.send(link, &CloudToClient::Conviction(id, None));
-            }
-            ClientToCloud::Conviction(id, serial) => {
-                self.ask(link, Lookup::Receipt { link, id, serial });
-            }
+            ClientToCloud::Conviction(id, serial) => match role {
+                Some(role) => self.ask(link, Lookup::Receipt { link, id, serial, role }),
+                None => self.out.send(link, &CloudToClient::Conviction(id, None)),
+            },
         }
     }
 
@@ -183,8 +188,8 @@ impl Cloud {
         }
     }
 
-    pub(super) fn audited(&mut self, epoch: u64, findings: Findings) {
-        match self.auditor.finish(epoch, findings) {
+    pub(super) fn audited(&mut self, findings: Findings) {
+        match self.auditor.finish(findings) {
             None => {}
             Some(Objection::Lie(evidence)) => self.try_evidence(evidence),
             Some(Objection::WrongContents) => {
@@ -209,6 +214,10 @@ impl Cloud {
                 self.admit_edge(login);
             }
             Finding::Token { link, client, grant } => self.enrol_client(link, client, grant),
+            Finding::Entries { link, entries } => {
+                let stamps = entries.iter().map(|entry| self.stamp(entry)).collect();
+                self.out.send(link, &CloudToClient::Stamps(stamps));
+            }
             Finding::Reply { link, message } => self.out.push(Action::Send(link, message)),
             Finding::Brief { .. } if self.checkpoints.is_halted() => {}
             Finding::Brief { matter, brief } => match *matter {
@@ -299,10 +308,9 @@ impl Cloud {
             self.dismiss(link, DenialCode::Malformed, "the merge has another outcome");
             return Ok(());
         }
-        let replaced = self.merger.publish(running.plan, build, &merged);
-        self.remove_builds(replaced);
+        self.merger.publish(running.plan, build, &merged);
         for placed in merged.sessions.into_values() {
-            self.journal.stage(Change::LastWrite(placed));
+            self.journal.stage(Change::LastWrite(Box::new(placed)));
         }
         if running.plan.from == 0 && self.auditor.audits() {
             self.auditor.merged(running.plan.blocks.end);
@@ -320,6 +328,8 @@ impl Cloud {
     fn court<'a>(&'a mut self, brief: &'a Brief) -> Court<'a> {
         Court {
             running: self.open_term().map(|term| term.number),
+            edge_is_current: self.auditor.audits()
+                || self.serving_edge().is_some_and(|key| self.edges.is_current(key)),
             verifier: &mut self.verifier,
             terms: &self.terms,
             delivered: self.certifier.delivered(&self.ledger, &brief.entries),
@@ -348,8 +358,8 @@ impl Cloud {
             return;
         }
         let term = dispute.term();
-        let verdict = match self.court(brief).decide(filer, dispute) {
-            Ok(decision) => self.enforce(filer, term, decision),
+        let verdict = match self.court(brief).decide(filer.as_ref(), dispute) {
+            Ok(decision) => self.enforce(filer.clone(), term, decision),
             Err(fault) => {
                 self.counts.dismissed += 1;
                 Some(self.ruling(term, Outcome::Dismissed, fault.reason()))
@@ -399,7 +409,7 @@ impl Cloud {
 
     fn summon(&mut self, filer: Option<Filer>, owed: Owed) {
         let filer = filer.filter(|filer| self.clients.has(filer.link));
-        match (self.summonses.summon(filer, owed, self.now), filer) {
+        match (self.summonses.summon(filer.clone(), owed, self.now), filer) {
             (Summoned::Overdue(ruling), _) => self.tell(ruling),
             (Summoned::TooMany, Some(filer)) => self.throttle(filer.link, filer.id),
             _ => {}
@@ -479,6 +489,16 @@ impl Cloud {
             Ok(certificate) => certificate,
             Err(reason) => return self.dismiss(link, DenialCode::Unauthorized, reason),
         };
+        let subject = certificate.body.role.subject();
+        if self.clients.role(link).is_some_and(|role| role.subject() != subject) {
+            let reason = "the token is another user's, and a key serves only one";
+            return self.dismiss(link, DenialCode::Unauthorized, reason);
+        }
+        if subject.is_some()
+            && let Err(reason) = self.raise_rules(Raising::OnDemand)
+        {
+            return self.dismiss(link, DenialCode::Unsupported, &reason);
+        }
         self.out.send(link, &CloudToClient::Certificate(certificate.clone()));
         let Some(Waiting { version, early }) = waiting else {
             return self.clients.renew(link, certificate.body);
@@ -522,6 +542,13 @@ impl Cloud {
     fn time(&self, nonce: Nonce) -> Signed<Time> {
         let time = Time { signer: CloudKeyId::PINNED, nonce, time_ms: self.clock.time_ms() };
         self.identity.sign(time).into_signed()
+    }
+
+    fn stamp(&self, Entry { header, digest, time_ms, .. }: &Entry) -> Signed<Stamp> {
+        let (signer, block) = (CloudKeyId::PINNED, header.body.block);
+        self.identity
+            .sign(Stamp { signer, block, digest: *digest, time_ms: *time_ms })
+            .into_signed()
     }
 
     fn ask(&mut self, link: Link, lookup: Lookup) {

@@ -5,6 +5,7 @@ use crate::record::{Case, Docket, Owed};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use wedge_protocol::block::Header;
+use wedge_protocol::certificate::Role;
 use wedge_protocol::link::{Delivery, Wait};
 use wedge_protocol::request::Request;
 use wedge_protocol::signing::{PublicKey, Signed};
@@ -89,14 +90,14 @@ pub struct Progress {
 }
 
 /// The client that filed a dispute.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Filer {
     pub link: Link,
     pub id: Id,
     pub key: PublicKey,
     pub token: u64,
-    /// Its certificate is neither expired nor revoked.
-    pub may_read: bool,
+    /// `None` if its certificate is expired or revoked.
+    pub role: Option<Role>,
 }
 
 /// What some filers are to be told.
@@ -188,8 +189,10 @@ impl Summonses {
             None => {
                 let kind = std::mem::discriminant(&owed);
                 let alike = self.cases.iter().filter(|it| std::mem::discriminant(&it.owed) == kind);
-                let payer =
-                    filer.map(|it| it.token).filter(|_| matches!(owed, Owed::Answer { .. }));
+                let payer = filer
+                    .as_ref()
+                    .map(|it| it.token)
+                    .filter(|_| matches!(owed, Owed::Answer { .. }));
                 if alike.count() >= MAX_CASES || payer.is_some_and(|it| !self.can_pay(it, now)) {
                     return Summoned::TooMany;
                 }
@@ -387,7 +390,7 @@ mod tests {
     use wedge_protocol::block::Tip;
 
     const FILER: Filer =
-        Filer { link: Link(7), id: 1, key: PublicKey([0; 32]), token: 1, may_read: true };
+        Filer { link: Link(7), id: 1, key: PublicKey([0; 32]), token: 1, role: Some(Role::Read) };
 
     fn owed(block: u64) -> Owed {
         Owed::Header(header(Tip { size: block, ..Tip::default() }, 0).into_signed())
@@ -480,8 +483,9 @@ mod tests {
         }
         assert_eq!(sent_bytes, 8 << 20);
         let other = Some(Filer { token: 2, ..FILER });
-        let heard =
-            |from: &u64| matches!(summonses.summon(other, answer(*from), at(0)), Summoned::Waiting);
+        let heard = |from: &u64| {
+            matches!(summonses.summon(other.clone(), answer(*from), at(0)), Summoned::Waiting)
+        };
         assert_eq!((0..100).filter(heard).count(), MAX_CASES_BY_TOKEN);
     }
 }

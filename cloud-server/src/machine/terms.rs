@@ -1,17 +1,20 @@
 //! The terms that have been opened.
 
+use crate::record::{Certify, Raising};
 use wedge_protocol::block::Tip;
 use wedge_protocol::fault::Checked;
 use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed, Verified};
 use wedge_protocol::term::{EdgeIdentity, Loss, Rules, Term, TermNumber, Void};
 use wedge_protocol::verifier::Verifier;
 
-/// [`open`](Self::open) each term, and store it. Terms count from 1, with no gap.
+/// [`open`](Self::open) each term, and store it. Terms count from 1, with no gap, and their
+/// rules never get older.
 pub struct Terms {
     /// Oldest first.
     all: Vec<Verified<Term>>,
     /// For the next one.
     rules: Rules,
+    raising: Raising,
 }
 
 /// What a term starts from.
@@ -24,13 +27,51 @@ pub struct Opening {
 }
 
 impl Terms {
-    pub fn new(saved: &[Signed<Term>], rules: Rules, verifier: &mut Verifier) -> Checked<Self> {
+    pub fn new(
+        saved: &[Signed<Term>],
+        rules: Rules,
+        raising: Raising,
+        verifier: &mut Verifier,
+    ) -> Checked<Self> {
         let all = saved.iter().map(|term| verifier.term(term)).collect::<Checked<_>>()?;
-        Ok(Self { all, rules })
+        Ok(Self { all, rules, raising })
     }
 
     pub fn rules(&self) -> &Rules {
         &self.rules
+    }
+
+    pub fn raising(&self) -> Raising {
+        self.raising
+    }
+
+    /// Whether the last term runs under older rules than the next will.
+    pub fn is_outdated(&self) -> bool {
+        self.last().is_some_and(|term| term.rules.version < self.rules.version)
+    }
+
+    /// Gives the next term the newest rules, if `asker` may, or says what stands in the way.
+    pub fn raise(&mut self, asker: Raising, certify: Certify, name: &str) -> Result<(), String> {
+        let may_raise = asker == Raising::ByOperator || self.raising == Raising::OnDemand;
+        let command = format!("`wedge-cloud partition upgrade {name}`");
+        let way_out = match certify {
+            _ if self.rules.are_newest() => return Ok(()),
+            Certify::Audit { .. } if may_raise => {
+                tracing::info!(version = Rules::NEWEST, "moving to newer rules");
+                self.rules.version = Rules::NEWEST;
+                return Ok(());
+            }
+            Certify::Audit { .. } => format!("Its operator can run {command}"),
+            Certify::DigestForNow => {
+                format!("Its operator can upgrade its edge and standbys, and then run {command}")
+            }
+            Certify::Digest => {
+                format!("It certifies by digest, so not even {command} can change that")
+            }
+        };
+        Err(format!(
+            "Users and conditions need rules 2, and the partition {name} is fixed at rules 1. {way_out}."
+        ))
     }
 
     pub fn get(&self, number: TermNumber) -> Option<&Verified<Term>> {
@@ -65,9 +106,29 @@ mod tests {
     use super::*;
 
     #[test]
+    fn rules_rise_only_under_the_audit_and_if_fixed_only_by_the_operator() {
+        let raise = |raising, asker, certify| {
+            let mut terms =
+                Terms::new(&[term().into_signed()], Rules::default(), raising, &mut verifier())
+                    .unwrap();
+            let outcome = terms.raise(asker, certify, "main");
+            assert_eq!(outcome.is_ok(), terms.is_outdated());
+            outcome.map_err(|reason| reason.contains("`wedge-cloud partition upgrade main`"))
+        };
+        let audit = Certify::Audit { from_block: 0 };
+        assert_eq!(raise(Raising::OnDemand, Raising::OnDemand, audit), Ok(()));
+        assert_eq!(raise(Raising::ByOperator, Raising::OnDemand, audit), Err(true));
+        assert_eq!(raise(Raising::ByOperator, Raising::ByOperator, audit), Ok(()));
+        for digest in [Certify::Digest, Certify::DigestForNow] {
+            assert_eq!(raise(Raising::ByOperator, Raising::ByOperator, digest), Err(true));
+        }
+    }
+
+    #[test]
     fn a_term_follows_the_last_from_the_certified_log() {
         let saved = [term().into_signed()];
-        let mut terms = Terms::new(&saved, Rules::default(), &mut verifier()).unwrap();
+        let mut terms =
+            Terms::new(&saved, Rules::default(), Raising::OnDemand, &mut verifier()).unwrap();
         let tip = ledger(3).tip();
         let opening =
             Opening { edge: edge(STANDBY), standby: None, tip, void: vec![], lost: vec![] };

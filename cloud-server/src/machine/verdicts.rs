@@ -94,7 +94,8 @@ impl Verdicts {
             Claim::Conviction { term: term.signed().clone(), verdict: verdict.clone(), evidence };
         // In format 1, which every client can read. Newer ones add the cloud's key themselves.
         let partition = identity.scope.partition().into();
-        let receipt = Receipt { issuer: None, partition, claim }.to_bytes();
+        let receipt =
+            Receipt { issuer: None, partition, claim, provenance: Default::default() }.to_bytes();
         let change = Change::Verdict { verdict: verdict.clone(), receipt: Some(receipt) };
         Published { verdict, change }
     }

@@ -7,8 +7,10 @@ pub use sql::SqlStore;
 use crate::directory::Enrolled;
 use crate::orders::WaitingOrder;
 use crate::record::{Docket, Entry, Record};
+use crate::state::AuditedPage;
 use crate::tokens::Grant;
 use anyhow::Result;
+use std::sync::Arc;
 use wedge_protocol::block::Placed;
 use wedge_protocol::certificate::TokenSecret;
 use wedge_protocol::codec::Span;
@@ -64,12 +66,11 @@ pub struct Saved {
     /// Every build that has chunks.
     pub builds: Vec<u64>,
     /// Oldest first.
-    pub pages: Vec<PageSize>,
+    pub pages: Vec<SavedPage>,
 }
 
-#[derive(Clone, Copy)]
-pub struct PageSize {
-    pub block: u64,
+pub struct SavedPage {
+    pub page: AuditedPage,
     pub bytes: usize,
 }
 
@@ -83,15 +84,12 @@ pub struct Commit {
 /// What a commit stores beside the record.
 pub enum Change {
     Block(Entry),
-    Page {
-        block: u64,
-        leaves: Vec<Leaf>,
-    },
+    Page(Arc<AuditedPage>),
     /// The pages of the blocks before this one are in the levels.
     Merged(u64),
     Term(Signed<Term>),
     /// The last write of its session.
-    LastWrite(Placed),
+    LastWrite(Box<Placed>),
     /// With its receipt, if it is a conviction.
     Verdict {
         verdict: Signed<Verdict>,
@@ -102,6 +100,6 @@ pub enum Change {
     /// An order was carried out, or refused for this reason.
     Obeyed {
         id: u64,
-        refusal: Option<&'static str>,
+        refusal: Option<String>,
     },
 }

@@ -1,11 +1,12 @@
 //! The store of a partition in the cloud's SQL database.
 
-use super::{Change, Commit, PageSize, Saved, Store};
+use super::{Change, Commit, Saved, SavedPage, Store};
 use crate::database::{Cell, Connection, Database, Row, blob};
 use crate::directory::{self, Enrolled};
 use crate::lease::Lease;
 use crate::orders::{DONE, WaitingOrder};
 use crate::record::Entry;
+use crate::state::AuditedPage;
 use crate::tokens::Grant;
 use anyhow::{Context, Result};
 use wedge_protocol::block::Placed;
@@ -37,8 +38,8 @@ impl SqlStore {
                 let row = [part, entry.header.body.block.into(), blob(entry)];
                 sql.execute("INSERT INTO blocks VALUES ($1, $2, $3)", &row)?;
             }
-            Change::Page { block, leaves } => {
-                let row = [part, (*block).into(), blob(leaves)];
+            Change::Page(page) => {
+                let row = [part, page.header.block.into(), blob(&page.leaves)];
                 sql.execute("INSERT INTO pages VALUES ($1, $2, $3)", &row)?;
             }
             Change::Merged(end) => {
@@ -67,7 +68,7 @@ impl SqlStore {
             }
             Change::Bar(edge) => directory::bar(sql, edge, true)?,
             Change::Obeyed { id, refusal } => {
-                let row = [part, (*id).into(), refusal.unwrap_or(DONE).into()];
+                let row = [part, (*id).into(), refusal.as_deref().unwrap_or(DONE).into()];
                 sql.execute("UPDATE orders SET state = $3 WHERE part = $1 AND id = $2", &row)?;
             }
         }
@@ -87,10 +88,13 @@ impl Store for SqlStore {
     fn load(&self, recent_blocks: u64) -> Result<Saved> {
         const RECENT: &str = "SELECT entry FROM blocks WHERE part = $1 AND block >= $2 AND block < $3 ORDER BY block";
         const BUILDS: &str = "SELECT DISTINCT build FROM chunks WHERE part = $1";
-        const PAGES: &str = "SELECT block, CAST(LENGTH(leaves) AS BIGINT) FROM pages
+        const PAGES: &str = "SELECT entry, leaves FROM pages JOIN blocks USING (part, block)
             WHERE part = $1 ORDER BY block";
-        let page_size =
-            |row: &Row| Ok(PageSize { block: row.number(0)?, bytes: row.number(1)? as usize });
+        let saved_page = |row: &Row| {
+            let header = row.decode::<Entry>(0)?.header.body;
+            let page = AuditedPage { header, leaves: row.decode(1)? };
+            Ok(SavedPage { page, bytes: row.bytes(1)?.len() })
+        };
         let (database, partition) = (&self.database, self.partition());
         let (record, docket) = database.record(partition)?;
         let terms = database.terms(partition)?;
@@ -110,7 +114,7 @@ impl Store for SqlStore {
             pages: database
                 .query(PAGES, &[self.part()])?
                 .iter()
-                .map(page_size)
+                .map(saved_page)
                 .collect::<Result<_>>()?,
             record,
             docket,

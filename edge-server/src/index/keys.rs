@@ -1,13 +1,14 @@
 //! Proves gets and scans.
 
 use super::{PartSize, View, origins};
-use crate::block::Block;
+use crate::block::{Block, grant_bytes};
 use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
 use wedge_protocol::answer::{IndexProof, Support};
 use wedge_protocol::codec::Bytes;
+use wedge_protocol::condition::Index;
 use wedge_protocol::request::{KeyRange, Query};
-use wedge_protocol::search_tree::{Leaf, Pruned, Selection};
+use wedge_protocol::search_tree::{Leaf, Position, Pruned, Selection};
 
 /// About what a leaf adds to a proof, beside its key and value.
 const LEAF_BYTES: usize = 100;
@@ -16,18 +17,44 @@ const ORIGIN_BYTES: usize = 1200;
 const PATH_BYTES: usize = 100;
 
 impl View {
-    pub(super) fn get(&self, key: &[u8]) -> Result<IndexProof> {
-        let keys = [key];
-        let (mut trees, mut hits) = (Vec::new(), Vec::new());
-        for at in 0..self.trees() {
-            let (tree, block, mut found) = self.prune(at, Selection::Keys(&keys))?;
-            trees.push(tree);
-            if let Some(leaf) = found.pop() {
-                hits.push((leaf, block));
-                break;
+    /// For as many of the first `keys` as fit in a part, and at least one.
+    pub(super) fn get(&self, keys: &[Bytes], size: PartSize) -> Result<IndexProof> {
+        let mut count = keys.len();
+        loop {
+            let room_bytes = match count {
+                1 => usize::MAX,
+                _ => size.bytes() + self.trees() * PATH_BYTES,
+            };
+            match self.prove_keys(&keys[..count], room_bytes)? {
+                Some(proof) => return Ok(IndexProof { stop: keys.get(count).cloned(), ..proof }),
+                None => count /= 2,
             }
         }
-        Ok(IndexProof { stop: None, trees, support: self.support(&hits)? })
+    }
+
+    /// `None` if that takes more than about `room_bytes`.
+    fn prove_keys(&self, keys: &[Bytes], room_bytes: usize) -> Result<Option<IndexProof>> {
+        let mut missing: Vec<&[u8]> = keys.iter().map(|key| &key[..]).collect();
+        let (mut trees, mut hits, mut bytes) = (Vec::new(), Vec::new(), 0);
+        while !missing.is_empty() && trees.len() < self.trees() && bytes <= room_bytes {
+            let (tree, block, found) = self.prune(trees.len(), Selection::Keys(&missing))?;
+            missing.retain(|key| found.binary_search_by(|leaf| leaf.key[..].cmp(key)).is_err());
+            bytes += tree.len();
+            trees.push(tree);
+            hits.extend(found.into_iter().map(|leaf| (leaf, block)));
+        }
+        hits.sort_unstable_by(|a, b| a.0.key.cmp(&b.0.key));
+        let mut support = Support { values: Vec::new(), origins: origins(&hits) };
+        bytes += borsh::object_length(&support.origins)?;
+        for (leaf, _) in &hits {
+            if bytes <= room_bytes
+                && let Some(value) = self.value_of(leaf)?
+            {
+                bytes += value.bytes.len();
+                support.values.push(value);
+            }
+        }
+        Ok((bytes <= room_bytes).then_some(IndexProof { stop: None, trees, support }))
     }
 
     /// Deleted keys do not count against `limit`, or a short scan would creep over many of them.
@@ -47,11 +74,13 @@ impl View {
                 break;
             }
             bytes += versions * (LEAF_BYTES + 2 * key.len());
-            if hit.1.is_some() {
-                let is_new = writes.insert((hit.0.position.block, hit.0.position.write));
-                bytes += if is_new { ORIGIN_BYTES } else { PATH_BYTES };
+            if let Some(block) = hit.1 {
+                let Position { block: number, write, .. } = hit.0.position;
+                let origin_bytes =
+                    ORIGIN_BYTES + grant_bytes(&block.outlines[write as usize].envelope);
+                bytes += if writes.insert((number, write)) { origin_bytes } else { PATH_BYTES };
             }
-            for value in self.support(&[(hit.0.clone(), None)])?.values {
+            if let Some(value) = self.value_of(&hit.0)? {
                 bytes += value.bytes.len();
                 values.push(value);
             }
@@ -62,10 +91,6 @@ impl View {
         let trees =
             (0..self.trees()).map(|at| Ok(self.prune(at, selection)?.0)).collect::<Result<_>>()?;
         Ok(IndexProof { stop, trees, support: Support { values, origins: origins(&hits) } })
-    }
-
-    fn trees(&self) -> usize {
-        self.level_0.len() + self.levels.len()
     }
 
     /// Tree number `at`, counting from the newest, with its block if it is a page.

@@ -1,6 +1,7 @@
 //! The LSMerkle index as the edge holds it, and the answers that it proves from it.
 
 mod build;
+pub mod conditions;
 mod keys;
 mod log;
 
@@ -18,6 +19,7 @@ use wedge_protocol::request::{Query, Refusal, Request};
 use wedge_protocol::search_tree::{Leaf, Position};
 use wedge_protocol::signing::{Signed, Verified};
 use wedge_protocol::term::Term;
+use wedge_protocol::write::Value;
 
 /// About where one part of a scan, or of the log, stops growing.
 #[derive(Clone, Copy)]
@@ -83,14 +85,17 @@ impl View {
             return Ok(Err(Refusal::NotServing));
         } else if !request.query.is_valid() {
             return Ok(Err(Refusal::Invalid));
-        } else if matches!(request.query, Query::Scan { pinned: true, .. }) && floor != tip {
+        } else if request.query.is_pinned() && floor != tip {
             return Ok(Err(Refusal::Unpinned));
         } else if floor.size > tip.size || !self.log.holds(floor)? {
             return Ok(Err(Refusal::UnknownFloor));
         }
         let level_0 = || self.level_0.iter().map(|block| block.header.clone()).collect();
         let (headers, proof) = match &request.query {
-            Query::Get { key } => (level_0(), Proof::Index(self.get(key)?)),
+            Query::Get { key } => {
+                (level_0(), Proof::Index(self.get(std::slice::from_ref(key), size)?))
+            }
+            Query::GetMany { keys, .. } => (level_0(), Proof::Index(self.get(keys, size)?)),
             Query::Scan { range, limit, .. } => {
                 (level_0(), Proof::Index(self.scan(range, *limit, size)?))
             }
@@ -104,17 +109,21 @@ impl View {
 
     /// For leaves in key order, each with its block if it is handed out from that block's page.
     fn support(&self, hits: &[(Leaf, Option<&Block>)]) -> Result<Support> {
-        let has_value =
-            |leaf: &&Leaf| leaf.value.is_some() && !self.term.is_lost(leaf.position.block);
-        let values = hits.iter().map(|hit| &hit.0).filter(has_value).map(|it| self.log.value(it));
+        let values = hits.iter().filter_map(|hit| self.value_of(&hit.0).transpose());
         Ok(Support { values: values.collect::<Result<_>>()?, origins: origins(hits) })
+    }
+
+    /// `None` for a tombstone, and for a value that is lost.
+    fn value_of(&self, leaf: &Leaf) -> Result<Option<Value>> {
+        let has_value = leaf.value.is_some() && !self.term.is_lost(leaf.position.block);
+        has_value.then(|| self.log.value(leaf)).transpose()
     }
 }
 
 fn origins(hits: &[(Leaf, Option<&Block>)]) -> Vec<Origin> {
     let mut claims: Vec<_> = hits.iter().filter_map(|hit| Some((hit.0.position, hit.1?))).collect();
     claims.sort_unstable_by_key(|claim| claim.0);
-    let writes = claims.chunk_by(|a, b| (a.0.block, a.0.write) == (b.0.block, b.0.write));
+    let writes = claims.chunk_by(|a, b| a.0.is_in_write_of(b.0));
     let origin = |claims: &[(Position, &Block)]| {
         let operations: Vec<u64> = claims.iter().map(|claim| claim.0.operation.into()).collect();
         let (position, block) = claims[0];

@@ -79,6 +79,10 @@ impl Batches {
         self.queue.iter().any(|batch| !batch.is_empty())
     }
 
+    pub fn count_with_writes(&self) -> usize {
+        self.queue.iter().filter(|batch| !batch.is_empty()).count()
+    }
+
     pub fn is_full(&self) -> bool {
         self.memory_bytes() > QUEUE_BYTES || self.queue.len() >= MAX_BATCHES
     }

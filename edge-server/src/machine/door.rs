@@ -6,12 +6,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use wedge_protocol::certificate::{Certificate, Role};
 use wedge_protocol::checkpoint::Nonce;
 use wedge_protocol::codec::decode;
+use wedge_protocol::grants::Grants;
 use wedge_protocol::handshake::{Credential, DenialCode, Login, ServerRole};
 use wedge_protocol::link::Direction;
 use wedge_protocol::signing::{Identity, Signed};
 use wedge_protocol::term::Term;
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{ClientToEdge, EdgeToClient, MAX_IN_FLIGHT, MAX_REQUEST_BYTES};
+use wedge_protocol::wire::{
+    ClientToEdge, Contested, EdgeToClient, MAX_IN_FLIGHT, MAX_REQUEST_BYTES,
+};
 use wedge_protocol::write::{Envelope, FullWrite, Write};
 use wedge_server_kit::lobby::Lobby;
 use wedge_server_kit::machine::{Action, Link, Outbox};
@@ -64,6 +67,8 @@ pub enum Arrival {
     Reserve {
         mandatory: bool,
     },
+    /// From a client that may write, and may read all that it contests.
+    Turn(Caller, Contested),
     Prove(Vec<u64>),
     Time(Nonce),
     /// Go on with [`Door::renew`].
@@ -92,6 +97,10 @@ impl Door {
 
     pub fn clients(&self) -> usize {
         self.clients.len()
+    }
+
+    pub fn role(&self, link: Link) -> Option<&Role> {
+        self.clients.get(&link).map(|client| &client.certificate.body.role)
     }
 
     pub fn opened(&mut self, link: Link) {
@@ -126,7 +135,7 @@ impl Door {
                 Arrival::ExcessWrite(Caller { link, id }, write.body)
             }
             ClientToEdge::Write { id, write, operations } => {
-                let envelope = Envelope { write, certificate: client.certificate.clone() };
+                let envelope = Envelope::new(write, client.certificate.clone());
                 Arrival::Write(Caller { link, id }, FullWrite { envelope, operations })
             }
             ClientToEdge::Read { id, request, hint, wait } => {
@@ -143,8 +152,15 @@ impl Door {
                 Arrival::Handled
             }
             ClientToEdge::Reserve { mandatory } => {
-                let may_write = client.certificate.body.role == Role::Write;
+                let may_write = client.certificate.body.role.may_write();
                 Arrival::Reserve { mandatory: mandatory && may_write }
+            }
+            ClientToEdge::Turn(id, contested) => {
+                if may_contest(&client.certificate.body.role, &contested) {
+                    return Arrival::Turn(Caller { link, id }, contested);
+                }
+                out.send(link, &EdgeToClient::Turn(id));
+                Arrival::Handled
             }
             ClientToEdge::Prove(blocks) => Arrival::Prove(blocks),
             ClientToEdge::Time(nonce) => Arrival::Time(nonce),
@@ -193,6 +209,11 @@ impl Door {
             let reason = "the certificate is not yours";
             return Some(Dismissal { link, code: DenialCode::Unauthorized, reason });
         }
+        if certificate.body.role.grants() != client.certificate.body.role.grants() {
+            // What the link has asked for so far, it asked for under the old grants.
+            let reason = "connect again, with the new grants";
+            return Some(Dismissal { link, code: DenialCode::Unavailable, reason });
+        }
         client.certificate = certificate;
         self.check(link, cloud_time_ms)
     }
@@ -226,7 +247,7 @@ impl Door {
         }
     }
 
-    /// The client has withdrawn a request.
+    /// The request is withdrawn, or refused after all.
     pub fn waive_reply(&mut self, link: Link) {
         if let Some(client) = self.clients.get_mut(&link) {
             client.owed_replies -= 1;
@@ -256,6 +277,14 @@ impl Door {
             None
         }
     }
+}
+
+fn may_contest(role: &Role, Contested { keys, ranges }: &Contested) -> bool {
+    let may_read = |grants: &Grants| {
+        keys.iter().all(|key| grants.may_read(key))
+            && ranges.iter().all(|range| grants.may_read_range(range))
+    };
+    role.may_write() && role.grants().is_none_or(may_read)
 }
 
 #[cfg(test)]

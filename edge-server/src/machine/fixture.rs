@@ -17,17 +17,20 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use wedge_protocol::block::{Tip, log_leaf};
 use wedge_protocol::certificate::{Certificate, Role};
 use wedge_protocol::checkpoint::Checkpoint;
-use wedge_protocol::codec::{Span, decode};
+use wedge_protocol::codec::{Bytes, Span, decode, encode};
+use wedge_protocol::condition::range_hash;
+use wedge_protocol::grants::Grants;
 use wedge_protocol::handshake::{ServerRole, Transcript};
 use wedge_protocol::hash::Digest;
 use wedge_protocol::list_tree;
-use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::request::{KeyRange, Query, Refusal, Request};
 use wedge_protocol::signing::{CloudKeyId, Identity, Scope, SecretKey, Signed, Verified};
 use wedge_protocol::term::{EdgeIdentity, Loss, Rules, Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::{EdgeToClient, Id};
 use wedge_protocol::write::{
-    Envelope, FullWrite, Kind, Operation, Session, Value, Write, commit_to, operations_root,
+    Attempt, Envelope, FullWrite, Kind, Operation, Session, Value, Write, commit_to,
+    operations_root,
 };
 use wedge_server_kit::machine::{Action, Link, Now, Outbox};
 
@@ -44,6 +47,11 @@ pub struct Partition {
     pub disk: Arc<MemoryDisk>,
     pub log: Arc<Log>,
     next_sequence: u64,
+}
+
+fn put(key: &str) -> Operation {
+    let value = Value { salt: [9; 16], bytes: b"value"[..].into() };
+    Operation { kind: Kind::Put, key: key.as_bytes().into(), value }
 }
 
 impl Partition {
@@ -111,13 +119,51 @@ impl Partition {
     }
 
     pub fn put_within(&self, sequence: u64, key: &str, range: Span) -> FullWrite {
-        let value = Value { salt: [9; 16], bytes: b"value"[..].into() };
-        let operations = vec![Operation { kind: Kind::Put, key: key.as_bytes().into(), value }];
+        self.signed(sequence, vec![put(key)], range, None)
+    }
+
+    pub fn put_if_absent(&self, sequence: u64, key: &str) -> FullWrite {
+        let value = Value { bytes: Digest::ZERO.0[..].into(), ..Value::default() };
+        let check = Operation { kind: Kind::Check, value, ..put(key) };
+        let attempt = Attempt { term: self.term.number, cancelled: false };
+        self.signed(sequence, vec![put(key), check], Span::ALL, Some(attempt))
+    }
+
+    /// On condition that no key starts with a digit, which it checks `times` times.
+    pub fn put_if_empty(&self, sequence: u64, key: &str, times: usize) -> FullWrite {
+        let range = KeyRange { from: b"0"[..].into(), until: Some(b":"[..].into()) };
+        let value = Value { bytes: range_hash(&[]).0[..].into(), ..Value::default() };
+        let check = Operation { kind: Kind::CheckRange, key: encode(&range).into(), value };
+        let attempt = Attempt { term: self.term.number, cancelled: false };
+        self.signed(
+            sequence,
+            [vec![put(key)], vec![check; times]].concat(),
+            Span::ALL,
+            Some(attempt),
+        )
+    }
+
+    /// Of keys that start with a digit.
+    pub fn deletes(&self, sequence: u64, count: usize) -> FullWrite {
+        let delete = |at: usize| Operation {
+            kind: Kind::Delete,
+            value: Value::default(),
+            ..put(&at.to_string())
+        };
+        self.signed(sequence, (0..count).map(delete).collect(), Span::ALL, None)
+    }
+
+    fn signed(
+        &self,
+        sequence: u64,
+        operations: Vec<Operation>,
+        range: Span,
+        attempt: Option<Attempt>,
+    ) -> FullWrite {
         let root = operations_root(&commit_to(&operations));
-        let write = Write { session: session(), sequence, operations: root, range };
+        let write = Write { session: session(), sequence, operations: root, range, attempt };
         let write = identity(CLIENT_SEED).sign(write).into_signed();
-        let envelope = Envelope { write, certificate: self.certificate(Role::Write) };
-        FullWrite { envelope, operations }
+        FullWrite { envelope: Envelope::new(write, self.certificate(Role::Write)), operations }
     }
 
     /// Appends a block with the session's next put.
@@ -196,6 +242,13 @@ const CLIENT_SEED: [u8; 32] = [3; 32];
 fn identity(seed: [u8; 32]) -> Identity {
     let scope = Scope::new(SecretKey::from_seed(&CLOUD_SEED).public(), "main").unwrap();
     Identity { scope, key: SecretKey::from_seed(&seed) }
+}
+
+pub fn by_user(partition: &Partition, subject: &str, mut write: FullWrite) -> FullWrite {
+    let grants =
+        Grants { subject: subject.into(), write: vec![Bytes::default()], ..Grants::default() };
+    write.envelope.certificate = partition.certificate(Role::Scoped(grants.into()));
+    write
 }
 
 pub fn session() -> Session {

@@ -27,13 +27,17 @@ mod reader;
 mod reconciler;
 mod replies;
 mod report;
+mod rests;
 mod runs;
 mod sealer;
+mod sealing;
 mod served;
 mod serving;
 mod sessions;
 mod summonses;
 mod time_relay;
+mod tolls;
+mod turns;
 pub(crate) mod uplink;
 
 pub use assignment::ASSIGNMENT_FILE;
@@ -93,6 +97,8 @@ pub struct Edge {
 
     // Towards clients.
     door: door::Door,
+    turns: turns::Turns,
+    tolls: tolls::Tolls,
     sealer: sealer::Sealer,
     reader: reader::Reader,
     pins: pins::Pins,
@@ -124,7 +130,7 @@ pub struct Edge {
 /// The outcome of a job.
 pub enum Done {
     /// A block of this edge's own. An error ends the machine.
-    Sealed(Result<sealer::Sealed>),
+    Sealed(Result<sealing::Finished>),
     /// Some of a client's reads.
     Performed(reader::Performed),
     /// A summons.
@@ -173,6 +179,7 @@ impl Machine for Edge {
         self.clock.set(now);
         self.poll_reconciler()?;
         self.poll_levels();
+        self.poll_turns();
         self.poll_sealer();
         self.poll_reader();
         self.poll_cloud();
@@ -234,6 +241,8 @@ impl Edge {
                 limits.min_free_bytes,
             ),
             reader: reader::Reader::new(identity.clone()),
+            turns: Default::default(),
+            tolls: Default::default(),
             pins: Default::default(),
             proofs: Default::default(),
             time_relay: Default::default(),
@@ -282,7 +291,7 @@ impl Edge {
 
     fn job_done(&mut self, done: Done) -> Result<()> {
         match done {
-            Done::Sealed(sealed) => self.sealed(sealed?),
+            Done::Sealed(finished) => self.finish_sealing(finished?),
             Done::Performed(performed) => self.performed(performed),
             Done::Answered(answered) => {
                 if let Some(reply) = self.summonses.finish(answered) {

@@ -1,8 +1,9 @@
-//! Keeps the views that scans go on from.
+//! Keeps the views that scans and transactions go on from.
 
 use crate::index::View;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use wedge_protocol::block::Tip;
 use wedge_protocol::request::{Query, Request};
 
 /// Views with the same levels share their runs and blocks, so each costs little.
@@ -14,9 +15,16 @@ const PIN_MS: u64 = 60_000;
 /// Ask [`view_for`](Self::view_for) before answering any request, and [`expire`](Self::expire) on
 /// each poll.
 ///
-/// A scan's view is kept for a minute after its last use, unless newer ones crowd it out.
+/// A view is kept for a minute after its last use, unless newer ones crowd it out. Transactions pin
+/// far more views than scans do, and cannot crowd out theirs.
 #[derive(Default)]
 pub struct Pins {
+    of_scans: Pool,
+    of_gets: Pool,
+}
+
+#[derive(Default)]
+struct Pool {
     /// The one that was used longest ago is first.
     pins: VecDeque<Pin>,
 }
@@ -29,20 +37,40 @@ struct Pin {
 impl Pins {
     /// The view to answer `request` from.
     pub fn view_for(&mut self, current: &Arc<View>, request: &Request, now_ms: u64) -> Arc<View> {
-        let Query::Scan { pinned, .. } = request.query else { return current.clone() };
-        let tip = if pinned { request.floor } else { current.tip() };
-        let at = self.pins.iter().rposition(|pin| pin.view.tip() == tip);
-        let view = match at.and_then(|at| self.pins.remove(at)) {
-            Some(pin) if tip != current.tip() => pin.view,
-            _ => current.clone(),
+        let (own, other) = match request.query {
+            Query::Scan { .. } => (&mut self.of_scans, &self.of_gets),
+            Query::GetMany { .. } => (&mut self.of_gets, &self.of_scans),
+            _ => return current.clone(),
         };
-        self.pins.push_back(Pin { view: view.clone(), used_at_ms: now_ms });
-        self.pins.drain(..self.pins.len() - self.affordable());
+        let is_past = request.query.is_pinned() && request.floor != current.tip();
+        let past = || own.view_at(request.floor).or(other.view_at(request.floor));
+        let view = is_past.then(past).flatten().unwrap_or(current).clone();
+        own.keep(view.clone(), now_ms);
         view
     }
 
     pub fn expire(&mut self, now_ms: u64) {
-        while self.pins.pop_front_if(|pin| now_ms >= pin.used_at_ms + PIN_MS).is_some() {}
+        for Pool { pins } in [&mut self.of_scans, &mut self.of_gets] {
+            while pins.pop_front_if(|pin| now_ms >= pin.used_at_ms + PIN_MS).is_some() {}
+        }
+    }
+}
+
+impl Pool {
+    fn place_of(&self, tip: Tip) -> Option<usize> {
+        self.pins.iter().rposition(|pin| pin.view.tip() == tip)
+    }
+
+    fn view_at(&self, tip: Tip) -> Option<&Arc<View>> {
+        Some(&self.pins[self.place_of(tip)?].view)
+    }
+
+    fn keep(&mut self, view: Arc<View>, now_ms: u64) {
+        if let Some(at) = self.place_of(view.tip()) {
+            self.pins.remove(at);
+        }
+        self.pins.push_back(Pin { view, used_at_ms: now_ms });
+        self.pins.drain(..self.pins.len() - self.affordable());
     }
 
     /// How many of the newest views are within both bounds.
@@ -84,6 +112,20 @@ mod tests {
     }
 
     #[test]
+    fn transactions_crowd_out_no_scan() {
+        let partition = Partition::new();
+        let mut pins = Pins::default();
+        let first = pins.view_for(&partition.view(), &scan(false), 0);
+        let gets = |pinned| request(Query::GetMany { keys: Vec::new(), pinned });
+        let mut view = View::clone(&first);
+        for _ in 0..=MAX_VIEWS {
+            view.checkpoint.body.log.count += 1;
+            pins.view_for(&Arc::new(view.clone()), &gets(false), 0);
+        }
+        assert!(Arc::ptr_eq(&pins.view_for(&Arc::new(view), &gets(true), 0), &first));
+    }
+
+    #[test]
     fn the_oldest_set_of_levels_gives_way() {
         let partition = Partition::new();
         let mut pins = Pins::default();
@@ -93,7 +135,7 @@ mod tests {
             view.checkpoint.body.levels = vec![Level { leaves: n, ..Level::default() }];
             pins.view_for(&Arc::new(view), &scan(false), 0);
         }
-        assert_eq!(pins.pins.len(), MAX_LEVEL_SETS);
-        assert_eq!(pins.pins[0].view.tip().size, 1);
+        assert_eq!(pins.of_scans.pins.len(), MAX_LEVEL_SETS);
+        assert_eq!(pins.of_scans.pins[0].view.tip().size, 1);
     }
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use wedge_protocol::promise::WriteReply;
-use wedge_protocol::request::Refusal;
+use wedge_protocol::request::{Query, Refusal};
 use wedge_protocol::signing::Identity;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::Id;
@@ -19,6 +19,8 @@ const MAX_JOBS: usize = 4;
 const JOB_TASKS: usize = 16;
 /// After this much, a client gets no more until it has been sent.
 const JOB_BYTES: usize = 64 << 10;
+/// Of the keys that one client's queued reads ask for together.
+const QUEUED_KEYS_BYTES: usize = 256 << 10;
 
 /// The work that clients have asked for.
 ///
@@ -95,6 +97,18 @@ impl Reader {
         self.queues.remove(&link);
         let callers = Caller { link, id: 0 }..=Caller { link, id: Id::MAX };
         self.waiting.extract_if(callers, |_, _| true).for_each(drop);
+    }
+
+    /// Only a read of many keys is large enough to need room.
+    pub fn has_room_for(&self, read: &Read) -> bool {
+        let keys_bytes = |read: &Read| match &read.request.query {
+            Query::GetMany { keys, .. } => keys.iter().map(|it| size_of_val(it) + it.len()).sum(),
+            _ => 0,
+        };
+        let tasks = self.queues.get(&read.caller.link).into_iter().flat_map(|it| &it.tasks);
+        let queued =
+            tasks.map(|task| if let Task::Read(read) = task { keys_bytes(read) } else { 0 });
+        keys_bytes(read) == 0 || queued.sum::<usize>() < QUEUED_KEYS_BYTES
     }
 
     /// With `wait`, a query of blocks beyond the `size` that is served waits for the first of them.

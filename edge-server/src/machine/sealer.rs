@@ -3,19 +3,17 @@
 use super::batches::{Batched, Batches};
 use super::clock::Clock;
 use super::replies::{Caller, Resent, SignedReply};
+use super::sealing::SealJob;
 use super::sessions::{Progress, Sessions};
-use crate::block::{Block, Notary, memory_bytes};
+use crate::block::{Notary, memory_bytes};
 use crate::index::View;
 use crate::storage::Disk;
-use crate::storage::log::Appended;
-use anyhow::Result;
 use std::sync::Arc;
-use wedge_protocol::certificate::Role;
 use wedge_protocol::request::Refusal;
 use wedge_protocol::signing::Identity;
-use wedge_protocol::term::{Rules, TermNumber};
+use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::write::{self, FullWrite, Kind, Operation, Outline};
+use wedge_protocol::write::{self, Envelope, FullWrite, Operation, Outline};
 use wedge_server_kit::machine::Link;
 
 /// What level 0 may take in memory.
@@ -29,7 +27,8 @@ const SLOWING_PRESSURE: f64 = 0.25;
 ///
 /// [`admit`](Self::admit) each write, and run the job that [`poll`](Self::poll) gives. When it
 /// ends, call [`finish`](Self::finish). Then either add its block to the view and
-/// [`take_resent`](Self::take_resent), or [`abandon`](Self::abandon) the queue.
+/// [`take_resent`](Self::take_resent), or [`abandon`](Self::abandon) the queue, or
+/// [`start_again`](Self::start_again) without a write that was too costly.
 ///
 /// Every block passes the cloud's audit, with each session's writes in order and once each. One
 /// block is sealed at a time, and no promise is signed before its block is on disk.
@@ -69,19 +68,10 @@ pub enum Admitted {
     Resent(Resent),
 }
 
-/// Seals one block, and appends it to the log.
-pub struct SealJob {
-    identity: Arc<Identity>,
-    notary: Arc<dyn Notary>,
-    view: Arc<View>,
-    batch: Batched,
-}
-
-pub struct Sealed {
-    pub block: Arc<Block>,
-    pub appended: Appended,
-    /// Promises if the block was stored, and refusals if not.
-    pub replies: Vec<SignedReply>,
+pub struct Restart {
+    pub refusals: Vec<SignedReply>,
+    /// To be admitted again, in this order.
+    pub writes: Vec<(Caller, FullWrite)>,
 }
 
 impl Sealer {
@@ -122,7 +112,7 @@ impl Sealer {
         intake: Intake,
         verifier: &mut Verifier,
     ) -> Result<Admitted, Refusal> {
-        let outline = check_write(&full, &view.term.rules, verifier)?;
+        let outline = check_write(&full, &view.term, verifier)?;
         let write = &full.envelope.write.body;
         let progress =
             self.sessions.progress(&write.session, view).map_err(|_| Refusal::Storage)?;
@@ -217,6 +207,24 @@ impl Sealer {
         waiting.into_iter().map(refuse).collect()
     }
 
+    /// Refuses write number `at` of a batch that was not sealed, and gives back all else that is
+    /// queued. Resent writes are refused for now, since their first copies may not come back.
+    pub fn start_again(&mut self, batch: Batched, at: usize, term: TermNumber) -> Restart {
+        let batches = std::iter::once(batch).chain(std::iter::from_fn(|| self.batches.pop()));
+        let mut writes: Vec<_> =
+            batches.flat_map(|it| it.writers.into_iter().zip(it.draft.writes)).collect();
+        let (caller, costly) = writes.remove(at);
+        let refuse = |caller, envelope: &Envelope, refusal| {
+            SignedReply::to_write(&self.identity, term, caller, &envelope.write.body, Err(refusal))
+        };
+        let mut refusals = vec![refuse(caller, &costly.envelope, Refusal::Costly)];
+        for resent in &self.resent {
+            refusals.push(refuse(resent.caller, &resent.outline.envelope, Refusal::Busy));
+        }
+        self.clear();
+        Restart { refusals, writes }
+    }
+
     /// Forgets all but a job that is out.
     pub fn clear(&mut self) {
         self.batches = Batches::default();
@@ -224,6 +232,11 @@ impl Sealer {
         self.resent = Vec::new();
         self.sealed_at_ms = 0;
         self.memory = None;
+    }
+
+    /// How many blocks the log has once every admitted write is sealed.
+    pub fn admitted_size(&self, view: &View) -> u64 {
+        self.first_open_block(view) + self.batches.count_with_writes() as u64
     }
 
     fn first_open_block(&self, view: &View) -> u64 {
@@ -274,43 +287,22 @@ fn pause_ms(pressure: f64) -> u64 {
 }
 
 /// Everything that the cloud's audit will check, so that no client can get this edge convicted.
-fn check_write(
-    full: &FullWrite,
-    rules: &Rules,
-    verifier: &mut Verifier,
-) -> Result<Outline, Refusal> {
-    if full.envelope.certificate.body.role != Role::Write {
+fn check_write(full: &FullWrite, term: &Term, verifier: &mut Verifier) -> Result<Outline, Refusal> {
+    let (envelope, write) = (&full.envelope, &full.envelope.write.body);
+    let is_early = envelope.needs_rules_2() && !term.rules.are_newest();
+    if !envelope.certificate.body.role.may_write() {
         return Err(Refusal::ReadOnly);
-    } else if write::exceeded_limit(&full.operations, rules).is_some() {
+    } else if is_early || write.attempt.is_some_and(|attempt| attempt.term != term.number) {
+        return Err(Refusal::NotServing);
+    } else if write::exceeded_limit(&full.operations, &term.rules).is_some() {
         return Err(Refusal::TooLarge);
     }
     let outline = full.outline();
-    let bare = |it: &Operation| it.kind != Kind::Delete || it.value == Default::default();
-    let sound = full.operations.iter().all(bare)
+    envelope.verify_grants(&outline.operations).map_err(|_| Refusal::Forbidden)?;
+    let sound = full.operations.iter().all(Operation::is_bare)
         && outline.verify_operations().is_ok()
-        && outline.audit(verifier, full.envelope.write.body.range.start).is_ok();
+        && outline.audit(verifier, term.number, write.range.start).is_ok();
     if sound { Ok(outline) } else { Err(Refusal::Invalid) }
-}
-
-impl SealJob {
-    /// An error means that the log cannot be used any more.
-    pub fn run(self) -> Result<Sealed> {
-        let Self { identity, notary, view, batch } = self;
-        let term = view.term.number;
-        let (block, writes) = notary.seal(&identity, term, view.tip(), batch.draft);
-        // No signature leaves this job before the block is on disk.
-        let appended = view.log.append(&[(&block.header, Some(&writes))])?;
-        let mut replies = Vec::with_capacity(batch.writers.len());
-        for (index, caller) in batch.writers.into_iter().enumerate() {
-            let reply = match appended {
-                Appended::Stored => Ok(Box::new(block.promise(index))),
-                Appended::NoRoom(_) => Err(Refusal::Storage),
-            };
-            let write = &writes[index].envelope.write.body;
-            replies.push(SignedReply::to_write(&identity, term, caller, write, reply));
-        }
-        Ok(Sealed { block: Arc::new(block), appended, replies })
-    }
 }
 
 #[cfg(test)]
@@ -318,7 +310,11 @@ mod tests {
     use super::*;
     use crate::block::PlainNotary;
     use crate::machine::fixture::{Partition, caller, clock_at, promised_block};
+    use crate::machine::sealing::{Outcome, Sealed};
+    use crate::storage::log::Appended;
+    use wedge_protocol::certificate::Role;
     use wedge_protocol::codec::Span;
+    use wedge_protocol::term::Rules;
 
     fn sealer(partition: &Partition) -> Sealer {
         Sealer::new(partition.edge.clone(), Arc::new(PlainNotary), partition.disk.clone(), 0)
@@ -326,6 +322,11 @@ mod tests {
 
     fn admit(sealer: &mut Sealer, at: &Partition, write: FullWrite) -> Result<Admitted, Refusal> {
         sealer.admit(caller(1, 0), write, &at.view(), Intake::Open, &mut at.verifier())
+    }
+
+    fn seal(job: SealJob) -> Sealed {
+        let Outcome::Sealed(sealed) = job.run().unwrap().outcome else { panic!("too costly") };
+        sealed
     }
 
     #[test]
@@ -337,10 +338,10 @@ mod tests {
         admit(sealer, &partition, partition.put(1, "b")).unwrap();
         admit(sealer, &partition, partition.put_within(2, "c", Span::only(1))).unwrap();
         assert!(sealer.poll(&partition.view(), &mut clock_at(0)).is_none());
-        assert_eq!(promised_block(&job.run().unwrap().replies[0]), Ok(0));
+        assert_eq!(promised_block(&seal(job).replies[0]), Ok(0));
 
         sealer.finish();
-        let sealed = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap().run().unwrap();
+        let sealed = seal(sealer.poll(&partition.view(), &mut clock_at(0)).unwrap());
         assert_eq!(sealed.replies.iter().map(promised_block).collect::<Vec<_>>(), [Ok(1), Ok(1)]);
         assert_eq!(partition.log.tip(), sealed.block.tip);
     }
@@ -366,7 +367,7 @@ mod tests {
         admit(sealer, &partition, partition.put(0, "a")).unwrap();
         assert!(matches!(admit(sealer, &partition, partition.put(0, "a")), Ok(Admitted::Queued)));
         assert!(sealer.take_resent(0).is_empty());
-        let sealed = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap().run().unwrap();
+        let sealed = seal(sealer.poll(&partition.view(), &mut clock_at(0)).unwrap());
         sealer.finish();
         assert_eq!(sealed.block.outlines.len(), 1);
         assert_eq!(sealer.take_resent(1).len(), 1);
@@ -388,7 +389,7 @@ mod tests {
         admit(sealer, &partition, partition.put(1, "b")).unwrap();
         admit(sealer, &partition, partition.put(0, "a")).unwrap();
         partition.disk.fill();
-        let sealed = job.run().unwrap();
+        let sealed = seal(job);
         sealer.finish();
         assert!(matches!(sealed.appended, Appended::NoRoom(_)));
         assert_eq!(promised_block(&sealed.replies[0]), Err(Refusal::Storage));
@@ -397,6 +398,51 @@ mod tests {
         assert_eq!(replies, [Err(Refusal::Storage); 2]);
         admit(sealer, &partition, partition.put(0, "a")).unwrap();
         assert!(sealer.has_writes());
+    }
+
+    #[test]
+    fn a_condition_sees_the_writes_before_it_whether_or_not_they_are_sealed() {
+        let mut partition = Partition::with_rules(Rules { version: 2, ..Rules::default() });
+        partition.commit("a");
+        let sealer = &mut sealer(&partition);
+        for (sequence, key) in (1..).zip(["a", "b", "b"]) {
+            admit(sealer, &partition, partition.put_if_absent(sequence, key)).unwrap();
+        }
+        let job = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap();
+        let block = seal(job).block;
+        let aborted: Vec<_> = block.outlines.iter().map(|it| it.envelope.aborted).collect();
+        assert_eq!(aborted, [true, false, true]);
+        assert_eq!(block.page.leaves().iter().map(|it| it.position.write).collect::<Vec<_>>(), [1]);
+    }
+
+    #[test]
+    fn a_write_that_walks_too_far_is_refused_at_its_place_and_the_rest_start_again() {
+        let partition = Partition::with_rules(Rules { version: 2, ..Rules::default() });
+        let sealer = &mut sealer(&partition);
+        admit(sealer, &partition, partition.deletes(0, 1100)).unwrap();
+        let job = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap();
+        // The log has no deleted key yet when these are admitted.
+        admit(sealer, &partition, partition.put_if_empty(1, "a", 80)).unwrap();
+        admit(sealer, &partition, partition.put_if_empty(2, "b", 100)).unwrap();
+        admit(sealer, &partition, partition.put(3, "c")).unwrap();
+        seal(job);
+        sealer.finish();
+
+        let job = sealer.poll(&partition.view(), &mut clock_at(0)).unwrap();
+        let Outcome::TooCostly { batch, at } = job.run().unwrap().outcome else { panic!("sealed") };
+        sealer.finish();
+        let Restart { refusals, writes } = sealer.start_again(batch, at, partition.term.number);
+        assert_eq!(refusals.iter().map(promised_block).collect::<Vec<_>>(), [Err(Refusal::Costly)]);
+        let again = writes.into_iter().map(|(_, write)| admit(sealer, &partition, write).err());
+        assert_eq!(again.collect::<Vec<_>>(), [None, Some(Refusal::OutOfSequence)]);
+        assert_eq!(partition.log.tip().size, 1);
+    }
+
+    #[test]
+    fn a_condition_waits_for_rules_2() {
+        let partition = Partition::new();
+        let refusal = admit(&mut sealer(&partition), &partition, partition.put_if_absent(0, "a"));
+        assert_eq!(refusal.err(), Some(Refusal::NotServing));
     }
 
     #[test]

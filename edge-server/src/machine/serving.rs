@@ -7,12 +7,15 @@ use super::pins::Pins;
 use super::proofs::{Asked, Owed};
 use super::reader::{Delivery, Performed};
 use super::replies::{Caller, Read, SignedReply};
-use super::sealer::{Admitted, Intake, Sealed};
+use super::sealer::{Admitted, Intake, Restart};
+use super::sealing::{Finished, Outcome, Sealed};
+use super::turns::Sizes;
 use super::{Done, Edge};
 use crate::index::View;
 use crate::storage::log::Appended;
 use anyhow::Result;
 use std::sync::Arc;
+use wedge_protocol::certificate::Role;
 use wedge_protocol::checkpoint::{Checkpoint, Level, Time};
 use wedge_protocol::codec::Span;
 use wedge_protocol::handshake::{Credential, DenialCode};
@@ -31,11 +34,25 @@ impl Edge {
         match self.door.receive(&self.identity, link, bytes, self.clock.now_ms(), &mut self.out) {
             Arrival::Handled => {}
             Arrival::Login(login) => self.admit_client(link, login.credential),
-            Arrival::Write(caller, write) => self.take_write(caller, write),
+            Arrival::Write(caller, write) => {
+                self.door.owe_reply(link);
+                if let Some(write) = self.turns.pass(caller, write, self.clock.now_ms()) {
+                    self.take_write(caller, write);
+                }
+            }
+            Arrival::Turn(caller, contested) => {
+                let subject = self.door.role(link).and_then(Role::subject);
+                if !self.turns.ask(caller, subject, contested, self.clock.now_ms()) {
+                    self.out.send(link, &EdgeToClient::Turn(caller.id));
+                }
+            }
             Arrival::ExcessWrite(caller, write) => self.refuse_write(caller, &write, Refusal::Busy),
             Arrival::Read { read, wait } => self.take_read(read, wait),
             Arrival::ExcessRead(read) => self.refuse_read(&read, Refusal::Busy),
-            Arrival::Cancel(caller) => self.cancel_read(caller),
+            Arrival::Cancel(caller) => {
+                self.cancel_read(caller);
+                self.turns.end(|other| other == caller, self.clock.now_ms());
+            }
             Arrival::Reserve { mandatory } => self.reserve(link, mandatory),
             Arrival::Prove(blocks) => self.await_proof(link, blocks),
             Arrival::Time(nonce) => {
@@ -53,29 +70,47 @@ impl Edge {
         }
     }
 
-    // 2. The sealer checks it, and gives it a place in a block.
+    // 2. Once no transaction's turn holds it back, the sealer checks it, and gives it a place.
+
+    pub(super) fn poll_turns(&mut self) {
+        for (caller, write) in self.turns.release(&mut self.clock) {
+            self.take_write(caller, write);
+        }
+        let Some(view) = self.served.view() else { return };
+        let sizes = Sizes { served: view.tip().size, admitted: self.sealer.admitted_size(view) };
+        for caller in self.turns.poll(sizes, &mut self.clock) {
+            self.out.send(caller.link, &EdgeToClient::Turn(caller.id));
+        }
+    }
 
     fn reserve(&mut self, link: Link, mandatory: bool) {
         let Some(view) = self.served.view() else { return };
-        let block = self.sealer.reserve(link, mandatory, view, self.clock.now_ms());
+        let (subject, now_ms) = (self.door.role(link).and_then(Role::subject), self.clock.now_ms());
+        let hold_ms = view.term.rules.hold_ms.into();
+        let holds = mandatory && self.turns.allows_hold(subject, hold_ms, now_ms);
+        let block = self.sealer.reserve(link, holds, view, now_ms);
         self.out.send(link, &EdgeToClient::Reserved(block));
     }
 
     fn take_write(&mut self, caller: Caller, full: FullWrite) {
         let write = full.envelope.write.body.clone();
-        let Some(view) = self.served.view() else {
-            return self.refuse_write(caller, &write, Refusal::NotServing);
-        };
         let intake = match self.assigned.duty() {
             Duty::Serve if !self.stopping => Intake::Open,
             _ => Intake::Closed,
         };
-        match self.sealer.admit(caller, full, view, intake, &mut self.verifier) {
+        let admitted = match self.served.view() {
+            Some(_) if !self.tolls.lets_in(&full, self.clock.now_ms()) => Err(Refusal::Busy),
+            Some(view) => self.sealer.admit(caller, full, view, intake, &mut self.verifier),
+            None => Err(Refusal::NotServing),
+        };
+        match admitted {
             Ok(Admitted::Queued) => {}
             Ok(Admitted::Resent(resent)) => self.reader.take_resent(resent),
-            Err(refusal) => return self.refuse_write(caller, &write, refusal),
+            Err(refusal) => {
+                self.door.waive_reply(caller.link);
+                self.refuse_write(caller, &write, refusal);
+            }
         }
-        self.door.owe_reply(caller.link);
     }
 
     fn refuse_write(&mut self, caller: Caller, write: &Write, refusal: Refusal) {
@@ -94,8 +129,23 @@ impl Edge {
         }
     }
 
-    pub(super) fn sealed(&mut self, sealed: Sealed) {
+    pub(super) fn finish_sealing(&mut self, finished: Finished) {
         self.sealer.finish();
+        self.tolls.charge(&finished.tolls, self.clock.now_ms());
+        match finished.outcome {
+            Outcome::Sealed(sealed) => self.sealed(sealed),
+            Outcome::TooCostly { batch, at } => {
+                let Restart { refusals, writes } =
+                    self.sealer.start_again(batch, at, self.assigned.term_number());
+                self.send_replies(refusals);
+                for (caller, write) in writes {
+                    self.take_write(caller, write);
+                }
+            }
+        }
+    }
+
+    fn sealed(&mut self, sealed: Sealed) {
         self.send_replies(sealed.replies);
         if self.served.view().is_none() {
             return;
@@ -308,8 +358,14 @@ impl Edge {
     // A read is answered from the view, in a job.
 
     fn take_read(&mut self, read: Read, wait: bool) {
-        if !read.request.query.is_valid() {
+        let (role, query) = (self.door.role(read.caller.link), &read.request.query);
+        let asker = role.zip(self.assigned.term());
+        if !query.is_valid() {
             return self.refuse_read(&read, Refusal::Invalid);
+        } else if !asker.is_some_and(|(role, term)| role.may_ask(query, term)) {
+            return self.refuse_read(&read, Refusal::Forbidden);
+        } else if !self.reader.has_room_for(&read) {
+            return self.refuse_read(&read, Refusal::Busy);
         }
         self.counts.read();
         self.cancel_read(read.caller);
@@ -404,6 +460,7 @@ impl Edge {
         self.door.forget(link);
         self.time_relay.forget(link);
         self.proofs.forget(link);
+        self.turns.forget(link, self.clock.now_ms());
         self.sealer.release(link);
         self.reader.forget(link);
     }

@@ -15,9 +15,9 @@ const MAX_TREES: usize = 2 * MAX_BACKLOG_BLOCKS + MAX_LEVELS;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct IndexProof {
-    /// Where a scan's answer stops, if that is short of its range's end.
+    /// The first key that the answer leaves for another request, if it is not complete.
     pub stop: Option<Bytes>,
-    /// For a get, down to the first tree that has the key. For a scan, all.
+    /// For gets, down to the first tree by which every key is found. For a scan, all.
     #[borsh(deserialize_with = "at_most::<MAX_TREES, _, _>")]
     pub trees: Vec<Pruned>,
     pub support: Support,
@@ -28,7 +28,7 @@ pub struct IndexProof {
 pub struct Found {
     /// The latest put or delete of each selected key that has one, in key order.
     pub changes: Vec<Change>,
-    /// Where the next part of a scan starts.
+    /// Where the next part starts.
     pub stop: Option<Bytes>,
     /// Blocks that were declared lost, and that the result depends on. It must not be used.
     pub lost: Option<Span>,
@@ -37,20 +37,51 @@ pub struct Found {
 impl IndexProof {
     pub(super) fn verify_get(&self, state: &mut State, floor: Tip, key: &[u8]) -> Checked<Found> {
         state.verify_level_0(floor)?;
+        self.verify_keys(state, vec![key], None)
+    }
+
+    pub(super) fn verify_many(
+        &self,
+        state: &mut State,
+        floor: Tip,
+        keys: &[Bytes],
+        pinned: bool,
+    ) -> Checked<Found> {
+        let tip = state.verify_level_0(floor)?;
+        ensure(!pinned || tip == floor, "a read moved to another state")?;
+        ensure(keys.is_sorted_by(|a, b| a < b), "the keys that were asked for do not rise")?;
+        let is_answered = |key: &&Bytes| self.stop.as_ref().is_none_or(|stop| *key < stop);
+        let answered: Vec<&[u8]> = keys.iter().filter(is_answered).map(|key| &key[..]).collect();
+        let stops_at_key = keys.get(answered.len()) == self.stop.as_ref();
+        ensure(stops_at_key && !answered.is_empty(), "the answer stops where it may not")?;
+        self.verify_keys(state, answered, self.stop.clone())
+    }
+
+    /// Each tree is pruned to the keys that no newer one has.
+    fn verify_keys(
+        &self,
+        state: &mut State,
+        mut missing: Vec<&[u8]>,
+        stop: Option<Bytes>,
+    ) -> Checked<Found> {
         let mut trees = self.trees.iter();
         let mut hits = Vec::new();
         for (root, header) in state.roots() {
+            if missing.is_empty() {
+                break;
+            }
             let tree = trees.next();
             ensure(tree.is_some(), "the answer skips a page or level")?;
             let Some(tree) = tree else { break };
-            if let Some(leaf) = search_tree::verify(root, tree, Selection::Keys(&[key]))?.pop() {
-                hits.push((leaf, header));
-                break;
-            }
+            let leaves = search_tree::verify(root, tree, Selection::Keys(&missing))?;
+            missing.retain(|key| leaves.binary_search_by(|leaf| (*leaf.key).cmp(key)).is_err());
+            hits.extend(leaves.into_iter().map(|leaf| (leaf, header)));
         }
         ensure(trees.next().is_none(), "the answer goes on past the latest value")?;
-        let written = hits.first().map_or(0, |hit| hit.0.position.block);
-        self.conclude(state, hits, written, None)
+        let oldest = hits.iter().map(|hit| hit.0.position.block).min();
+        let since = oldest.filter(|_| missing.is_empty()).unwrap_or(0);
+        crate::sort::sort_by(&mut hits, |a, b| a.0.key.cmp(&b.0.key));
+        self.conclude(state, hits, since, stop)
     }
 
     pub(super) fn verify_scan(

@@ -13,7 +13,7 @@ use crate::signing::{PublicKey, Signed};
 use crate::term::Term;
 use crate::verdict::Evidence;
 use crate::verifier::Verifier;
-use crate::write::{FullWrite, Kind, Outline};
+use crate::write::{Envelope, FullWrite, Kind, Operation, Outline};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -111,6 +111,22 @@ pub struct Entry {
     pub key: Bytes,
     pub value: Bytes,
     pub author: PublicKey,
+    pub subject: Option<String>,
+}
+
+impl Entry {
+    pub(crate) fn of(operation: &Operation, envelope: &Envelope) -> Self {
+        Self {
+            kind: operation.kind,
+            key: operation.key.clone(),
+            value: match operation.kind {
+                Kind::Delete => Bytes::default(),
+                _ => operation.value.bytes.clone(),
+            },
+            author: envelope.write.body.session.client,
+            subject: envelope.subject().map(String::from),
+        }
+    }
 }
 
 impl Unaudited {
@@ -127,7 +143,7 @@ impl Unaudited {
             let at = leaf.position;
             let operation = &self.writes[at.write as usize].operations[at.operation as usize];
             let value = leaf.value.map(|_| operation.value.bytes.clone());
-            Change { key: leaf.key, value, block: at.block }
+            Change::of(leaf, value)
         };
         leaves.filter(|leaf| range.selection().contains(&leaf.key)).map(change).collect()
     }
@@ -140,27 +156,24 @@ impl Unaudited {
         valid.map(move |at| Placed::prove(&self.header, &self.outlines, &tree, at))
     }
 
-    /// The block's entries, without the void ones, or the evidence against its signer.
+    /// What the block did, which leaves out conditions, and void and aborted writes. Or the evidence
+    /// against its signer.
     pub fn audit(&self, verifier: &mut Verifier, term: &Term) -> Result<Vec<Entry>, Box<Evidence>> {
         let block = self.header.body.block;
+        let contents = Contents::checked(&self.header.body, &self.outlines);
         if term.void_writes(block).is_none()
-            && Contents::checked(&self.header.body, &self.outlines).audit(verifier).fault.is_some()
+            && contents.audit(verifier, &term.rules).fault.is_some()
         {
             let (header, writes) = (self.header.clone(), self.outlines.clone());
             return Err(Box::new(Evidence::BadBlock { header, writes }));
         }
-        let valid = (0..).zip(&self.writes).filter(|(at, _)| !term.is_void(block, *at));
-        let entries = valid.flat_map(|(_, write)| {
-            write.operations.iter().map(|operation| Entry {
-                kind: operation.kind,
-                key: operation.key.clone(),
-                value: match operation.kind {
-                    Kind::Delete => Bytes::default(),
-                    Kind::Add | Kind::Put => operation.value.bytes.clone(),
-                },
-                author: write.envelope.write.body.session.client,
-            })
-        });
-        Ok(entries.collect())
+        let mut entries = Vec::new();
+        for (at, FullWrite { envelope, operations }) in (0..).zip(&self.writes) {
+            if !envelope.aborted && !term.is_void(block, at) {
+                let effects = operations.iter().filter(|it| !it.kind.is_condition());
+                entries.extend(effects.map(|operation| Entry::of(operation, envelope)));
+            }
+        }
+        Ok(entries)
     }
 }

@@ -3,6 +3,7 @@
 mod abridged;
 mod index;
 mod log;
+mod narrow;
 mod support;
 
 pub use abridged::{Abridged, Hint};
@@ -88,6 +89,9 @@ impl Answer {
             }
             (Proof::Index(proof), Query::Scan { range, pinned, .. }) => {
                 Content::Index(proof.verify_scan(&mut state, request.floor, range, *pinned)?)
+            }
+            (Proof::Index(proof), Query::GetMany { keys, pinned }) => {
+                Content::Index(proof.verify_many(&mut state, request.floor, keys, *pinned)?)
             }
             (Proof::Log(proof), Query::Blocks { from, limit }) => {
                 Content::Log(proof.verify(&mut state, request.floor, (*from, *limit), None)?)

@@ -5,7 +5,7 @@ use crate::codec::Bytes;
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::Digest;
 use crate::list_tree::{self, Tree};
-use crate::search_tree::Leaf;
+use crate::search_tree::{Leaf, Position};
 use crate::term::Term;
 use crate::verifier::Verifier;
 use crate::write::{Commitment, Envelope, Kind, Outline, Value, operation_leaves};
@@ -44,8 +44,26 @@ impl Origin {
 pub struct Change {
     pub key: Bytes,
     pub value: Option<Bytes>,
-    /// The block that wrote it.
-    pub block: u64,
+    /// [`Digest::ZERO`] for a deletion.
+    pub version: Digest,
+    pub position: Position,
+}
+
+impl Change {
+    pub(super) fn of(leaf: Leaf, value: Option<Bytes>) -> Self {
+        let version = leaf.value.unwrap_or(Digest::ZERO);
+        Self { key: leaf.key, value, version, position: leaf.position }
+    }
+
+    /// Of the operation that made it.
+    pub fn commitment(&self) -> Commitment {
+        Commitment {
+            kind: if self.value.is_some() { Kind::Put } else { Kind::Delete },
+            key: self.key.clone(),
+            value_bytes: self.value.as_ref().map_or(0, |value| value.len() as u32),
+            value: self.version,
+        }
+    }
 }
 
 /// A leaf to hand out. One from a block's page comes with that block's header.
@@ -73,22 +91,17 @@ impl Support {
                     Some(value.bytes.clone())
                 }
             };
+            let change = Change::of(leaf, value);
             if let Some(header) = header {
                 ensure(block == header.block, "a leaf points outside its block")?;
-                let commitment = Commitment {
-                    kind: if value.is_some() { Kind::Put } else { Kind::Delete },
-                    key: leaf.key.clone(),
-                    value_bytes: value.as_ref().map_or(0, |value| value.len() as u32),
-                    value: leaf.value.unwrap_or(Digest::ZERO),
-                };
-                claims.push((leaf.position, commitment.leaf(), header));
+                claims.push((change.position, change.commitment(), header));
             }
-            changes.push(Change { key: leaf.key, value, block });
+            changes.push(change);
         }
         ensure(values.next().is_none(), "there are more values than leaves")?;
 
         crate::sort::sort_by(&mut claims, |a, b| a.0.cmp(&b.0));
-        let writes = claims.chunk_by(|a, b| (a.0.block, a.0.write) == (b.0.block, b.0.write));
+        let writes = claims.chunk_by(|a, b| a.0.is_in_write_of(b.0));
         ensure(
             writes.clone().count() == self.origins.len(),
             "a leaf lacks its writer's signature",
@@ -97,9 +110,12 @@ impl Support {
             let (position, _, header) = claims[0];
             let write = (position.write.into(), origin.envelope.leaf());
             list_tree::verify(&header.writes, &[write], &origin.write_path)?;
-            origin.envelope.verify(verifier, header.block)?;
-            let operations: Vec<_> =
-                claims.iter().map(|it| (it.0.operation.into(), it.1)).collect();
+            origin.envelope.verify(verifier, header.term, header.block)?;
+            let mut operations = Vec::with_capacity(claims.len());
+            for (position, commitment, _) in claims {
+                origin.envelope.verify_effect(std::slice::from_ref(commitment))?;
+                operations.push((position.operation.into(), commitment.leaf()));
+            }
             let signed = &origin.envelope.write.body.operations;
             list_tree::verify(signed, &operations, &origin.operations_path)?;
         }

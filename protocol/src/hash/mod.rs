@@ -57,6 +57,9 @@ pub enum Domain {
     /// Hashes that never leave a process.
     Local = 9,
     Receipt = 10,
+    Range = 11,
+    /// Names a subject's records on a device.
+    Subject = 12,
 }
 
 pub fn hash<T: BorshSerialize + ?Sized>(domain: Domain, input: &T) -> Digest {

@@ -7,6 +7,7 @@ mod prove;
 mod verify;
 
 pub use prove::{Directory, Page};
+pub(crate) use verify::narrow;
 pub use verify::{depth, verify};
 
 use crate::codec::{Borrowed, Bytes, varint};
@@ -31,6 +32,12 @@ pub struct Position {
     pub write: u32,
     #[borsh(serialize_with = "varint::write", deserialize_with = "varint::read")]
     pub operation: u32,
+}
+
+impl Position {
+    pub fn is_in_write_of(self, other: Self) -> bool {
+        (self.block, self.write) == (other.block, other.write)
+    }
 }
 
 /// A tree pruned to a [`Selection`]: its nodes in preorder, each behind a tag. Empty for an empty

@@ -1,7 +1,7 @@
 //! The one verifier behind get, absence, scan, watch and the writer's check of its page.
 
-use super::{LEAF, Leaf, NODE, STUB, Selection, leaf_hash, node_hash};
-use crate::codec::{MALFORMED, take, take_bytes};
+use super::{LEAF, Leaf, NODE, Pruned, STUB, Selection, leaf_hash, node_hash};
+use crate::codec::{Borrowed, MALFORMED, encode_into, take, take_bytes};
 use crate::fault::{Checked, ensure};
 use crate::hash::Digest;
 
@@ -20,6 +20,15 @@ pub fn verify<'a>(root: &Digest, pruned: &'a [u8], selection: Selection<'a>) -> 
     Ok(walk.found)
 }
 
+/// Prunes a tree, which has verified for `key` among others, to that key alone. Also says whether
+/// the tree has it.
+pub(crate) fn narrow(pruned: &[u8], key: &[u8]) -> Checked<(Pruned, bool)> {
+    let mut out = Vec::new();
+    let mut walk = Walk { rest: pruned, found: Vec::new() };
+    let has_key = !pruned.is_empty() && walk.copy_path(key, &mut out)?;
+    Ok((out.into(), has_key))
+}
+
 /// How many hashes lie between the root and the leaf, in a tree that is pruned to one key.
 pub fn depth(mut pruned: &[u8]) -> usize {
     let mut next_is_node = || match take(&mut pruned).ok()? {
@@ -36,6 +45,29 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
+    fn copy_path(&mut self, key: &[u8], out: &mut Vec<u8>) -> Checked<bool> {
+        if take::<u8>(&mut self.rest)? == LEAF {
+            let leaf: Leaf = take(&mut self.rest)?;
+            encode_into(&(LEAF, &leaf), out);
+            return Ok(*leaf.key == *key);
+        }
+        let split = take_bytes(&mut self.rest)?;
+        encode_into(&(NODE, Borrowed(split)), out);
+        if key >= split {
+            self.copy_as_stub(out)?;
+            return self.copy_path(key, out);
+        }
+        let has_key = self.copy_path(key, out)?;
+        self.copy_as_stub(out)?;
+        Ok(has_key)
+    }
+
+    fn copy_as_stub(&mut self, out: &mut Vec<u8>) -> Checked<()> {
+        let hash = self.subtree(Selection::Keys(&[]), Selection::Range(&[], None), 0)?;
+        encode_into(&(STUB, hash), out);
+        Ok(())
+    }
+
     /// `bounds` are the keys that the split keys above send to this subtree.
     fn subtree(
         &mut self,

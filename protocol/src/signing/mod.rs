@@ -14,9 +14,14 @@ pub trait Statement: BorshSerialize {
     /// Names the type and its version, so that no signature can pass for another kind.
     const TAG: &'static str;
 
+    /// For a type that holds statements of more than one version.
+    fn tag(&self) -> &'static str {
+        Self::TAG
+    }
+
     /// What is signed, and how other statements refer to this one.
     fn digest(&self, scope: &Scope) -> Digest {
-        hash(Domain::Statement, &(Self::TAG, scope.digest, self))
+        hash(Domain::Statement, &(self.tag(), scope.digest, self))
     }
 
     fn sign(self, scope: &Scope, key: &SecretKey) -> Verified<Self>

@@ -12,7 +12,7 @@ use wedge_protocol::write::{FullWrite, Operation, Write};
 fn audit(model: &Model) -> Checked<()> {
     let block = model.blocks.last().unwrap();
     let audit = Contents::verify(&block.header.body, &outlines(&block.writes))?
-        .audit(&mut model.verifier());
+        .audit(&mut model.verifier(), &model.term.rules);
     audit.fault.map_or(Ok(()), Err)
 }
 
@@ -106,7 +106,7 @@ fn a_remembered_signature_vouches_for_no_other() {
 fn newer_rules_and_keys_are_unsupported_and_no_lie() {
     let model = Model::new();
     for change in
-        [|term: &mut Term| term.rules.version = 2, |term: &mut Term| term.signer = CloudKeyId(1)]
+        [|term: &mut Term| term.rules.version = 3, |term: &mut Term| term.signer = CloudKeyId(1)]
     {
         let mut term = Term::clone(&model.term);
         change(&mut term);

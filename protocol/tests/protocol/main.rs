@@ -3,17 +3,21 @@
 mod answers;
 mod audit;
 mod codec;
+mod conditional;
 mod handshake;
 mod hashes;
 mod judge;
 mod link;
 mod list_tree;
+mod many_keys;
 mod model;
+mod outcomes;
 mod promises;
 mod receipts;
 mod search_tree;
 mod signatures;
 mod tampering;
+mod users;
 mod vectors;
 
 use wedge_protocol::fault::{Checked, Fault};

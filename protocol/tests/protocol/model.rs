@@ -53,6 +53,10 @@ pub fn get(key: &str) -> Query {
     Query::Get { key: bytes(key) }
 }
 
+pub fn get_many(keys: &[&str]) -> Query {
+    Query::GetMany { keys: keys.iter().map(|key| bytes(key)).collect(), pinned: false }
+}
+
 pub fn range(from: &str, until: &str) -> KeyRange {
     KeyRange { from: bytes(from), until: Some(bytes(until)) }
 }
@@ -169,13 +173,11 @@ impl Model {
             sequence: self.sequence,
             operations: operations_root(&commit_to(&operations)),
             range: Span::ALL,
+            attempt: None,
         };
         self.sequence += 1;
         FullWrite {
-            envelope: Envelope {
-                write: self.by(CLIENT, write),
-                certificate: self.certificate(CLIENT, Role::Write),
-            },
+            envelope: Envelope::new(self.by(CLIENT, write), self.certificate(CLIENT, Role::Write)),
             operations,
         }
     }
@@ -299,17 +301,18 @@ impl Model {
         let first = query.first_block().unwrap_or(level::merged(&self.levels)) as usize;
         let mut blocks = self.blocks.get(first..).unwrap_or_default();
         let proof = match query {
-            Query::Get { key } => {
-                Proof::Index(self.index_proof(blocks, Selection::Keys(&[key]), true))
-            }
+            Query::Get { key } => Proof::Index(self.keys_proof(blocks, std::slice::from_ref(key))),
+            Query::GetMany { keys, .. } => Proof::Index(self.keys_proof(blocks, keys)),
             Query::Scan { range, limit, .. } => {
                 let stop =
                     self.hits(blocks, range.selection()).into_keys().nth(usize::from(*limit));
                 let selection =
                     Selection::Range(&range.from, stop.as_deref().or(range.until.as_deref()));
+                let trees = self.trees(blocks).into_iter();
                 Proof::Index(IndexProof {
                     stop: stop.clone(),
-                    ..self.index_proof(blocks, selection, false)
+                    trees: trees.map(|(page, _)| page.prove(selection, &mut Vec::new())).collect(),
+                    support: self.support(self.hits(blocks, selection).into_values().collect()),
                 })
             }
             Query::Blocks { limit, .. } | Query::Changes { limit, .. } => {
@@ -347,7 +350,7 @@ impl Model {
     }
 
     /// Newest first, each with its block if it is a page.
-    fn trees<'a>(&self, unmerged: &'a [Sealed]) -> Vec<(Page, Option<&'a Sealed>)> {
+    pub fn trees<'a>(&self, unmerged: &'a [Sealed]) -> Vec<(Page, Option<&'a Sealed>)> {
         let levels = self
             .levels
             .iter()
@@ -370,23 +373,17 @@ impl Model {
             .collect()
     }
 
-    fn index_proof(
-        &self,
-        unmerged: &[Sealed],
-        selection: Selection,
-        first_hit_only: bool,
-    ) -> IndexProof {
+    fn keys_proof(&self, unmerged: &[Sealed], keys: &[Bytes]) -> IndexProof {
+        let mut missing: Vec<&[u8]> = keys.iter().map(|key| &key[..]).collect();
+        let hits = self.hits(unmerged, Selection::Keys(&missing));
         let (mut trees, mut found) = (Vec::new(), Vec::new());
         for (page, _) in self.trees(unmerged) {
-            if !first_hit_only || found.is_empty() {
-                trees.push(page.prove(selection, &mut found));
+            if !missing.is_empty() {
+                trees.push(page.prove(Selection::Keys(&missing), &mut found));
+                missing.retain(|key| found.iter().all(|leaf| *leaf.key != **key));
             }
         }
-        IndexProof {
-            stop: None,
-            trees,
-            support: self.support(self.hits(unmerged, selection).into_values().collect()),
-        }
+        IndexProof { stop: None, trees, support: self.support(hits.into_values().collect()) }
     }
 
     fn support(&self, hits: Vec<(Leaf, Option<&Sealed>)>) -> Support {

@@ -17,7 +17,12 @@ pub fn receipt(claim: Claim) -> Receipt {
 fn audited_from(from_block: u64, claim: Claim) -> Receipt {
     let auditing = Model::new().by(CLOUD, Auditing { signer: CloudKeyId::PINNED, from_block });
     let issuer = Issuer { cloud: key(CLOUD).public(), auditing: Some(auditing) };
-    Receipt { issuer: Some(issuer), partition: "main".into(), claim }
+    Receipt {
+        issuer: Some(issuer),
+        partition: "main".into(),
+        claim,
+        provenance: Default::default(),
+    }
 }
 
 pub fn in_format_1(claim: Claim) -> Receipt {

@@ -7,7 +7,7 @@ use wedge_protocol::answer::{Answer, BlockRead, Content};
 use wedge_protocol::codec::{decode, encode};
 use wedge_protocol::fault::Checked;
 use wedge_protocol::promise::Promise;
-use wedge_protocol::receipt::Receipt;
+use wedge_protocol::receipt::{Provenance, Receipt};
 use wedge_protocol::request::Query;
 use wedge_protocol::verdict::Outcome;
 use wedge_protocol::write::commit_to;
@@ -40,7 +40,9 @@ fn answers() {
         Query::Changes { from: 2, limit: 3, range: range("b", "f") },
     ];
     for query in
-        [get("a"), get("c"), get("f"), get("absent"), scan("a", "z", 5)].into_iter().chain(of_log)
+        [get("a"), get("c"), get("f"), get("absent"), get_many(&["a", "c", "f"]), scan("a", "z", 5)]
+            .into_iter()
+            .chain(of_log)
     {
         let request = model.request(query);
         tamper(&encode(&model.answer(&request.query)), &[1, 0x80], |bytes| {
@@ -77,19 +79,33 @@ fn promises() {
 
 #[test]
 fn receipts() {
-    let (model, cloud) = (Model::sample(), key(CLOUD).public());
+    let model = Model::sample();
     for claim in [
         write_claim(&model, 0),
         read_claim(&model, "f"),
         conviction_claim(&model, "f", Outcome::Convicted),
     ] {
         let receipt = receipt(claim);
-        // A forger mends the checksum.
-        tamper(&encode(&(&receipt.issuer, &receipt.partition, &receipt.claim)), &[1], |bytes| {
-            let (issuer, partition, claim) = decode(bytes)?;
-            Receipt { issuer, partition, claim }.verify(cloud)
-        });
         let file = receipt.to_bytes();
         tamper(&file, &[1], |bytes| Receipt::from_bytes(bytes).map(|_| bytes.to_vec()));
+        forge(&receipt);
     }
+}
+
+#[test]
+fn a_values_author() {
+    let mut model = Model::raced();
+    model.certify();
+    model.merge(0, 1);
+    let provenance =
+        Provenance { stamp: Some(model.stamp(5)), authorship: Some(model.authorship(5, 0, 0)) };
+    forge(&Receipt { provenance, ..receipt(read_claim(&model, "a")) });
+}
+
+/// A forger mends the checksum.
+fn forge(Receipt { issuer, partition, claim, provenance }: &Receipt) {
+    tamper(&encode(&(issuer, partition, claim, provenance)), &[1], |bytes| {
+        let (issuer, partition, claim, provenance) = decode(bytes)?;
+        Receipt { issuer, partition, claim, provenance }.verify(key(CLOUD).public())
+    });
 }

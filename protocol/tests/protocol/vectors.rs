@@ -6,7 +6,7 @@ use serde_json::json;
 use wedge_protocol::codec::{encode, to_hex};
 use wedge_protocol::request::Query;
 use wedge_protocol::signing::{Signed, Statement};
-use wedge_protocol::verdict::Outcome;
+use wedge_protocol::verdict::{Evidence, Outcome};
 
 fn hex(value: &impl borsh::BorshSerialize) -> String {
     to_hex(&encode(value))
@@ -21,7 +21,7 @@ fn the_published_vectors_are_current() {
     ) -> serde_json::Value {
         let (digest, signer) =
             (signed.digest(&model.scope).to_string(), key(signer).public().to_string());
-        json!({ "tag": T::TAG, "body": hex(&signed.body), "digest": digest, "signer": signer, "signature": hex(&signed.signature) })
+        json!({ "tag": signed.body.tag(), "body": hex(&signed.body), "digest": digest, "signer": signer, "signature": hex(&signed.signature) })
     }
     let model = Model::sample();
     let (block, write) = (&model.blocks[0], &model.blocks[0].writes[0]);
@@ -31,6 +31,8 @@ fn the_published_vectors_are_current() {
         read_claim(&model, "f"),
         conviction_claim(&model, "f", Outcome::Convicted),
     ];
+    let raced = Model::raced();
+    let (race, envelope) = (&raced.blocks[5], &raced.blocks[5].writes[0].envelope);
     let vectors = json!({
         "cloudKey": model.scope.cloud().to_string(),
         "partition": model.scope.partition(),
@@ -47,6 +49,17 @@ fn the_published_vectors_are_current() {
         "gets": [answer(get("a"), Some("a0")), answer(get("f"), Some("later")), answer(get("c"), None), answer(get("absent"), None)],
         "receipts": receipts.clone().map(|claim| to_hex(&in_format_1(claim).to_bytes())),
         "receiptsInFormat2": receipts.map(|claim| to_hex(&receipt(claim).to_bytes())),
+        "rules2": {
+            "statements": [
+                statement(&raced, CLOUD, raced.term.signed()),
+                statement(&raced, CLOUD, &envelope.certificate),
+                statement(&raced, CLIENT, &envelope.write),
+                statement(&raced, CLOUD, &raced.stamp(5)),
+            ],
+            "block": { "header": hex(&race.header), "writes": hex(&race.writes), "aborted": [false, true, false] },
+            "evidenceThatConvicts": hex(&Evidence::WrongOutcome(raced.with_flipped(1).accuse(1))),
+            "evidenceThatDoesNot": hex(&Evidence::WrongOutcome(raced.accuse(1))),
+        },
     });
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/vectors.json");
     if std::env::var_os("WEDGE_WRITE_VECTORS").is_some() {

@@ -7,16 +7,18 @@ use super::seen::Seen;
 use super::trust::Letterhead;
 use crate::call::{CallId, Cursor, Question};
 use crate::error::{Code, Error};
-use crate::event::{BlockInfo, Event, Item, Ticket, buffer};
+use crate::event::{BlockInfo, Event, Item, Marks, Ticket, buffer};
+use serde_bytes::ByteBuf;
 use std::rc::Rc;
 use wedge_protocol::answer::{
     Abridged, Answer, BlockRead, Content, Exchange, Found, Hint, Proof, Proved, Reply, Unaudited,
 };
+use wedge_protocol::authorship::Authorship;
 use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::codec::encode;
 use wedge_protocol::fault::{Checked, Fault};
-use wedge_protocol::request::{Refusal, Request};
+use wedge_protocol::request::{Query, Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Statement, Verified};
 use wedge_protocol::term::Term;
 use wedge_protocol::verdict::Evidence;
@@ -177,7 +179,9 @@ impl Answers {
         verifier: &mut Verifier,
     ) -> Delivery {
         let needs_freshness = match asked.question {
-            Question::Get { .. } | Question::Scan { pinned: None, .. } => true,
+            Question::Get { .. }
+            | Question::GetMany { pinned: None, .. }
+            | Question::Scan { pinned: None, .. } => true,
             Question::Block(_) => proved.tips.is_empty(),
             _ => false,
         };
@@ -185,12 +189,15 @@ impl Answers {
             return Delivery::Stale { checkpoint_ms: proved.checkpoint.time_ms };
         }
         match (proved.content, &asked.question) {
-            (_, Question::Head) => {
+            (_, Question::Head { .. }) => {
                 let start = sound.bookmark().no_later_than(asked.ceiling.unwrap_or(u64::MAX));
                 Delivery::Done(Event::Head { call: asked.call, cursor: encode(&start).into() })
             }
             (Content::Log(blocks), Question::Follow { .. }) if blocks.is_empty() => {
                 Delivery::NoBlockYet
+            }
+            (Content::Log(blocks), Question::Origin { certified, .. }) => {
+                sound.authored(asked.call, &blocks, certified.size.saturating_sub(1))
             }
             (Content::Log(blocks), _) => {
                 self.deliver_blocks(asked, sound, blocks, relied, verifier)
@@ -236,9 +243,13 @@ impl Answers {
         let mut read = Vec::new();
         for (block, signed) in blocks.into_iter().zip(&answer.headers) {
             let header = &signed.body;
+            let mut marks = Marks::default();
             let entries: Vec<Item> = match block {
                 BlockRead::Lost => return lost_blocks(header.block, header.block),
-                BlockRead::Changes(changes) => changes.into_iter().map(Item::from).collect(),
+                BlockRead::Changes(changes) => {
+                    changes.iter().for_each(|change| marks.push(Some(change)));
+                    changes.into_iter().map(Item::from).collect()
+                }
                 BlockRead::Whole(block) => match self.audit(&block, term, verifier) {
                     Ok(entries) => entries,
                     Err(lie) => return Delivery::Lie(lie),
@@ -249,7 +260,7 @@ impl Answers {
             }
             let is_certified = header.block < answer.checkpoint.body.log.count;
             let ticket = if is_certified { None } else { relied.ticket(header) };
-            read.push(BlockInfo { block: header.block, entries, ticket });
+            read.push(BlockInfo { block: header.block, entries, marks, ticket });
         }
         let cursor = encode(&Bookmark { handed, ..sound.bookmark() }).into();
         Delivery::Done(Event::Blocks { call: asked.call, cursor, blocks: read })
@@ -276,16 +287,18 @@ impl Sound {
         Bookmark::at(self.term.number, self.tip, self.answer.checkpoint.body.log.count)
     }
 
+    fn cursor(&self) -> ByteBuf {
+        encode(&Cursor { term: self.term.number, tip: self.tip }).into()
+    }
+
     fn scanned(&self, call: CallId, found: Found, ticket: Option<Ticket>) -> Event {
-        let live = found.changes.into_iter().filter(|change| change.value.is_some());
-        let entries = live.map(Item::from).collect();
-        Event::Scanned {
-            call,
-            entries,
-            stop: found.stop.map(buffer),
-            cursor: encode(&Cursor { term: self.term.number, tip: self.tip }).into(),
-            ticket,
+        let (mut entries, mut marks) = (Vec::new(), Marks::default());
+        for change in found.changes.into_iter().filter(|change| change.value.is_some()) {
+            marks.push(Some(&change));
+            entries.push(Item::from(change));
         }
+        let stop = found.stop.map(buffer);
+        Event::Scanned { call, entries, marks, stop, cursor: self.cursor(), ticket }
     }
 
     fn got(
@@ -296,12 +309,42 @@ impl Sound {
         age_ms: f64,
         letterhead: &Letterhead,
     ) -> Event {
-        let (value, block) =
-            found.changes.into_iter().find_map(|it| Some((buffer(it.value?), it.block))).unzip();
-        let proof_bytes = self.bytes.saturating_sub(value.as_ref().map_or(0, |value| value.len()));
+        let keys = match &self.request.query {
+            Query::Get { key } => std::slice::from_ref(key),
+            Query::GetMany { keys, .. } => keys,
+            _ => &[],
+        };
+        let mut live = found.changes.into_iter().filter(|it| it.value.is_some()).peekable();
+        let (mut values, mut marks, mut proof_bytes) = (Vec::new(), Marks::default(), self.bytes);
+        for key in keys.iter().take_while(|key| found.stop.as_ref() != Some(key)) {
+            let change = live.next_if(|change| change.key == *key);
+            marks.push(change.as_ref());
+            let value = change.and_then(|change| change.value);
+            proof_bytes = proof_bytes.saturating_sub(value.as_ref().map_or(0, |it| it.len()));
+            values.push(value.map(buffer));
+        }
         let heading = letterhead.heading();
         let material = encode(&(heading, self.term.signed(), &self.request, &self.answer)).into();
-        Event::Got { call, value, block, ticket, age_ms, proof_bytes, material }
+        let cursor = self.cursor();
+        Event::Got { call, values, marks, cursor, ticket, age_ms, proof_bytes, material }
+    }
+
+    fn authored(&self, call: CallId, blocks: &[BlockRead], block: u64) -> Delivery {
+        let Some(BlockRead::Changes(changes)) = blocks.first() else {
+            return lost_blocks(block, block);
+        };
+        let Some(found) = changes.first().and_then(|it| Authorship::in_answer(&self.answer, it))
+        else {
+            let cause = "the block failed its audit, so it proves no author";
+            return Delivery::Failed(Error::new(Code::Lost, cause));
+        };
+        let envelope = &found.placed.envelope;
+        Delivery::Done(Event::Authored {
+            call,
+            author: envelope.write.body.session.client.to_string(),
+            subject: envelope.subject().map(String::from),
+            authorship: encode(&found).into(),
+        })
     }
 }
 
@@ -400,7 +443,7 @@ mod tests {
         let mut answers = Answers::default();
         assert!(matches!(
             get(&mut answers, WINDOW_MS),
-            Delivery::Done(Event::Got { value: None, .. })
+            Delivery::Done(Event::Got { values, .. }) if values == [None]
         ));
         assert!(matches!(get(&mut answers, WINDOW_MS + 1.0), Delivery::Stale { .. }));
     }

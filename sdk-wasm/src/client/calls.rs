@@ -3,10 +3,10 @@
 use super::Client;
 use super::answers::{self, Age, Answered, Asked, Delivery, Sound};
 use super::carrier::Moved;
-use super::outbox::{self, Callers, Looked, Order, Overdue, Promised, WriteProgress};
+use super::outbox::{self, Callers, Looked, Order, Overdue, Promised, Signer, WriteProgress};
 use super::output::Peer;
 use super::promises::{self, Written};
-use super::reads::{Flow, Obstacle, Setback};
+use super::reads::{self, Flow, Obstacle, Setback};
 use super::relied::{self, Settled};
 use super::saved::{Found, Records, SavedWrite};
 use super::standing;
@@ -18,11 +18,12 @@ use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::fault::Checked;
 use wedge_protocol::promise::WriteReply;
-use wedge_protocol::request::{Refusal, Request};
+use wedge_protocol::request::{Query, Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Verified};
 use wedge_protocol::term::Rules;
 use wedge_protocol::verdict::{Condition, Dispute, Outcome, Verdict};
-use wedge_protocol::wire::Id;
+use wedge_protocol::wire::{Contested, Id};
+use wedge_protocol::write::Kind;
 
 /// A write: it is stored, sent, promised by the edge (Phase I), and certified (Phase II).
 impl Client {
@@ -32,12 +33,34 @@ impl Client {
         let operations = outbox::salted(edits, &mut self.entropy);
         let defaults = Rules::default();
         let rules = self.trust.term().map_or(&defaults, |term| &term.rules);
-        let objection = self.outbox.objection_to(&operations, rules, self.enrolment.may_write());
+        let objection = self.outbox.objection_to(&operations, rules, self.enrolment.role());
         if let Some(error) = objection.or_else(|| Some(self.obstacle()?.error)) {
             return self.out.fail(id, error);
         }
+        let is_conditional = operations.iter().any(|it| it.kind.is_condition());
+        let can_leave = self.links.edge.is_up() && (rules.are_newest() || !is_conditional);
         let call = outbox::Call { id, operations, reserve, time_us };
-        self.outbox.push(call, self.links.edge.is_up(), self.clock.awake_ms(), &mut self.out);
+        self.outbox.push(call, can_leave, self.clock.awake_ms(), &mut self.out);
+    }
+
+    /// Lets the caller of [`write`](Self::write) leave out an operation that would fail all the rest.
+    pub fn allows(&mut self, kind: Kind, key: &[u8]) -> bool {
+        let allows = self.enrolment.role().allows(kind, key);
+        if !allows {
+            self.enrolment.note_trespass(self.clock.awake_ms());
+        }
+        allows
+    }
+
+    /// Answered by `Event::Turn`. [`cancel`](Self::cancel) it after the transaction's attempt.
+    pub fn ask_turn(&mut self, call: CallId, contested: Contested) {
+        self.turn.ask(call, contested, &self.links.edge, self.clock.awake_ms(), &mut self.out);
+    }
+
+    pub(super) fn refuse_conditional_writes(&mut self, error: &Error) {
+        if !self.trust.has_newest_rules() {
+            self.outbox.refuse_conditional(error, &mut self.out);
+        }
     }
 
     fn write_progress(&self) -> WriteProgress {
@@ -55,14 +78,31 @@ impl Client {
 
     /// Sends all that waits, reads and disputes too, on the links that are up.
     pub(super) fn send_calls(&mut self, now_ms: u64) {
+        if self.outbox.has_conditional()
+            && !self.trust.has_newest_rules()
+            && let Err(error) = self.raising.poll(&self.links.cloud, &mut self.out)
+        {
+            self.refuse_conditional_writes(&error);
+        }
+        self.turn.poll(now_ms, &mut self.out);
+        self.stamps.poll(&self.links.cloud, now_ms, &mut self.out);
         if self.links.edge.is_up() {
+            if !self.links.edge.is_current() {
+                self.reads.fail_newer(&mut self.out);
+            }
             if !self.relied.is_full() {
                 let writes = self.write_progress();
                 self.reads.send(now_ms, &self.trust, writes, self.answers.known(), &mut self.out);
             }
-            if self.enrolment.may_write() {
-                self.outbox.show_work(now_ms, self.clock.wall_ms(), &mut self.out);
-                self.outbox.send(now_ms, &self.identity.key, &mut self.verifier, &mut self.out);
+            if let Some(term) = self.trust.term().filter(|_| self.enrolment.may_write()) {
+                let (key, role) = (&self.identity.key, self.enrolment.role());
+                let grants_as_of_ms = self.enrolment.grants_as_of_ms();
+                let signer =
+                    &mut Signer { key, verifier: &mut self.verifier, term, role, grants_as_of_ms };
+                self.outbox.send(now_ms, self.clock.wall_ms(), signer, &mut self.out);
+            }
+            if let Some(since_ms) = self.outbox.doubts_grants_since_ms() {
+                self.enrolment.want_grants_as_of(since_ms);
             }
             self.relied.ask_edge(&mut self.out);
         }
@@ -73,7 +113,11 @@ impl Client {
     }
 
     pub(super) fn take_reservation(&mut self, block: u64) {
-        self.outbox.take_reservation(block, &self.identity.key, &mut self.verifier, &mut self.out);
+        let Some(term) = self.trust.term() else { return };
+        let (key, role) = (&self.identity.key, self.enrolment.role());
+        let grants_as_of_ms = self.enrolment.grants_as_of_ms();
+        let signer = &mut Signer { key, verifier: &mut self.verifier, term, role, grants_as_of_ms };
+        self.outbox.take_reservation(block, signer, &mut self.out);
     }
 
     /// Phase I, if the reply is a promise.
@@ -252,7 +296,11 @@ impl Client {
 impl Client {
     /// `call` must rise from one read to the next. `window_ms` is how stale the answer may be.
     pub fn read(&mut self, call: CallId, question: Question, window_ms: f64) {
-        match self.reads.objection_to(&question, self.obstacle()) {
+        let trespass = self.trespass(&question);
+        if trespass.is_some() {
+            self.enrolment.note_trespass(self.clock.awake_ms());
+        }
+        match trespass.or(self.reads.objection_to(&question, self.obstacle())) {
             Some(error) => self.out.fail(call, error),
             None => {
                 let asked = Asked { call, question, window_ms, ceiling: None };
@@ -262,8 +310,22 @@ impl Client {
         }
     }
 
-    /// No event answers the read after this.
+    /// Why the grants do not allow it.
+    fn trespass(&self, question: &Question) -> Option<Error> {
+        let (grants, term) = (self.enrolment.role().grants()?, self.trust.term()?);
+        let request = reads::request(question, term, self.trust.floor());
+        let cause = "the read reaches outside the token's grants";
+        (!grants.may_ask(&request.query, term)).then(|| Error::new(Code::Forbidden, cause))
+    }
+
+    /// Answered by `Event::Stamped`, or by `Event::Failed`.
+    pub fn fetch_stamp(&mut self, call: CallId, block: u64) {
+        self.stamps.ask(call, block, self.clock.awake_ms(), &mut self.out);
+    }
+
+    /// No event answers the read after this. A turn ends.
     pub fn cancel(&mut self, call: CallId) {
+        self.turn.end(call, &self.links.edge, &mut self.out);
         self.reads.cancel(call, &mut self.out);
     }
 
@@ -305,7 +367,13 @@ impl Client {
                 self.answers.remember(sound);
             }
             Answered::Refused(refusal) => {
-                self.reads.take_refusal(call, refusal, self.clock.awake_ms(), &mut self.out)
+                // The grants may have narrowed since the call.
+                match self.reads.asked(call).and_then(|asked| self.trespass(&asked.question)) {
+                    Some(error) => self.reads.fail(call, error, &mut self.out),
+                    None => {
+                        self.reads.take_refusal(call, refusal, self.clock.awake_ms(), &mut self.out)
+                    }
+                }
             }
             Answered::Lie(lie) => {
                 let error = self.disputes.report(lie, &mut self.out);
@@ -372,6 +440,8 @@ impl Client {
             if self.links.cloud.is_up()
                 && lapse.is_none()
                 && let Some(request) = self.reads.complaint(call, now_ms, &self.trust, writes)
+                && (self.links.cloud.is_current()
+                    || !matches!(request.query, Query::GetMany { .. }))
                 && self.disputes.file_unanswered(request, call, &mut self.out)
             {
                 self.reads.note_disputed(call, now_ms);

@@ -45,6 +45,10 @@ impl Carrier {
         Self { channel: (version >= FRAMED_VERSION).then(|| Channel::new(MAX_MESSAGE_BYTES)) }
     }
 
+    pub fn is_framed(&self) -> bool {
+        self.channel.is_some()
+    }
+
     pub fn allowance_ms(&self, bytes: usize) -> u64 {
         if self.channel.is_some() { 0 } else { bytes as u64 * 1000 / MIN_BYTES_PER_SECOND }
     }

@@ -16,6 +16,8 @@ const RETRY_MS: u64 = 2000;
 const REST_MS: u64 = RETRY_MS / 8;
 /// After a certificate has run out, calls that can wait give the app this long for a good token.
 const RECOVERY_MS: u64 = 60_000;
+/// A call outside the grants has the app asked for a token, if the last is older than this.
+const GRANTS_MS: u64 = 5000;
 /// The edge's clock may be this far ahead of what the client knows.
 const SKEW_MS: u64 = 5000;
 
@@ -23,8 +25,10 @@ const SKEW_MS: u64 = 5000;
 /// it the app's answer, the cloud's certificate, and either peer's refusal.
 ///
 /// A token goes only to the cloud, and the certificate is always the cloud's, for this client's key.
+/// The key is enrolled for one subject only, or an edge could log a write under another's name.
 pub struct Enrolment {
     client: PublicKey,
+    subject: Option<String>,
     /// The app has a function for tokens, so asking again may bring another.
     is_renewable: bool,
     certificate: Option<Signed<Certificate>>,
@@ -34,6 +38,10 @@ pub struct Enrolment {
     renew_at_ms: Option<u64>,
     token: Progress,
     asked_before: bool,
+    /// When the app was last asked for a token, and when for the one behind the certificate.
+    asked_at_ms: u64,
+    grants_as_of_ms: Option<u64>,
+    wanted_as_of_ms: Option<u64>,
     /// When the cloud first turned the client down. What it was shown may only have been old.
     doubted_at_ms: Option<u64>,
     /// Why the cloud would not take the newest token that the app has.
@@ -53,24 +61,32 @@ pub fn parse_token(text: &str) -> Result<Token, Error> {
         .ok_or_else(|| Error::new(Code::Unauthorized, "the token is not a WedgeChain token"))
 }
 
-fn secret_for(partition: &str, text: &str) -> Result<TokenSecret, Error> {
+fn secret_for(partition: &str, subject: &Option<String>, text: &str) -> Result<TokenSecret, Error> {
     let token = parse_token(text)?;
     if token.partition != partition {
         return Err(Error::new(Code::Unauthorized, "the token is for another partition"));
+    }
+    if token.subject != *subject {
+        let message = "The token is another user's. Close this client, and connect again.";
+        return Err(Error::worded(Code::Unauthorized, message.into()));
     }
     Ok(token.secret)
 }
 
 impl Enrolment {
-    pub fn new(client: PublicKey, is_renewable: bool) -> Self {
+    pub fn new(client: PublicKey, subject: Option<String>, is_renewable: bool) -> Self {
         Self {
             client,
+            subject,
             is_renewable,
             certificate: None,
             accepted: false,
             renew_at_ms: None,
             token: Progress::Idle { until_ms: 0 },
             asked_before: false,
+            asked_at_ms: 0,
+            grants_as_of_ms: None,
+            wanted_as_of_ms: None,
             doubted_at_ms: None,
             refusal: None,
             token_error: None,
@@ -114,8 +130,32 @@ impl Enrolment {
         self.doubted_at_ms.is_some() && !is_decided
     }
 
+    /// The least that there is, until a certificate has come.
+    pub fn role(&self) -> &Role {
+        self.certificate.as_ref().map_or(&Role::Read, |certificate| &certificate.body.role)
+    }
+
+    /// When the role was the user's newest. `None` for a stored certificate.
+    pub fn grants_as_of_ms(&self) -> Option<u64> {
+        self.grants_as_of_ms
+    }
+
+    /// Has a new token fetched, unless the last is from then or later.
+    pub fn want_grants_as_of(&mut self, at_ms: u64) {
+        self.wanted_as_of_ms = self.wanted_as_of_ms.max(Some(at_ms));
+    }
+
+    /// A call was outside the grants, which the app's backend may have widened since.
+    pub fn note_trespass(&mut self, now_ms: u64) {
+        self.want_grants_as_of(now_ms.saturating_sub(GRANTS_MS));
+    }
+
+    pub fn has_subject(&self) -> bool {
+        self.subject.is_some()
+    }
+
     pub fn may_write(&self) -> bool {
-        self.certificate.as_ref().is_some_and(|certificate| certificate.body.role == Role::Write)
+        self.role().may_write()
     }
 
     /// The first dial of the cloud waits for the token, so that a stored certificate never
@@ -132,6 +172,7 @@ impl Enrolment {
         out: &mut Outputs,
     ) {
         let mut due = !self.accepted || self.doubted_at_ms.is_some();
+        due |= self.wanted_as_of_ms > self.grants_as_of_ms;
         if let (Some(certificate), Some(cloud_ms)) = (&self.certificate, cloud_ms) {
             let halfway_ms = cloud_ms.midpoint(certificate.body.expires_ms);
             due |= cloud_ms >= *self.renew_at_ms.get_or_insert(halfway_ms);
@@ -139,6 +180,7 @@ impl Enrolment {
         match self.token {
             Progress::Idle { until_ms } if due && now_ms >= until_ms => {
                 self.token = Progress::Asked;
+                self.asked_at_ms = now_ms;
                 out.emit(Event::NeedToken);
             }
             Progress::Held(secret) if cloud_is_up => {
@@ -151,7 +193,7 @@ impl Enrolment {
 
     pub fn give_token(&mut self, token: Result<&str, Error>, partition: &str, now_ms: u64) {
         self.asked_before = true;
-        match token.and_then(|text| secret_for(partition, text)) {
+        match token.and_then(|text| secret_for(partition, &self.subject, text)) {
             Ok(secret) => {
                 self.token = Progress::Held(secret);
                 self.token_error = None;
@@ -215,7 +257,10 @@ impl Enrolment {
             accepted: true,
             token: Progress::Idle { until_ms: now_ms + REST_MS },
             asked_before: true,
-            ..Self::new(self.client, self.is_renewable)
+            // A fixed token is the newest that there will ever be.
+            grants_as_of_ms: Some(if self.is_renewable { self.asked_at_ms } else { u64::MAX }),
+            wanted_as_of_ms: self.wanted_as_of_ms,
+            ..Self::new(self.client, self.subject.take(), self.is_renewable)
         };
         Ok(())
     }
@@ -228,8 +273,11 @@ impl Enrolment {
     }
 
     fn check_own(&self, certificate: &Signed<Certificate>, verifier: &mut Verifier) -> Checked<()> {
-        if verifier.by_cloud(certificate)?.client != self.client {
+        let certificate = verifier.by_cloud(certificate)?;
+        if certificate.client != self.client {
             return Err(Fault::Invalid("the certificate is for another key"));
+        } else if certificate.role.subject() != self.subject.as_deref() {
+            return Err(Fault::Invalid("the certificate is for another user"));
         }
         Ok(())
     }
@@ -243,7 +291,8 @@ mod tests {
     };
 
     fn give(enrolment: &mut Enrolment, partition: &str) {
-        let token = Token { partition: partition.into(), secret: TokenSecret([7; 32]) };
+        let token =
+            Token { partition: partition.into(), secret: TokenSecret([7; 32]), subject: None };
         enrolment.give_token(Ok(&token.reveal()), PARTITION, 0);
     }
 
@@ -254,8 +303,17 @@ mod tests {
     }
 
     #[test]
+    fn a_users_key_takes_no_token_and_no_certificate_of_another() {
+        let mut enrolment = Enrolment::new(client().key.public(), Some("alice".into()), true);
+        enrolment.recall(certificate(), &mut verifier());
+        give(&mut enrolment, PARTITION);
+        assert!(enrolment.show(Peer::Cloud).is_none());
+        assert!(enrolment.exclusion().is_some_and(|error| error.message.contains("another user")));
+    }
+
+    #[test]
     fn the_token_outranks_a_stored_certificate_and_goes_only_to_the_cloud() {
-        let mut enrolment = Enrolment::new(client().key.public(), false);
+        let mut enrolment = Enrolment::new(client().key.public(), None, false);
         enrolment.recall(certificate(), &mut verifier());
         assert!(!enrolment.may_dial());
         give(&mut enrolment, PARTITION);
@@ -268,7 +326,7 @@ mod tests {
 
     #[test]
     fn renews_halfway_and_a_refusal_excludes_only_once_the_edge_agrees() {
-        let mut enrolment = Enrolment::new(client().key.public(), false);
+        let mut enrolment = Enrolment::new(client().key.public(), None, false);
         enrolment.take_certificate(&certificate(), &mut verifier(), 0).unwrap();
         assert!(!asks(&mut enrolment, REST_MS, 0));
         assert!(!asks(&mut enrolment, REST_MS, EXPIRES_MS / 2 - 1));
@@ -283,7 +341,7 @@ mod tests {
 
     #[test]
     fn a_refused_token_excludes_only_once_a_new_one_is_refused_too() {
-        let mut enrolment = Enrolment::new(client().key.public(), true);
+        let mut enrolment = Enrolment::new(client().key.public(), None, true);
         enrolment.recall(certificate(), &mut verifier());
         for is_excluded in [false, true] {
             assert!(asks(&mut enrolment, 0, EXPIRES_MS));
@@ -298,7 +356,7 @@ mod tests {
 
     #[test]
     fn takes_no_certificate_for_another_key() {
-        let mut enrolment = Enrolment::new(edge().key.public(), false);
+        let mut enrolment = Enrolment::new(edge().key.public(), None, false);
         enrolment.recall(certificate(), &mut verifier());
         assert!(enrolment.take_certificate(&certificate(), &mut verifier(), 0).is_err());
         assert!(!enrolment.may_write());

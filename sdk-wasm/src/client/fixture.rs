@@ -120,7 +120,13 @@ pub fn put() -> Vec<Operation> {
 
 pub fn write(sequence: u64) -> Write {
     let session = Session { client: client().key.public(), id: [5; 16] };
-    Write { session, sequence, operations: operations_root(&commit_to(&put())), range: Span::ALL }
+    Write {
+        session,
+        sequence,
+        operations: operations_root(&commit_to(&put())),
+        range: Span::ALL,
+        attempt: None,
+    }
 }
 
 /// A block of term 1 that holds one write.
@@ -131,8 +137,7 @@ pub struct Block {
 
 impl Block {
     pub fn of(number: u64, write: Write) -> Self {
-        let envelope =
-            Envelope { write: client().sign(write).into_signed(), certificate: certificate() };
+        let envelope = Envelope::new(client().sign(write).into_signed(), certificate());
         let write = FullWrite { envelope, operations: put() };
         let parent = Tip { size: number, digest: Digest::ZERO };
         let (header, _) = Header::seal(TermNumber(1), parent, &[write.outline()]);

@@ -112,6 +112,7 @@ pub enum Received {
 pub fn denial_error(denial: &Denial) -> Error {
     let code = match denial.code {
         DenialCode::Unauthorized => Code::Unauthorized,
+        DenialCode::Unsupported => return Error::worded(Code::Unsupported, denial.reason.clone()),
         _ => Code::Unavailable,
     };
     Error::new(code, &denial.reason)
@@ -136,6 +137,11 @@ impl Link {
 
     pub fn is_up(&self) -> bool {
         self.up_since_ms().is_some()
+    }
+
+    /// Whether the server knows the messages of link version 2.
+    pub fn is_current(&self) -> bool {
+        self.carrier.is_framed()
     }
 
     pub fn up_since_ms(&self) -> Option<u64> {

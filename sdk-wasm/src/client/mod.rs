@@ -17,14 +17,17 @@ mod link;
 mod outbox;
 mod output;
 mod promises;
+mod raising;
 mod reads;
 mod relied;
 mod saved;
 mod seen;
+mod stamps;
 mod standing;
 mod startup;
 mod status;
 mod trust;
+mod turn;
 
 pub use bookmark::Bookmark;
 pub use carrier::MAX_MESSAGE_BYTES;
@@ -61,6 +64,8 @@ pub struct Setup {
     pub cloud_urls: Vec<String>,
     pub cloud_key: PublicKey,
     pub partition: String,
+    /// Whose key and outbox `stored` holds. Only this subject's tokens are used.
+    pub subject: Option<String>,
     /// How long a promise may stay uncertified, or a request unanswered, before it is disputed.
     pub patience_ms: u64,
     /// Asking the app for a token again may bring another.
@@ -92,7 +97,10 @@ pub struct Client {
     startup: startup::Startup,
     status: status::Reporter,
     outbox: outbox::Outbox,
+    raising: raising::Raising,
+    turn: turn::Turn,
     reads: reads::Reads,
+    stamps: stamps::Stamps,
     answers: answers::Answers,
     relied: relied::Relied,
     disputes: disputes::Disputes,
@@ -111,7 +119,11 @@ impl Client {
         let mut client = Self {
             clock: clock::Clock::new(now),
             links: Links::new(cloud),
-            enrolment: enrolment::Enrolment::new(key.public(), setup.renewable_token),
+            enrolment: enrolment::Enrolment::new(
+                key.public(),
+                setup.subject,
+                setup.renewable_token,
+            ),
             trust: Default::default(),
             standing: Default::default(),
             startup: Default::default(),
@@ -123,6 +135,9 @@ impl Client {
                 &mut entropy,
             ),
             reads: reads::Reads::new(setup.patience_ms),
+            raising: Default::default(),
+            turn: Default::default(),
+            stamps: stamps::Stamps::new(setup.patience_ms),
             answers: Default::default(),
             relied: relied::Relied::new(setup.patience_ms),
             disputes: disputes::Disputes::new(setup.owner),
@@ -182,8 +197,9 @@ impl Client {
     pub fn wake_in_ms(&self) -> u64 {
         let connected = self.links.cloud.is_up() && self.links.edge.is_up();
         let no_calls = self.outbox.is_idle() && self.relied.is_empty() && self.reads.only_wait();
-        let no_disputes = self.disputes.is_empty() && self.convictions.is_empty();
-        if connected && no_calls && no_disputes { IDLE_MS } else { SWEEP_MS }
+        let no_errands =
+            self.disputes.is_empty() && self.convictions.is_empty() && self.stamps.is_empty();
+        if connected && no_calls && no_errands { IDLE_MS } else { SWEEP_MS }
     }
 
     /// The device has woken, or is back online.
@@ -241,11 +257,14 @@ impl Client {
                 self.convictions.link_lost();
                 self.enrolment.link_lost();
                 self.relied.cloud_lost();
+                self.stamps.link_lost();
+                self.raising.ask_again();
             }
             Peer::Edge => {
                 self.outbox.link_lost(&mut self.out);
                 self.reads.link_lost(&mut self.out);
                 self.relied.link_lost();
+                self.turn.link_lost(&mut self.out);
             }
         }
     }
@@ -265,6 +284,7 @@ impl Client {
                 self.take_reply(id, reply, signature, bytes.len())?
             }
             EdgeToClient::Reserved(block) => self.take_reservation(block),
+            EdgeToClient::Turn(id) => self.turn.begun(id, &mut self.out),
             EdgeToClient::Proved(proof) => self.take_proof(&proof, Peer::Edge)?,
             EdgeToClient::Time(time) => self.clock.take_time(&time, &mut self.verifier),
         }
@@ -282,6 +302,7 @@ impl Client {
             }
             CloudToClient::Certificate(certificate) => {
                 self.enrolment.take_certificate(&certificate, &mut self.verifier, now_ms)?;
+                self.raising.ask_again();
                 self.links.edge.send(&ClientToEdge::Renew(certificate), &mut self.out);
                 self.save_trust();
             }
@@ -303,6 +324,14 @@ impl Client {
             CloudToClient::Conviction(id, receipt) => {
                 let heading = self.trust.letterhead(&self.identity.scope).heading();
                 self.convictions.take(id, receipt, heading, &mut self.out)
+            }
+            CloudToClient::Stamps(stamps) => {
+                let verified = stamps.iter().map(|stamp| self.verifier.by_cloud(stamp));
+                self.stamps.take(&verified.collect::<Checked<Vec<_>>>()?, &mut self.out);
+            }
+            CloudToClient::RulesFixed(reason) => {
+                let error = self.raising.refused(reason);
+                self.refuse_conditional_writes(&error);
             }
             CloudToClient::Auditing(auditing) => {
                 if self.trust.take_auditing(self.verifier.by_cloud(&auditing)?) {
@@ -419,8 +448,13 @@ impl Client {
         Ok(())
     }
 
+    /// A user's certificate counts only from the term with rules 2, which its enrolment has asked for.
     fn condition(&self) -> Condition {
-        self.standing.condition(self.trust.term_number())
+        let awaits_rules = self.enrolment.has_subject() && !self.trust.has_newest_rules();
+        match self.standing.condition(self.trust.term_number()) {
+            Condition::Serving if awaits_rules => Condition::Handover,
+            condition => condition,
+        }
     }
 
     fn learnt(&self) -> Learnt {

@@ -137,7 +137,7 @@ mod tests {
         Learnt { has_term: true, has_time: false, condition: Condition::Serving };
 
     fn enrolled() -> Enrolment {
-        let mut enrolment = Enrolment::new(client().key.public(), false);
+        let mut enrolment = Enrolment::new(client().key.public(), None, false);
         enrolment.recall(certificate(), &mut verifier());
         enrolment
     }

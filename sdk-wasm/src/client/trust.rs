@@ -67,6 +67,10 @@ impl Trust {
         self.term.as_ref()
     }
 
+    pub fn has_newest_rules(&self) -> bool {
+        self.term.as_ref().is_some_and(|term| term.rules.are_newest())
+    }
+
     /// Terms count from 1, so without one this comes before them all.
     pub fn term_number(&self) -> TermNumber {
         self.term.as_ref().map(|term| term.number).unwrap_or_default()

@@ -1,9 +1,10 @@
 //! The wasm-bindgen face of the client. It owns the two WebSockets, and passes events to `ts/`.
 
+pub mod functions;
 mod socket;
 
 use crate::call::{Edit, Question, Reserve};
-use crate::client::{self, Client, Now, Output, Peer, Records, Setup};
+use crate::client::{Client, Now, Output, Peer, Records, Setup};
 use crate::error::{Code, Error};
 use crate::receipts::{self, CheckpointInfo};
 use js_sys::{Array, Date, Function, Uint8Array};
@@ -12,9 +13,10 @@ use socket::{Signal, Socket};
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use wasm_bindgen::prelude::*;
+use wedge_protocol::checkpoint::Stamp;
 use wedge_protocol::codec::{Bytes, decode};
 use wedge_protocol::request::KeyRange;
-use wedge_protocol::term::{MAX_KEY_BYTES, MAX_OPERATIONS, MAX_VALUE_BYTES, MAX_WRITE_BYTES};
+use wedge_protocol::signing::Signed;
 
 #[wasm_bindgen]
 extern "C" {
@@ -114,7 +116,7 @@ impl Shared {
 #[wasm_bindgen]
 extern "C" {
     #[wasm_bindgen(
-        typescript_type = "{ cloudUrls: string[], cloudKey: string, partition: string, patienceMs: number, renewableToken: boolean, owner: string, seed: Uint8Array, stored: [string, Uint8Array][] }"
+        typescript_type = "{ cloudUrls: string[], cloudKey: string, partition: string, subject: string | undefined, patienceMs: number, renewableToken: boolean, owner: string, seed: Uint8Array, stored: [string, Uint8Array][] }"
     )]
     pub type Options;
     #[wasm_bindgen(method, getter, js_name = cloudUrls)]
@@ -123,6 +125,8 @@ extern "C" {
     fn cloud_key(this: &Options) -> String;
     #[wasm_bindgen(method, getter)]
     fn partition(this: &Options) -> String;
+    #[wasm_bindgen(method, getter)]
+    fn subject(this: &Options) -> Option<String>;
     #[wasm_bindgen(method, getter, js_name = patienceMs)]
     fn patience_ms(this: &Options) -> u32;
     #[wasm_bindgen(method, getter)]
@@ -161,6 +165,7 @@ impl Engine {
             cloud_urls: options.cloud_urls(),
             cloud_key: thrown(receipts::cloud_key(&options.cloud_key()))?,
             partition: options.partition(),
+            subject: options.subject(),
             patience_ms: options.patience_ms().into(),
             seed: thrown(
                 options
@@ -202,6 +207,11 @@ impl Engine {
         self.0.step(|client| client.write(call as u64, edits, reserve, time_us as u64));
     }
 
+    /// Whether the grants allow an operation of this kind, by its number, on `key`.
+    pub fn allows(&self, kind: u8, key: &[u8]) -> bool {
+        decode(&[kind]).is_ok_and(|kind| self.0.state.borrow_mut().client.allows(kind, key))
+    }
+
     /// Without `others`, storage has failed.
     pub fn looked(
         &self,
@@ -240,6 +250,30 @@ impl Engine {
         self.ask(call, Question::Get { key: Bytes::from(key) }, window_ms);
     }
 
+    /// `keys` is a borsh list.
+    #[wasm_bindgen(js_name = getMany)]
+    pub fn get_many(&self, call: f64, keys: &[u8], cursor: Option<Vec<u8>>, window_ms: f64) {
+        let pinned = cursor.and_then(|cursor| decode(&cursor).ok());
+        let keys = decode(keys).unwrap_or_default();
+        self.ask(call, Question::GetMany { keys, pinned }, window_ms);
+    }
+
+    pub fn stamp(&self, call: f64, block: f64) {
+        self.0.step(|client| client.fetch_stamp(call as u64, block as u64));
+    }
+
+    /// `stamp` is that of the block that wrote `key`.
+    pub fn origin(&self, call: f64, key: Vec<u8>, stamp: &[u8]) {
+        let certified = decode::<Signed<Stamp>>(stamp).map(|it| it.body.tip()).unwrap_or_default();
+        self.ask(call, Question::Origin { key: key.into(), certified }, f64::INFINITY);
+    }
+
+    /// `contested` is a borsh [`Contested`](wedge_protocol::wire::Contested).
+    pub fn turn(&self, call: f64, contested: &[u8]) {
+        let contested = decode(contested).unwrap_or_default();
+        self.0.step(|client| client.ask_turn(call as u64, contested));
+    }
+
     pub fn scan(
         &self,
         call: f64,
@@ -257,8 +291,8 @@ impl Engine {
         self.ask(call, Question::Block(block as u64), window_ms);
     }
 
-    pub fn head(&self, call: f64) {
-        self.ask(call, Question::Head, f64::INFINITY);
+    pub fn head(&self, call: f64, key: Vec<u8>) {
+        self.ask(call, Question::Head { key: key.into() }, f64::INFINITY);
     }
 
     /// Without `from`, it follows whole blocks.
@@ -302,39 +336,4 @@ impl Engine {
     fn ask(&self, call: f64, question: Question, window_ms: f64) {
         self.0.step(|client| client.read(call as u64, question, window_ms));
     }
-}
-
-/// Of a key and a value in bytes, and of a write in operations and in bytes.
-#[wasm_bindgen]
-pub fn limits() -> Vec<usize> {
-    vec![MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_OPERATIONS, MAX_WRITE_BYTES]
-}
-
-#[wasm_bindgen(js_name = partitionOf)]
-pub fn partition_of(token: &str) -> Result<String, JsValue> {
-    thrown(client::parse_token(token).map(|token| token.partition))
-}
-
-#[wasm_bindgen(js_name = writeReceipt)]
-pub fn write_receipt(material: &[u8], first: u32, count: u32) -> Result<Vec<u8>, JsValue> {
-    thrown(receipts::of_write(material, first, count).map_err(Error::of_proof))
-}
-
-#[wasm_bindgen(js_name = readReceipt)]
-pub fn read_receipt(material: &[u8], proof: Option<Vec<u8>>) -> Result<Vec<u8>, JsValue> {
-    thrown(receipts::of_read(material, proof.as_deref()).map_err(Error::of_proof))
-}
-
-#[wasm_bindgen(js_name = outlineProof)]
-pub fn outline_proof(material: &[u8]) -> Result<JsValue, JsValue> {
-    thrown(receipts::outline(material).map(|outline| to_js(&outline)).map_err(Error::of_proof))
-}
-
-#[wasm_bindgen(js_name = verifyReceipt)]
-pub fn verify_receipt(bytes: &[u8], cloud_key: &str) -> Result<JsValue, JsValue> {
-    thrown(
-        receipts::cloud_key(cloud_key)
-            .and_then(|key| receipts::verify(bytes, key))
-            .map(|proven| to_js(&proven)),
-    )
 }

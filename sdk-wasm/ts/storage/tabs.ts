@@ -1,6 +1,8 @@
 // One client among the others that share its storage: whose records it takes over, and whose it only reads.
+import { folderOf } from "#glue";
 import { type Entries, Journal, PATIENCE_MS, patiently } from "./journal.js";
-import type { Storage } from "./storage.js";
+import { Bell, SIGNED_OUT, forgetTab, forgetUser, isWrite } from "./sign-out.js";
+import type { Storage, StorageChange } from "./storage.js";
 
 const LOCK_POLL_MS = 10;
 /** A large outbox takes long to read, and skipping it would let later writes overtake it. */
@@ -9,13 +11,25 @@ const LOOK_TRIES = 2;
 /** After that many have failed, the client goes on without looking for this long. */
 const BLIND_MS = 10_000;
 const LAST_PARTITION = ".partition";
+/** After a partition's name. */
+const LAST_SUBJECT = ".subject";
 const OUTBOX = ".outbox/";
 const SHARED = `${OUTBOX}.shared/`;
 /** Followed by an owner, it says that the owner may have records. So a look need not read one's own. */
 const PRESENT = `${SHARED}t`;
+const MARK = `${SHARED}m`;
 const PRESENCE = new Uint8Array([1]);
 
 type Release = () => void;
+
+/** Whose records. Each subject has its own, and so do the tokens that have none. */
+export interface Holder {
+  partition: string;
+  subject: string | undefined;
+}
+
+/** `signedOut` is for a tab that has heard of another's `signOut`. */
+export type Leaving = "close" | "signOut" | "signedOut";
 
 /** The outbox's records, beside this client's own. */
 export interface Records {
@@ -25,15 +39,21 @@ export interface Records {
   others: Entries;
   /** Another tab lives. */
   hasCompany: boolean;
+  /** This tab's user has signed out in another. */
+  isSignedOut?: boolean;
 }
 
 export class Tabs {
   /** The lock of this name is held while the client lives, so that no other adopts its writes. */
   readonly owner = Array.from(crypto.getRandomValues(new Uint32Array(3)), (part) => part.toString(36)).join("-");
   readonly journal: Journal;
+  onBell = (): void => {};
   #storage: Storage;
   #cloudPrefix: string;
-  #partition = "";
+  #holder: Holder = { partition: "", subject: undefined };
+  /** How the keys of its records start. */
+  #folder = "";
+  #bell: Bell | undefined;
   /** By owner. */
   #locks = new Map<string, Release>();
   /** The owners whose part of the outbox this client has been given. */
@@ -49,15 +69,21 @@ export class Tabs {
     this.#cloudPrefix = `${cloudKey}/`;
   }
 
-  async lastPartition(): Promise<string | undefined> {
-    const loading = this.#storage.load(this.#cloudPrefix + LAST_PARTITION);
-    const [entry] = await patiently(this.#storage, loading).catch(() => []);
-    return entry && new TextDecoder().decode(entry[1]);
+  lastPartition(): Promise<string | undefined> {
+    return this.#loadText(LAST_PARTITION);
+  }
+
+  /** Who connected to it last, unless they have signed out. */
+  lastSubject(partition: string): Promise<string | undefined> {
+    return this.#loadText(partition + LAST_SUBJECT);
   }
 
   /** Calls `start` with the stored entries. No other client starts until what it sets is saved. */
-  async open<T>(partition: string, start: (stored: Entries) => T): Promise<T> {
-    this.#partition = this.#cloudPrefix + partition;
+  async open<T>(holder: Holder, start: (stored: Entries) => T): Promise<T> {
+    const { partition, subject } = holder;
+    this.#holder = holder;
+    this.#folder = this.#cloudPrefix + partition + (subject === undefined ? "" : `~${folderOf(subject)}`);
+    if (subject !== undefined) this.#bell = new Bell(this.#folder, () => this.onBell());
     let release: Release | undefined;
     let stored: Entries = [];
     try {
@@ -76,6 +102,13 @@ export class Tabs {
     } finally {
       release?.();
     }
+  }
+
+  /** Call it once the client has started, so that a later one can start offline as the same user. */
+  async rememberSubject(): Promise<void> {
+    const { partition, subject } = this.#holder;
+    if ((await this.lastSubject(partition)) !== subject)
+      this.journal.set(this.#cloudPrefix + partition + LAST_SUBJECT, new TextEncoder().encode(subject ?? ""));
   }
 
   set(key: string, value: Uint8Array | undefined): void {
@@ -104,21 +137,72 @@ export class Tabs {
     return undefined;
   }
 
-  /** Says whether everything is stored. */
-  async close(): Promise<boolean> {
+  /** Whether any tab, open or closed, has left a write in the outbox. */
+  async hasWrites(): Promise<boolean> {
+    await this.journal.saved();
+    return !this.journal.isAbandoned && (await this.#keys().catch(() => [])).some(isWrite);
+  }
+
+  /** Says whether everything is stored, or forgotten. */
+  async close(leaving: Leaving = "close"): Promise<boolean> {
     this.#isClosed = true;
     for (const owner of [this.owner, ...this.#adopted]) {
       if (!this.journal.holds(this.#fullKey(`${OUTBOX}${owner}/`))) this.set(PRESENT + owner, undefined);
     }
-    const isStored = await this.journal.finish();
+    let isStored = await this.journal.finish();
+    if (leaving !== "close") {
+      this.journal.abandon();
+      isStored = await this.#forget(leaving).then(
+        () => true,
+        () => false,
+      );
+    }
+    this.#bell?.close();
     for (const release of this.#locks.values()) release();
     this.#locks.clear();
     return isStored;
   }
 
+  async #forget(leaving: Leaving): Promise<void> {
+    const release = await this.#waitForLock("");
+    try {
+      const keys = await this.#keys();
+      const changes = leaving === "signOut" ? forgetUser(keys, await this.#living(keys)) : forgetTab(keys, this.owner);
+      const all = changes.map(([key, value]): StorageChange => [this.#fullKey(key), value]);
+      const { partition, subject } = this.#holder;
+      if (leaving === "signOut" && subject !== undefined && (await this.lastSubject(partition)) === subject)
+        all.push([this.#cloudPrefix + partition + LAST_SUBJECT, undefined]);
+      await patiently(this.#storage, this.#storage.save(all, { flush: true }), LOAD_MS);
+      if (leaving === "signOut") this.#bell?.ring();
+    } finally {
+      release?.();
+    }
+  }
+
+  /** The owners, among those that `keys` name, of the other tabs that are open. */
+  async #living(keys: string[]): Promise<string[]> {
+    const living = [];
+    for (const owner of new Set(keys.flatMap((key) => (key.startsWith(OUTBOX) && ownerOf(key)) || []))) {
+      if (this.#locks.has(owner)) continue;
+      const release = await this.#tryLock(owner);
+      if (release) release();
+      else living.push(owner);
+    }
+    return living;
+  }
+
+  async #keys(): Promise<string[]> {
+    return [...(await this.#load("")), ...(await this.#load(OUTBOX))].map(([key]) => key);
+  }
+
+  async #loadText(name: string): Promise<string | undefined> {
+    const [entry] = await patiently(this.#storage, this.#storage.load(this.#cloudPrefix + name)).catch(() => []);
+    return (entry && new TextDecoder("utf-8", { ignoreBOM: true }).decode(entry[1])) || undefined;
+  }
+
   /** A key that starts with a dot lies beside the partition's folder, where the first release reads nothing. */
   #fullKey(key: string): string {
-    return this.#partition + (key.startsWith(".") ? key : `/${key}`);
+    return this.#folder + (key.startsWith(".") ? key : `/${key}`);
   }
 
   async #load(prefix: string): Promise<Entries> {
@@ -171,7 +255,11 @@ export class Tabs {
   async #look(): Promise<Records> {
     // The first look also finds an owner whose presence is missing.
     const listed = await this.#load(this.#hasLooked ? SHARED : OUTBOX);
-    const owners = new Set(listed.flatMap(([key]) => ownerOf(key) ?? []));
+    if (listed.some(([key]) => key === SIGNED_OUT + this.owner))
+      return { adopted: [], others: [], hasCompany: true, isSignedOut: true };
+    const owners = new Set(
+      listed.filter(([key]) => !key.startsWith(SIGNED_OUT)).flatMap(([key]) => ownerOf(key) ?? []),
+    );
     if (!owners.delete(this.owner) && this.#hasLooked) this.set(PRESENT + this.owner, PRESENCE);
     const [gone, living]: [Map<string, Entries>, Entries[]] = [new Map(), []];
     for (const owner of owners) {
@@ -184,7 +272,7 @@ export class Tabs {
     }
     // Marks are read last, so that every write that was read comes with its own.
     const shared = gone.size + living.length > 0 ? await this.#load(SHARED) : listed;
-    const marks = shared.filter(([key]) => key.startsWith(SHARED) && !key.startsWith(PRESENT));
+    const marks = shared.filter(([key]) => key.startsWith(MARK));
     const adopted = [...gone.values()].flat();
     for (const owner of gone.keys()) this.#adopted.add(owner);
     this.#adopt([...marks, ...adopted, ...Array.from(gone.keys(), (it): Entries[0] => [PRESENT + it, PRESENCE])]);
@@ -208,6 +296,6 @@ export class Tabs {
 }
 
 function ownerOf(key: string): string | undefined {
-  if (key.startsWith(PRESENT)) return key.slice(PRESENT.length);
+  if (key.startsWith(PRESENT) || key.startsWith(SIGNED_OUT)) return key.slice(PRESENT.length);
   return key.startsWith(SHARED) ? undefined : key.split("/")[1];
 }

@@ -1,6 +1,9 @@
 //! What the fuzzer runs. Each target has honest `seeds`, and a `run` that no input may make panic.
 //! An input's first byte chooses the decoder or verifier.
 
+#[allow(dead_code, reason = "the protocol's tests use the rest")]
+#[path = "../../../protocol/tests/protocol/conditional.rs"]
+mod conditional;
 pub mod messages;
 #[allow(dead_code, reason = "the protocol's tests use the rest")]
 #[path = "../../../protocol/tests/protocol/model.rs"]
@@ -13,7 +16,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use std::sync::LazyLock;
 use wedge_protocol::codec::{decode, encode};
 
-static MODEL: LazyLock<model::Model> = LazyLock::new(model::Model::sample);
+static MODEL: LazyLock<model::Model> = LazyLock::new(model::Model::raced);
 
 pub fn write_corpus(seeds: Vec<Vec<u8>>) {
     let Some(folder) = std::env::var_os("WEDGE_FUZZ_CORPUS") else { return };

@@ -1,12 +1,15 @@
 //! The messages of every link, the handshake, and the text that operators and apps pass.
 
-use crate::model::{CLIENT, CLOUD, get, key, outlines};
+use crate::conditional::grants;
+use crate::model::{CLIENT, CLOUD, bytes, get, get_many, key, outlines, range};
 use crate::{MODEL, canonical, seed};
 use wedge_protocol::answer::Abridged;
 use wedge_protocol::certificate::{Role, Token};
 use wedge_protocol::codec::Bytes;
+use wedge_protocol::grants::Grants;
 use wedge_protocol::handshake::{Credential, ServerRole, Transcript, hello};
 use wedge_protocol::link::{Channel, Lane, MAX_FRAME_BYTES};
+use wedge_protocol::request::KeyRange;
 use wedge_protocol::signing::PublicKey;
 use wedge_protocol::verdict::Dispute;
 use wedge_protocol::wire::*;
@@ -44,7 +47,26 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let (greeting, transcript) = greet(&hello([1; 16])).unwrap();
     let credential = Credential::Certificate(MODEL.certificate(CLIENT, Role::Write));
     let (write, operations) = (first.envelope.write, first.operations);
+    let raced = MODEL.blocks[5].writes[2].clone();
+    let contested = Contested { keys: vec![bytes("a")], ranges: vec![range("a", "b")] };
+    let many = MODEL.request(get_many(&["a", "f"]));
     vec![
+        seed(
+            0,
+            &ClientToEdge::Write {
+                id: 1,
+                write: raced.envelope.write,
+                operations: raced.operations,
+            },
+        ),
+        seed(0, &ClientToEdge::Read { id: 1, request: many, hint: None, wait: false }),
+        seed(0, &ClientToEdge::Turn(1, contested)),
+        seed(2, &ClientToCloud::Stamp(vec![0, 5])),
+        seed(3, &CloudToClient::Certificate(raced.envelope.certificate)),
+        seed(3, &CloudToClient::Stamps(vec![MODEL.stamp(0)])),
+        seed(4, &EdgeToCloud::Outlines(5, outlines(&MODEL.blocks[5].writes))),
+        format!("\x09wt1.main.{}.616c696365", "ab".repeat(32)).into(),
+        seed(11, &(grants(&["a", "b"], &["c"]), range("a", "d"))),
         seed(0, &ClientToEdge::Write { id: 1, write, operations }),
         seed(0, &ClientToEdge::Read { id: 1, request, hint: None, wait: false }),
         seed(1, &EdgeToClient::Reply { id: 1, reply: Ok(answer.into()), signature }),
@@ -65,7 +87,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 pub fn run(input: &[u8]) {
     let Some((choice, bytes)) = input.split_first() else { return };
     let (scope, cloud) = (&MODEL.scope, MODEL.scope.cloud());
-    match choice % 11 {
+    match choice % 12 {
         0 => _ = canonical::<ClientToEdge>(bytes),
         1 => _ = canonical::<EdgeToClient>(bytes),
         2 => _ = canonical::<ClientToCloud>(bytes),
@@ -77,6 +99,11 @@ pub fn run(input: &[u8]) {
         8 => {
             let login = greet(&hello([1; 16])).unwrap().1.verify_login(scope, bytes);
             assert!(login.ok().is_none_or(|login| login.key == key(CLIENT).public()));
+        }
+        11 => {
+            let Some((grants, range)) = canonical::<(Grants, KeyRange)>(bytes) else { return };
+            let is_empty = !range.selection().contains(&range.from);
+            assert!(!grants.may_read_range(&range) || is_empty || grants.may_read(&range.from));
         }
         10 => _ = canonical(bytes).map(take_frames),
         _ => {

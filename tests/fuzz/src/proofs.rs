@@ -1,6 +1,6 @@
 //! Answers, promises, block proofs, evidence and receipts.
 
-use crate::model::{EDGE, get, key, outlines, range, scan};
+use crate::model::{EDGE, get, get_many, key, outlines, range, scan};
 use crate::{MODEL, canonical, seed};
 use std::cell::RefCell;
 use wedge_protocol::answer::{Abridged, Answer, BlockRead, Content, Exchange};
@@ -8,27 +8,34 @@ use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::codec::{decode, encode};
 use wedge_protocol::judge::judge;
 use wedge_protocol::promise::Promise;
-use wedge_protocol::receipt::{Claim, Receipt};
+use wedge_protocol::receipt::{Claim, Issuer, Provenance, Receipt};
 use wedge_protocol::request::{Query, Request};
 use wedge_protocol::signing::Statement;
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::commit_to;
-use wedge_sdk::receipts;
+use wedge_sdk::receipts::{self, Heading};
 
 thread_local!(static VERIFIER: RefCell<Verifier> = RefCell::new(MODEL.verifier()));
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let changes = Query::Changes { from: 2, limit: 3, range: range("b", "f") };
     let (block, term, mut seeds) = (&MODEL.blocks[0], MODEL.term.signed(), Vec::new());
-    for query in
-        [get("a"), get("f"), scan("a", "z", 5), Query::Blocks { from: 1, limit: 3 }, changes]
-    {
+    for query in [
+        get("a"),
+        get("f"),
+        get_many(&["a", "c", "f"]),
+        scan("a", "z", 5),
+        Query::Blocks { from: 3, limit: 3 },
+        changes,
+    ] {
         let (answer, request) = (MODEL.answer(&query), MODEL.request(query));
         let abridged = Abridged::new(&MODEL.scope, answer.clone(), None);
         seeds.extend([seed(0, &(&request, abridged)), seed(1, &(&request, &answer))]);
         let claim = Claim::Read { term: term.clone(), request, answer, certified: None };
-        seeds.push(seed(5, &claim));
+        let provenance =
+            Provenance { stamp: Some(MODEL.stamp(5)), authorship: Some(MODEL.authorship(5, 0, 0)) };
+        seeds.push(seed(5, &(claim, provenance)));
     }
     let (header, placed) = (block.header.clone(), MODEL.placed(0, 0));
     let (operations, certified) = (block.writes[0].operations.clone(), MODEL.block_proof(&[0]));
@@ -39,7 +46,15 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seed(4, &Evidence::Conflict { first: header.clone(), second: later.header.clone() }),
         seed(4, &Evidence::BadBlock { header, writes: outlines(&block.writes) }),
         seed(4, &Evidence::Replay { earlier: placed.clone(), later, inherited: None }),
-        seed(5, &Claim::Write { placed, first: 0, operations, path: Vec::new(), certified }),
+        seed(4, &Evidence::WrongOutcome(MODEL.accuse(1))),
+        seed(4, &Evidence::WrongOutcome(MODEL.accuse(2))),
+        seed(
+            5,
+            &(
+                Claim::Write { placed, first: 0, operations, path: Vec::new(), certified },
+                Provenance::default(),
+            ),
+        ),
     ]);
     seeds
 }
@@ -50,6 +65,10 @@ pub fn run(input: &[u8]) {
     }
 }
 
+fn issuer() -> Issuer {
+    Issuer { cloud: MODEL.scope.cloud(), auditing: None }
+}
+
 fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
     let (term, scope) = (&MODEL.term, &MODEL.scope);
     match choice % 6 {
@@ -57,8 +76,17 @@ fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
             let (request, abridged): (Request, Abridged) = canonical(bytes)?;
             let kept = MODEL.answer(&get("a"));
             let answer = abridged.expand(Some((&kept.checkpoint, &kept.headers))).ok()?;
-            _ = receipts::outline(&encode(&("main", term.signed(), &request, &answer)));
             let proved = answer.verify(verifier, term, &request).ok()?;
+            if let (Query::GetMany { keys, .. }, Content::Index(found)) =
+                (&request.query, &proved.content)
+            {
+                let get = Request { query: Query::Get { key: keys[0].clone() }, ..request.clone() };
+                let narrowed = answer.narrow(&found.changes, &keys[0]).unwrap();
+                narrowed.verify(verifier, term, &get).unwrap();
+                let heading = Heading { issuer: issuer(), partition: "main".into() };
+                receipts::outline(&encode(&(heading, term.signed(), get, narrowed)), &keys[0])
+                    .unwrap();
+            }
             // Only the model's blocks are signed, so a get of the whole log has one answer.
             if let (Query::Get { .. }, Content::Index(found)) = (&request.query, &proved.content)
                 && proved.tip() == MODEL.tip(MODEL.blocks.len())
@@ -103,8 +131,8 @@ fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
         ),
         _ => {
             _ = receipts::verify(bytes, scope.cloud());
-            let (partition, claim) = (scope.partition().into(), decode(bytes).ok()?);
-            let receipt = Receipt { issuer: None, partition, claim };
+            let (partition, (claim, provenance)) = (scope.partition().into(), decode(bytes).ok()?);
+            let receipt = Receipt { issuer: Some(issuer()), partition, claim, provenance };
             _ = receipts::verify(&receipt.to_bytes(), scope.cloud());
         }
     }

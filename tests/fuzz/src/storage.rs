@@ -90,6 +90,7 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
                 cloud_urls: Vec::new(),
                 cloud_key: MODEL.scope.cloud(),
                 partition: MODEL.scope.partition().into(),
+                subject: None,
                 patience_ms: 1,
                 renewable_token: false,
                 seed: [0; 32],

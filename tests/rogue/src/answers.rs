@@ -10,7 +10,7 @@ use wedge_protocol::block::Tip;
 use wedge_protocol::codec::{Bytes, encode};
 use wedge_protocol::request::{Query, Refusal, Request};
 use wedge_protocol::signing::CloudKeyId;
-use wedge_protocol::write::{Kind, Operation};
+use wedge_protocol::write::Operation;
 use wedge_server_kit::machine::Link;
 
 const MAX_OLD_VIEWS: usize = 1024;
@@ -37,7 +37,8 @@ impl Memory {
         if lie == Lie::Equivocate {
             self.before_first.get_or_insert_with(|| (view.clone(), link));
         }
-        for operation in operations.iter().filter(|it| lie == Lie::OldValue && it.kind != Kind::Add)
+        for operation in
+            operations.iter().filter(|it| lie == Lie::OldValue && it.kind.changes_key())
         {
             if self.before_write.len() >= MAX_OLD_VIEWS {
                 self.before_write.pop_first();
@@ -77,12 +78,12 @@ impl Rogue {
             (Lie::DenyBlock, Query::Blocks { .. }, _) if !answer.headers.is_empty() => {
                 return Some(Err(Refusal::Storage));
             }
-            (Lie::StaleRead, Query::Get { .. } | Query::Scan { .. }, _) => {
+            (Lie::StaleRead, Query::Get { .. } | Query::GetMany { .. } | Query::Scan { .. }, _) => {
                 return Some(self.answers.frozen.as_ref()?.reply(request));
             }
             (Lie::FeignNewer, ..) => answer.checkpoint.body.signer = CloudKeyId(1),
             (Lie::Equivocate, ..) => return self.twin_reply(link, request),
-            (Lie::TamperValue, Query::Get { .. }, Proof::Index(proof)) => {
+            (Lie::TamperValue, Query::Get { .. } | Query::GetMany { .. }, Proof::Index(proof)) => {
                 let bytes = &mut proof.support.values.first_mut()?.bytes;
                 *bytes = [bytes, &b"0"[..]].concat().into();
             }

@@ -99,7 +99,7 @@ impl Rogue {
         let Some(parent) = last_parent(view) else { return false };
         let (body, term) = (write.body.clone(), view.term.number);
         let outline = Outline {
-            envelope: Envelope { write, certificate },
+            envelope: Envelope::new(write, certificate),
             operations: commit_to(operations),
         };
         let reply =

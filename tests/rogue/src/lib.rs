@@ -61,6 +61,14 @@ pub enum Lie {
     SkipInWatch,
     /// Pass an answer off as one that only a newer client could check
     FeignNewer,
+    /// Commit a write whose condition on a key has failed
+    CommitFailed,
+    /// Abort a write whose conditions have held
+    AbortHeld,
+    /// Commit a write as if a range that it scanned had no new key
+    HideInRange,
+    /// Log a user's write to a key outside that user's grants
+    TakeTrespass,
 }
 
 pub struct Rogue {
@@ -73,6 +81,7 @@ pub struct Rogue {
     answers: answers::Memory,
     forks: forks::Forks,
     reorder: reorder::Reorder,
+    trespass: notary::Trespass,
     out: Outbox<Done>,
 }
 
@@ -88,7 +97,8 @@ struct Seen {
 impl Rogue {
     pub fn open(mut setup: Setup, lie: Lie) -> Result<Self> {
         let reorder = reorder::Reorder::default();
-        setup.notary = Arc::new(notary::Crooked::new(lie, reorder.swaps()));
+        let trespass = notary::Trespass::default();
+        setup.notary = Arc::new(notary::Crooked::new(lie, reorder.swaps(), trespass.clone()));
         let (links, answers, forks, out) = Default::default();
         Ok(Self {
             identity: setup.identity.clone(),
@@ -99,6 +109,7 @@ impl Rogue {
             answers,
             forks,
             reorder,
+            trespass,
             out,
         })
     }
@@ -137,9 +148,16 @@ impl Rogue {
             }
             Ok(ClientToEdge::Write { .. }) if self.lie == Lie::IgnoreWrite => None,
             Ok(ClientToEdge::Write { id, write, operations }) if self.lie == Lie::ReorderWrite => {
-                let write = FullWrite { envelope: Envelope { write, certificate }, operations };
+                let write = FullWrite { envelope: Envelope::new(write, certificate), operations };
                 self.reorder.take(link, id, write, now);
                 None
+            }
+            Ok(ClientToEdge::Write { write, operations, .. }) if self.lie == Lie::TakeTrespass => {
+                let write = FullWrite { envelope: Envelope::new(write, certificate), operations };
+                if write.envelope.verify_grants(&write.outline().operations).is_err() {
+                    *self.trespass.lock() = Some(write);
+                }
+                Some(bytes)
             }
             Ok(ClientToEdge::Write { id, write, operations }) => {
                 self.answers.before_write(self.lie, &view, link, &operations);

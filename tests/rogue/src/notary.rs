@@ -3,6 +3,7 @@
 use crate::Lie;
 use crate::reorder::{Swaps, number};
 use parking_lot::Mutex;
+use std::sync::Arc;
 use wedge_edge::block::{Block, Draft, Notary};
 use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::hash::Digest;
@@ -11,15 +12,19 @@ use wedge_protocol::signing::Identity;
 use wedge_protocol::term::TermNumber;
 use wedge_protocol::write::{FullWrite, Kind, Operation, Value, commit_to, operations_root};
 
+/// A write that the honest edge has refused for its grants. It goes into the next block.
+pub type Trespass = Arc<Mutex<Option<FullWrite>>>;
+
 pub struct Crooked {
     lie: Lie,
     first_put: Mutex<Option<FullWrite>>,
     swaps: Swaps,
+    trespass: Trespass,
 }
 
 impl Crooked {
-    pub fn new(lie: Lie, swaps: Swaps) -> Self {
-        Self { lie, first_put: Mutex::default(), swaps }
+    pub fn new(lie: Lie, swaps: Swaps, trespass: Trespass) -> Self {
+        Self { lie, first_put: Mutex::default(), swaps, trespass }
     }
 }
 
@@ -35,9 +40,12 @@ impl Notary for Crooked {
             if let Some(other) = self.swaps.lock().remove(&number(write)) {
                 (*outline, *write) = (other.outline(), other);
             }
+            write.envelope.aborted = mark(self.lie, write);
+            outline.envelope.aborted = write.envelope.aborted;
         }
         let extra = match self.lie {
             Lie::ForgeWrite => writes.last().map(|real| forge(real, parent.size)),
+            Lie::TakeTrespass => self.trespass.lock().take(),
             Lie::ReplayWrite => {
                 let mut first = self.first_put.lock();
                 let put = writes
@@ -52,6 +60,18 @@ impl Notary for Crooked {
         writes.extend(extra);
         let block = Block::seal(identity, term, parent, outlines);
         (if self.lie == Lie::BadPage { with_bad_page(identity, block) } else { block }, writes)
+    }
+}
+
+/// Whether to mark a write as aborted, which the honest edge has decided.
+fn mark(lie: Lie, write: &FullWrite) -> bool {
+    let has = |kind| write.operations.iter().any(|it| it.kind == kind);
+    match lie {
+        _ if write.envelope.write.body.is_cancelled() => true,
+        Lie::CommitFailed if !has(Kind::CheckRange) => false,
+        Lie::HideInRange if has(Kind::CheckRange) => false,
+        Lie::AbortHeld => has(Kind::Check) || has(Kind::CheckRange),
+        _ => write.envelope.aborted,
     }
 }
 

@@ -82,12 +82,14 @@ impl World {
         if self.apps[app].asleep || self.apps[app].is_open() {
             return Ok(());
         }
+        let subject = self.subject_of(self.apps[app].device);
         let (seed, now, own) = (self.seed(), self.device_time(app), &mut self.apps[app]);
         let owner = format!("{:x}", self.rng.u64(..));
         let setup = Setup {
             cloud_urls: vec!["ws://cloud".into()],
             cloud_key: self.cloud.scope.cloud(),
             partition: PARTITION.into(),
+            subject,
             patience_ms: self.plan.patience_ms(),
             renewable_token: true,
             seed,
@@ -206,7 +208,11 @@ impl World {
                 self.count("disputes by honest clients");
             }
             Event::Verdict { .. } | Event::Flush => {}
-            event => self.record(app, event)?,
+            event => {
+                self.continue_transaction(&event)?;
+                self.trace_origin(app, &event)?;
+                self.record(app, event)?;
+            }
         }
         Ok(())
     }

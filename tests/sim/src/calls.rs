@@ -2,6 +2,8 @@
 
 use crate::World;
 use crate::history::Asked;
+use crate::transactions::Reads;
+use crate::users::{private_key, private_marker};
 use crate::writes::{Operation, Written, call_of};
 use anyhow::Result;
 use wedge_protocol::codec::{Bytes, decode};
@@ -33,6 +35,16 @@ impl World {
                     self.ask(app, Question::Get { key: format!("last{app}").as_bytes().into() })
                 }
                 false => self.write(app, vec![(Kind::Put, format!("last{app}").into())], None),
+            };
+        }
+        if self.plan.has_transactions && self.rng.u8(..4) == 0 {
+            return self.start_transaction(app);
+        }
+        if self.plan.has_users && self.rng.u8(..8) == 0 {
+            let device = if self.rng.u8(..4) == 0 { 1 } else { self.apps[app].device };
+            return match self.rng.bool() {
+                true => self.write(app, vec![(Kind::Put, private_key(device))], None),
+                false => self.ask(app, Question::Get { key: private_key(device).into() }),
             };
         }
         match self.rng.u8(..23) {
@@ -78,13 +90,25 @@ impl World {
         edits: Vec<(Kind, Vec<u8>)>,
         reserve: Option<Reserve>,
     ) -> Result<()> {
-        let call = self.history.next_call();
+        self.write_after(app, edits, reserve, Reads::default())
+    }
+
+    /// A write that commits only if `reads` are still so.
+    pub fn write_after(
+        &mut self,
+        app: usize,
+        edits: Vec<(Kind, Vec<u8>)>,
+        reserve: Option<Reserve>,
+        reads: Reads,
+    ) -> Result<()> {
+        let (call, device) = (self.history.next_call(), self.apps[app].device);
         let large_bytes = self.rng.usize(LARGE_BYTES / 10..LARGE_BYTES);
         let operation = |(at, (kind, key)): (usize, (Kind, Vec<u8>))| {
             let mut value = format!("SECRET {call} {at}").into_bytes();
             match kind {
                 Kind::Delete => value.clear(),
                 _ if key == LARGE_KEY => value.resize(large_bytes, b'.'),
+                _ if key == private_key(device) => value.extend(private_marker(device)),
                 _ => {}
             }
             Operation { kind, key, value }
@@ -98,14 +122,16 @@ impl World {
                 key: key.into(),
                 value: value.into(),
             })
+            .chain(reads.conditions)
             .collect();
         let own = &self.apps[app];
         let written = Written {
             by: (app, own.life),
             at_ms: self.now_ms,
             was_offline: own.status.as_ref().is_some_and(|status| !status.edge_connected),
-            after_healing: self.healed,
+            after_healing: self.healed && reads.seen.is_empty(),
             operations,
+            reads: reads.seen,
             ..Written::default()
         };
         self.history.writes.insert(call, written);

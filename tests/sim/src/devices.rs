@@ -103,7 +103,7 @@ impl World {
         if let Some(cached) = cached.filter(|_| is_offline || self.plan.token_ms.is_none()) {
             return Ok(cached);
         }
-        let token = self.issue_token(self.plan.token_ms)?.reveal();
+        let token = self.issue_token(device, self.plan.token_ms)?.reveal();
         self.devices[device].token = Some(token.clone());
         Ok(token)
     }

@@ -2,6 +2,8 @@
 
 use crate::World;
 use crate::network::Node;
+use crate::transactions::Transaction;
+use crate::users::Traced;
 use crate::watches::Watch;
 use crate::writes::{Written, call_of};
 use anyhow::{Context, Result, bail, ensure};
@@ -9,6 +11,7 @@ use std::collections::BTreeMap;
 use wedge_protocol::answer::Answer;
 use wedge_protocol::block::Placed;
 use wedge_protocol::codec::{decode, take};
+use wedge_protocol::hash::Digest;
 use wedge_protocol::request::{KeyRange, Request};
 use wedge_protocol::signing::Signed;
 use wedge_protocol::term::{Term, TermNumber};
@@ -16,7 +19,7 @@ use wedge_protocol::wire::{ClientToCloud, EdgeToCloud};
 use wedge_sdk::call::{CallId, Cursor, Question};
 use wedge_sdk::client::Bookmark;
 use wedge_sdk::error::{Code, Error};
-use wedge_sdk::event::{Event, Item, Ticket};
+use wedge_sdk::event::{Event, Item, Marks, Ticket};
 use wedge_sdk::receipts::Heading;
 
 /// The clocks of a device may disagree by this much before its client notices.
@@ -63,6 +66,8 @@ pub struct History {
     /// The app that asked, and the write.
     pub discards: BTreeMap<CallId, (usize, CallId)>,
     pub watches: Vec<Watch>,
+    pub transactions: BTreeMap<CallId, Transaction>,
+    pub traces: BTreeMap<CallId, Traced>,
     uncertified: BTreeMap<(usize, Ticket), Vec<Observation>>,
     pub certified: Vec<Observation>,
     /// The newest log that each tab has read, in each term, and when that read ended.
@@ -78,10 +83,17 @@ impl History {
         self.last_call
     }
 
+    /// What [`next_call`](Self::next_call) will give.
+    pub fn coming_call(&self) -> CallId {
+        self.last_call + 1
+    }
+
     /// The app's tab has closed, so its calls and tickets mean nothing any more.
     pub fn abandon(&mut self, app: usize) {
         self.uncertified.retain(|key, _| key.0 != app);
         self.reads.retain(|_, asked| asked.app != app);
+        self.transactions.retain(|_, transaction| transaction.app != app);
+        self.traces.retain(|_, traced| traced.app != app);
         for write in self.writes.values_mut().filter(|write| write.by.0 == app) {
             write.is_abandoned = true;
         }
@@ -99,7 +111,8 @@ impl History {
         let writes = self.writes.iter().filter(|it| is_open(it.1)).map(|it| it.0);
         let reads =
             self.reads.iter().filter(|it| !matches!(it.1.question, Question::Follow { .. }));
-        writes.chain(reads.map(|it| it.0)).chain(self.discards.keys()).copied().collect()
+        let others = self.discards.keys().chain(self.transactions.keys()).chain(self.traces.keys());
+        writes.chain(reads.map(|it| it.0)).chain(others).copied().collect()
     }
 
     pub fn has_written_since_healing(&self, app: usize) -> bool {
@@ -157,6 +170,11 @@ impl History {
     }
 }
 
+/// Each result's version and block.
+pub fn marks_of(marks: &Marks) -> impl Iterator<Item = (Digest, u64)> {
+    marks.0.chunks(40).filter_map(|mark| decode(mark).ok())
+}
+
 fn pairs_of(items: Vec<Item>) -> Pairs {
     items
         .into_iter()
@@ -194,7 +212,8 @@ impl World {
             return Ok(());
         }
         let code = error.code;
-        let is_chosen = matches!(code, Code::Discarded | Code::Backlog);
+        let is_chosen =
+            matches!(code, Code::Discarded | Code::Backlog | Code::Conflict | Code::Forbidden);
         ensure!(
             !self.plan.is_calm || is_chosen,
             "slow links failed call {call}: {}",
@@ -206,17 +225,18 @@ impl World {
             Some(Question::Get { .. }) if self.healed && code == Code::Lost => {
                 self.apps[app].finished |= history.has_written_since_healing(app);
             }
-            Some(Question::Follow { .. } | Question::Head) => {
+            Some(Question::Follow { .. } | Question::Head { .. }) => {
                 ensure!(code != Code::Unauthorized, "an expired token ended a watch");
                 self.count(if code == Code::Lost { "watches undone" } else { "watches failed" });
                 self.in_this_tab(app, 2000, move |world| world.watch(app));
             }
             _ => {}
         }
-        self.count(if code == Code::Stale {
-            "reads refused as stale"
-        } else {
-            "calls failed otherwise"
+        self.count(match code {
+            Code::Stale => "reads refused as stale",
+            Code::Conflict => "writes aborted",
+            Code::Forbidden => "calls forbidden",
+            _ => "calls failed otherwise",
         });
         Ok(())
     }
@@ -226,7 +246,10 @@ impl World {
         let (history, now_ms) = (&mut self.history, self.now_ms);
         let term = TermNumber(self.apps[app].status.as_ref().map_or(0, |status| status.term));
         match event {
-            Event::Promised { call, block } => {
+            Event::Aborted { call, .. } => {
+                history.writes.get_mut(&call).context("no such write")?.was_told_aborted = true;
+            }
+            Event::Promised { call, block, .. } => {
                 let write = history.writes.get_mut(&call).context("no such write")?;
                 write.promised = Some((term, block));
                 write.promised_at_ms = now_ms;
@@ -250,7 +273,7 @@ impl World {
             Event::Settled { ticket, proof: Some(_), .. } => history
                 .certified
                 .extend(history.uncertified.remove(&(app, ticket)).unwrap_or_default()),
-            Event::Got { call, value, ticket, material, .. } => {
+            Event::Got { call, values, ticket, material, .. } => {
                 let (_, term, _, answer): (Heading, Signed<Term>, Request, Answer) =
                     decode(&material)?;
                 let size = answer
@@ -258,23 +281,33 @@ impl World {
                     .last()
                     .map_or(answer.checkpoint.body.log.count, |it| it.body.block + 1);
                 let asked = history.reads.remove(&call).context("no such read")?;
-                history.check_read(call, &asked, (term.body.number, size), allowed)?;
-                let Question::Get { key } = asked.question else {
-                    bail!("an answer to another question")
+                let term = term.body.number;
+                match asked.question.pinned() {
+                    None => history.check_read(call, &asked, (term, size), allowed)?,
+                    Some(at) => ensure!(
+                        (at.term, at.tip.size) == (term, size),
+                        "a get moved to another state"
+                    ),
+                }
+                let keys = match asked.question {
+                    Question::Get { key } => vec![key],
+                    Question::GetMany { keys, .. } => keys,
+                    _ => bail!("an answer to another question"),
                 };
-                self.apps[app].finished |= key.starts_with(b"last") && value.is_some();
-                let pairs =
-                    value.map(|value| (key.to_vec(), Some(value.into_vec()))).into_iter().collect();
-                let range =
-                    KeyRange { until: Some([&key[..], &[0]].concat()[..].into()), from: key };
-                history.observe(
-                    app,
-                    ticket,
-                    Observation { term: term.body.number, range, size, changes_only: false, pairs },
-                )?;
+                for (key, value) in keys.into_iter().zip(values) {
+                    self.apps[app].finished |= key.starts_with(b"last") && value.is_some();
+                    let pairs =
+                        value.map(|it| (key.to_vec(), Some(it.into_vec()))).into_iter().collect();
+                    let range = KeyRange::only(&key);
+                    history.observe(
+                        app,
+                        ticket,
+                        Observation { term, range, size, changes_only: false, pairs },
+                    )?;
+                }
                 self.count("gets");
             }
-            Event::Scanned { call, entries, stop, cursor, ticket } => {
+            Event::Scanned { call, entries, stop, cursor, ticket, .. } => {
                 let (asked, at) = (
                     history.reads.remove(&call).context("no such read")?,
                     decode::<Cursor>(&cursor)?,

@@ -3,15 +3,17 @@
 use crate::World;
 use crate::network::{Node, Signal};
 use crate::servers::PARTITION;
+use crate::users::private_key;
 use anyhow::Result;
 use std::collections::BTreeMap;
-use wedge_protocol::answer::Reply;
+use wedge_protocol::answer::{Proof, Reply};
 use wedge_protocol::block::{Header, Placed};
 use wedge_protocol::certificate::Certificate;
 use wedge_protocol::checkpoint::Nonce;
 use wedge_protocol::codec::{Bytes, Span, decode, encode};
 use wedge_protocol::handshake::{Credential, ServerRole, Transcript, hello};
 use wedge_protocol::link::{Channel, Lane};
+use wedge_protocol::outcome::WrongOutcome;
 use wedge_protocol::promise::WriteReply;
 use wedge_protocol::request::{Query, Request};
 use wedge_protocol::signing::{PublicKey, SecretKey, Signature, Signed, Statement};
@@ -23,7 +25,7 @@ use wedge_protocol::write::{
 use wedge_server_kit::machine::Link;
 
 /// The device whose key it uses.
-const HOST: usize = 2;
+pub const HOST: usize = 2;
 const NONCE: Nonce = [3; 16];
 /// How long it keeps a link.
 const STAY_MS: u64 = 8000;
@@ -95,7 +97,7 @@ impl Liar {
     fn dispute(&self, rng: &mut fastrand::Rng) -> Option<Dispute> {
         let (write, operations, reply, signature, placed) = rng.choice(&self.promises)?.clone();
         let other = rng.choice(&self.promises)?;
-        let evidence = match rng.u8(..10) {
+        let evidence = match rng.u8(..12) {
             0 => Evidence::Conflict {
                 first: placed.header,
                 second: rng.choice(&self.headers)?.clone(),
@@ -148,6 +150,20 @@ impl Liar {
                     Dispute::Unkept(placed)
                 });
             }
+            8 => {
+                // What an answer proves of one key, against a block that may have come later or sooner.
+                let answer = rng.choice(&self.answers)?.1.clone().ok()?;
+                let Proof::Index(proof) = answer.proof else { return None };
+                let operations = commit_to(&operations);
+                Evidence::WrongOutcome(WrongOutcome {
+                    header: placed.header,
+                    writes: vec![Outline { envelope: placed.envelope, operations }],
+                    index: 0,
+                    checkpoint: answer.checkpoint,
+                    headers: answer.headers.into_iter().map(|header| header.body).collect(),
+                    trees: proof.trees,
+                })
+            }
             _ => {
                 let mut request = rng.choice(&self.answers)?.0.clone();
                 request.floor = [request.floor, placed.header.body.parent(), Default::default()]
@@ -173,7 +189,7 @@ impl World {
             let errand = Errand {
                 server: (ServerRole::Cloud, self.cloud.scope.cloud()),
                 key: key.clone(),
-                credential: Some(Credential::Token(self.issue_token(None)?.secret)),
+                credential: Some(Credential::Token(self.issue_token(HOST, None)?.secret)),
                 message: Some(encode(&ClientToCloud::Dispute(0, Box::new(dispute)))),
             };
             self.run_errand(errand, "ws://cloud");
@@ -235,7 +251,7 @@ impl World {
         let session = Session { client: key.public(), id: self.rng.u128(..).to_le_bytes() };
         let mut operations =
             vec![Operation { kind: Kind::Add, key: Bytes::default(), value: Value::default() }];
-        let (mut range, flaw) = (Span::ALL, self.rng.u8(..6));
+        let (mut range, flaw) = (Span::ALL, self.rng.u8(..10));
         match flaw {
             0 => {
                 return self.rng.choice(&self.liar.promises).map(|it| (it.0.clone(), it.1.clone()));
@@ -243,6 +259,12 @@ impl World {
             1 => operations.clear(),
             2 => operations[0].key = Bytes::from(vec![1]),
             3 => range = Span::only(1 << 40),
+            6 => operations[0].kind = Kind::Check,
+            7.. if self.plan.has_users => {
+                operations[0].kind = Kind::Put;
+                operations[0].key = private_key(0).into();
+            }
+            7.. => operations[0].kind = Kind::CheckRange,
             _ => {}
         }
         let write = Write {
@@ -250,6 +272,7 @@ impl World {
             sequence: 0,
             operations: operations_root(&commit_to(&operations)),
             range,
+            attempt: None,
         };
         let mut write = write.sign(&self.cloud.scope, key).into_signed();
         match flaw {

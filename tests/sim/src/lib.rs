@@ -1,8 +1,8 @@
 //! A deterministic simulator over the real client, edge and cloud.
 //!
 //! One seed decides everything: delays, slow and cut links, crashes that lose unsynced data, clocks
-//! that step and stop, tabs that close, tokens that expire, handovers, a lying edge and a lying
-//! client. After the faults the world is healed, and must make progress.
+//! that step and stop, tabs that close, tokens that expire, handovers, users whose grants
+//! narrow, transactions that race, a lying edge and a lying client. After the faults the world is healed, and must make progress.
 
 mod apps;
 mod calls;
@@ -15,7 +15,10 @@ mod network;
 mod operator;
 mod outcome;
 mod plan;
+mod serial;
 mod servers;
+mod transactions;
+mod users;
 mod watches;
 mod writes;
 

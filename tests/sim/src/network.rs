@@ -94,13 +94,15 @@ impl World {
         pipe.sent[1 - to] += 1;
         let (receiver, silent, after_handshake) =
             (pipe.ends[to].0, pipe.silent, pipe.sent[1 - to] > 2);
-        let is_heard = receiver == Node::Cloud || matches!(from.0.max(receiver), Node::App(_));
+        let is_heard =
+            receiver == Node::Cloud || matches!(from.0.max(receiver), Node::App(_) | Node::Liar);
         if after_handshake
             && is_heard
             && let Ok(Arrival::Message(message)) = pipe.taps[to].receive(message.clone(), 0)
         {
             self.liar.overhear(from.0, receiver, &message);
             crate::history::check_data_free(from.0, receiver, &message)?;
+            self.check_privacy(receiver, &message)?;
         }
         if !silent {
             self.carry(id, to, Signal::Message(message));

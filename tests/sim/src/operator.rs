@@ -7,7 +7,7 @@ use crate::servers::{EPOCH_MS, EdgeNode, PARTITION};
 use anyhow::Result;
 use wedge_cloud::orders::Order;
 use wedge_cloud::record::Stage;
-use wedge_cloud::tokens::{Grant, TokenRole};
+use wedge_cloud::tokens::Grant;
 use wedge_edge::storage::Disk;
 use wedge_edge::storage::log::LOG_FILE;
 use wedge_protocol::certificate::{Token, TokenSecret};
@@ -22,12 +22,13 @@ const LOOK_MS: u64 = 3000;
 const PATIENT_LOOKS: u32 = 4;
 
 impl World {
-    pub fn issue_token(&mut self, lasts_ms: Option<u64>) -> Result<Token> {
-        let token = Token { partition: PARTITION.into(), secret: TokenSecret(self.seed()) };
+    pub fn issue_token(&mut self, device: usize, lasts_ms: Option<u64>) -> Result<Token> {
+        let (secret, subject) = (TokenSecret(self.seed()), self.subject_of(device));
+        let token = Token { partition: PARTITION.into(), secret, subject };
         // The cloud's clock does not follow its host's back.
         let now_ms = EPOCH_MS + self.now_ms;
         let (expires_ms, id) = (lasts_ms.map(|it| now_ms + it), self.rng.u64(..).to_le_bytes());
-        let grant = Grant::new(TokenRole::Write, "", expires_ms, id);
+        let grant = Grant::new(self.access_for(device), "", expires_ms, id);
         self.cloud.database.create_token(&token, &grant, now_ms)?;
         Ok(token)
     }

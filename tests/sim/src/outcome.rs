@@ -2,20 +2,25 @@
 
 use crate::World;
 use crate::history::{History, Pairs};
+use crate::serial::{self, Fate, Step};
 use crate::servers::PARTITION;
-use crate::writes::Operation;
+use crate::writes::{Operation, call_of};
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
 use wedge_edge::block::Block;
 use wedge_edge::storage::log::Log;
 use wedge_protocol::block::Contents;
 use wedge_protocol::request::KeyRange;
-use wedge_protocol::term::{Term, TermNumber};
+use wedge_protocol::term::{Rules, Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{FullWrite, Kind, Session};
+use wedge_sdk::call::CallId;
 
 pub struct FinalBlock {
+    /// The writes that took effect, without their conditions.
     pub valid: Vec<(Session, Vec<Operation>)>,
+    /// Those and the aborted ones, in order.
+    pub fates: Vec<(CallId, Fate)>,
     /// For a block that failed its audit: the first term that says so, and the keys of all its writes.
     void: Option<(TermNumber, BTreeSet<Vec<u8>>)>,
 }
@@ -31,12 +36,12 @@ pub fn changes_in(blocks: &[FinalBlock], range: &KeyRange) -> Pairs {
 }
 
 /// Where the cloud audits first, every certified block is valid, whatever the edges have tried.
-fn check_audited(log: &Log, size: u64, verifier: &mut Verifier) -> Result<()> {
+fn check_audited(log: &Log, size: u64, rules: &Rules, verifier: &mut Verifier) -> Result<()> {
     let mut next_sequences = BTreeMap::new();
     for block in 0..size {
         let (Block { header, .. }, writes) = log.read(block)?;
         let outlines: Vec<_> = writes.iter().map(FullWrite::outline).collect();
-        let fault = Contents::verify(&header.body, &outlines)?.audit(verifier).fault;
+        let fault = Contents::verify(&header.body, &outlines)?.audit(verifier, rules).fault;
         ensure!(fault.is_none(), "phase II: block {block} is certified, and fails its audit");
         for write in writes.iter().map(|write| &write.envelope.write.body) {
             let next = next_sequences.entry(write.session).or_insert(0);
@@ -48,6 +53,16 @@ fn check_audited(log: &Log, size: u64, verifier: &mut Verifier) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn fate_of(write: &FullWrite) -> Option<(CallId, Fate)> {
+    let call = write.operations.iter().find_map(|it| call_of(&it.value.bytes))?;
+    let fate = match write.envelope.aborted {
+        false => Fate::Committed,
+        true if write.envelope.write.body.is_cancelled() => Fate::Cancelled,
+        true => Fate::Aborted,
+    };
+    Some((call, fate))
 }
 
 impl World {
@@ -69,7 +84,12 @@ impl World {
             ensure!(term.void.is_empty(), "phase II: a certified write was made void");
             // Checking every signature again is slow, and only a liar can have got one wrong.
             if self.edges.iter().any(|edge| edge.lie.is_some()) {
-                check_audited(&log, tip.size, &mut Verifier::new(self.cloud.scope.clone()))?;
+                check_audited(
+                    &log,
+                    tip.size,
+                    &term.rules,
+                    &mut Verifier::new(self.cloud.scope.clone()),
+                )?;
             }
         }
         let read = |block| {
@@ -78,16 +98,19 @@ impl World {
             let keys = || writes.iter().flat_map(|it| &it.operations).map(|it| it.key.to_vec());
             let void = voided.map(|term| (term.number, keys().collect()));
             let valid = (0..).zip(writes).filter(|it| !term.is_void(block, it.0)).map(|it| it.1);
+            let valid: Vec<FullWrite> = valid.collect();
+            let fates = valid.iter().filter_map(fate_of).collect();
             let plain = |it: wedge_protocol::write::Operation| Operation {
                 kind: it.kind,
                 key: it.key.into_vec(),
                 value: it.value.bytes.into_vec(),
             };
             let plain = |it: FullWrite| {
-                (it.envelope.write.body.session, it.operations.into_iter().map(plain).collect())
+                let effects = it.operations.into_iter().filter(|it| !it.kind.is_condition());
+                (it.envelope.write.body.session, effects.map(plain).collect())
             };
-            let valid = valid.map(plain).collect();
-            Ok(FinalBlock { valid, void })
+            let valid = valid.into_iter().filter(|it| !it.envelope.aborted).map(plain).collect();
+            Ok(FinalBlock { valid, fates, void })
         };
         (0..tip.size).map(read).collect()
     }
@@ -127,11 +150,26 @@ impl World {
         if self.plan.audits() || !has_liar {
             self.check_watches(&log)?;
         }
+        if self.plan.audits() {
+            self.history.check_serializable(&log)?;
+        }
         self.history.check_observations(&log)
     }
 }
 
 impl History {
+    /// The log gives only the order and the marks. What each write read and wrote is the app's record.
+    fn check_serializable(&self, log: &[FinalBlock]) -> Result<()> {
+        let step = |&(name, fate): &(CallId, Fate)| {
+            let write = &self.writes[&name];
+            let changes = write.operations.iter().filter(|it| it.kind != Kind::Add);
+            let changes = changes
+                .map(|it| (it.key.clone(), (it.kind == Kind::Put).then(|| it.value.clone())));
+            Step { name, reads: write.reads.clone(), changes: changes.collect(), fate }
+        };
+        serial::check(&log.iter().flat_map(|block| &block.fates).map(step).collect::<Vec<_>>())
+    }
+
     /// Phase II: every certified answer is the one that the final log gives.
     fn check_observations(&self, log: &[FinalBlock]) -> Result<()> {
         let sizes: BTreeSet<_> = self.certified.iter().map(|it| it.size).collect();

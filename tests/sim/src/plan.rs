@@ -15,6 +15,9 @@ pub struct Plan {
     pub token_ms: Option<u64>,
     pub certificate_ms: u64,
     pub has_two_tabs: bool,
+    /// Either moves the partition to rules 2.
+    pub has_users: bool,
+    pub has_transactions: bool,
 }
 
 impl Plan {
@@ -27,19 +30,18 @@ impl Plan {
         let (app_rate, edge_rate) = if is_calm { (rate(1), rate(2)) } else { (rate(5), rate(8)) };
         // A renewal takes three trips, and on the slowest links each may queue for seconds.
         let short_ms = if app_rate.is_some() { 30_000 } else { 8000 };
+        let audits = rng.u8(..4) != 0;
         Self {
             is_calm,
             latency_ms: [2, 20, 150][rng.usize(..3)],
             app_rate,
             edge_rate,
-            certify: if rng.u8(..4) == 0 {
-                Certify::Digest
-            } else {
-                Certify::Audit { from_block: 0 }
-            },
+            certify: if audits { Certify::Audit { from_block: 0 } } else { Certify::Digest },
             token_ms: (!is_calm && rng.u8(..3) == 0).then_some(short_ms),
             certificate_ms: [2 * short_ms, 3_600_000][rng.usize(..2)],
             has_two_tabs: rng.bool(),
+            has_users: audits && rng.bool(),
+            has_transactions: audits && rng.u8(..3) != 0,
         }
     }
 

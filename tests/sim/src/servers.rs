@@ -9,6 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use wedge_cloud::database::Database;
 use wedge_cloud::machine::Cloud;
+use wedge_cloud::record::Raising;
 use wedge_cloud::store::SqlStore;
 use wedge_edge::block::PlainNotary;
 use wedge_edge::machine::{Edge, Limits};
@@ -62,7 +63,11 @@ impl CloudNode {
         if !plan.is_slow() {
             (rules.summons_ms, rules.merge_ms) = (2000, 4000);
         }
-        database.create_partition(PARTITION, rules, plan.certify)?;
+        // Raising the rules is a handover, which ends the scans under way.
+        if plan.is_calm && (plan.has_users || plan.has_transactions) {
+            rules.version = Rules::NEWEST;
+        }
+        database.create_partition(PARTITION, rules, plan.certify, Raising::OnDemand)?;
         let scope = Scope::new(key.public(), PARTITION)?;
         Ok(Self { process: Process::default(), key, scope, database, wall_ms: EPOCH_MS })
     }

@@ -2,6 +2,7 @@
 
 use crate::World;
 use crate::outcome::FinalBlock;
+use crate::serial::{Fate, Seen};
 use anyhow::{Result, ensure};
 use std::collections::BTreeMap;
 use wedge_protocol::term::TermNumber;
@@ -27,8 +28,12 @@ pub struct Written {
     pub by: (usize, u32),
     pub at_ms: u64,
     pub was_offline: bool,
+    /// It is the write that shows progress, and no transaction that ends late.
     pub after_healing: bool,
     pub operations: Vec<Operation>,
+    /// What its conditions rest on.
+    pub reads: Vec<Seen>,
+    pub was_told_aborted: bool,
     pub promised: Option<(TermNumber, u64)>,
     pub promised_at_ms: u64,
     /// Its block, and when its writer heard that it was certified.
@@ -70,14 +75,21 @@ impl World {
             return Ok(());
         }
         let places = self.places(log)?;
+        let fates: BTreeMap<_, _> = log.iter().flat_map(|block| block.fates.clone()).collect();
         for (call, write) in &self.history.writes {
             let block = places.get(call).map(|place| place.block);
+            let is_aborted = fates.get(call).is_some_and(|fate| *fate != Fate::Committed);
+            // A liar may have certified another version of the block than the one that it promised.
+            ensure!(
+                !write.was_told_aborted || block.is_none() || is_punished,
+                "write {call} was reported as aborted, and applied"
+            );
             ensure!(
                 write.certified.is_none_or(|it| Some(it.0) == block),
                 "phase II: write {call} is not where it was certified"
             );
             ensure!(
-                write.promised.is_none() || block.is_some() || is_punished,
+                write.promised.is_none() || block.is_some() || is_aborted || is_punished,
                 "phase I: write {call} is gone, and nobody is punished"
             );
             ensure!(
@@ -85,7 +97,8 @@ impl World {
                 "write {call} was refused, and applied"
             );
             // Only a liar's log has gaps, for which a write is refused when nobody is listening.
-            let may_be_gone = write.is_left_out() || write.was_refused() || is_punished;
+            let may_be_gone =
+                write.is_left_out() || is_aborted || write.was_refused() || is_punished;
             ensure!(block.is_some() || may_be_gone, "outbox: write {call} was erased");
         }
         self.check_order(&places, is_punished)

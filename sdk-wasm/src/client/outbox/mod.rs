@@ -1,7 +1,10 @@
 //! Writes, from the call until Phase II: each is sent until it is promised, and applied once.
 
+mod aborts;
 mod delays;
 mod discards;
+mod doubts;
+mod intake;
 mod looks;
 mod numbering;
 mod pending;
@@ -14,6 +17,7 @@ mod turns;
 mod window;
 
 pub use delays::Overdue;
+pub use intake::salted;
 pub use numbering::Mark;
 pub use queue::{Counts, Order};
 pub use sharing::Promised;
@@ -22,19 +26,22 @@ use super::carrier::{Moved, may_precede};
 use super::output::{Outputs, Peer};
 use super::saved::{self, Found, SavedWrite, Unsigned, Work};
 use super::trust::Letterhead;
-use crate::call::{CallId, Edit, Reserve};
+use crate::call::{CallId, Reserve};
 use crate::error::{Code, Error};
-use crate::event::{Event, Item, Listed};
+use crate::event::{Event, Listed};
+use aborts::Aborts;
 use delays::Delays;
 use discards::Discards;
+use doubts::{Doubts, Judgement, Trespass};
 use looks::{Look, Looks};
 use numbering::Numbering;
-use pending::{Holder, Pending, Unkept, memory_bytes};
+use pending::{Holder, Pending, Unkept};
 use queue::{Queue, TAB_BITS};
 use refusals::{BEST_EFFORTS, Meaning, Situation};
 use sharing::{Checks, Sharing};
 use turns::Turns;
 use wedge_protocol::block::Placed;
+use wedge_protocol::certificate::Role;
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::codec::{Span, encode};
 use wedge_protocol::hash::Entropy;
@@ -44,11 +51,8 @@ use wedge_protocol::term::{Rules, Term, TermNumber};
 use wedge_protocol::verdict::Dispute;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::{ClientToEdge, Id};
-use wedge_protocol::write::{self, Commitment, Kind, Operation, Value, Write};
+use wedge_protocol::write::{self, Commitment, Operation, Write};
 use window::{InFlight, Window};
-
-/// Of all the device's writes that are not certified yet.
-const QUEUE_BYTES: usize = 64 << 20;
 
 /// [`push`](Self::push) each write, call [`send`](Self::send) while the edge takes writes, and
 /// [`poll`](Self::poll) after each step. Bring it what each look finds, each checked reply, and then
@@ -74,6 +78,8 @@ pub struct Outbox {
     /// A write that left at once is not flushed to the disk unless its link is lost.
     has_unflushed: bool,
     discards: Discards,
+    aborts: Aborts,
+    doubts: Doubts,
 }
 
 /// A call that writes.
@@ -106,6 +112,16 @@ pub struct Sent<'a> {
     pub commitments: &'a [Commitment],
 }
 
+/// What a write is signed with, and for.
+pub struct Signer<'a> {
+    pub key: &'a SecretKey,
+    pub verifier: &'a mut Verifier,
+    pub term: &'a Term,
+    pub role: &'a Role,
+    /// When the app gave the token behind the role.
+    pub grants_as_of_ms: Option<u64>,
+}
+
 /// Whose callers to tell of an obstacle.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Callers {
@@ -116,14 +132,6 @@ pub enum Callers {
 fn next_unsent<'a>(queue: &'a Queue, window: &Window) -> Option<(Order, &'a Pending)> {
     let order = queue.unanswered().find(|it| !window.contains(*it))?;
     Some((order, queue.get(order)?))
-}
-
-pub fn salted(edits: Vec<Edit>, entropy: &mut Entropy) -> Vec<Operation> {
-    let operation = |(salt, Edit { kind, key, value })| {
-        let salt = if kind == Kind::Delete { [0; 16] } else { salt };
-        Operation { kind, key, value: Value { salt, bytes: value } }
-    };
-    entropy.salts(edits.len()).into_iter().zip(edits).map(operation).collect()
 }
 
 /// Taking writes in.
@@ -143,6 +151,8 @@ impl Outbox {
             turns: Turns::default(),
             has_unflushed: false,
             discards: Discards::default(),
+            aborts: Aborts::default(),
+            doubts: Doubts::default(),
         }
     }
 
@@ -177,25 +187,27 @@ impl Outbox {
         &self,
         operations: &[Operation],
         rules: &Rules,
-        may_write: bool,
+        role: &Role,
     ) -> Option<Error> {
-        let (code, cause) = if operations.is_empty() {
-            (Code::InvalidInput, "a write needs at least one operation")
-        } else if let Some(limit) = write::exceeded_limit(operations, rules) {
-            (Code::TooLarge, limit)
-        } else if !may_write {
-            (Code::Unauthorized, "this client may only read")
-        } else if self.queue.bytes() + memory_bytes(operations) > QUEUE_BYTES {
-            (Code::Backlog, "64 MiB of writes are waiting already")
-        } else {
-            return None;
-        };
-        Some(Error::new(code, cause))
+        intake::objection_to(operations, rules, role, self.queue.bytes())
     }
 
-    pub fn push(&mut self, call: Call, edge_is_up: bool, now_ms: u64, out: &mut Outputs) {
+    pub fn has_conditional(&self) -> bool {
+        self.queue.has_conditional()
+    }
+
+    /// For a partition that will not get the rules that they need. None of them has a number yet.
+    pub fn refuse_conditional(&mut self, error: &Error, out: &mut Outputs) {
+        for order in self.queue.select(&|_, it| it.is_conditional && it.numbered.is_none()) {
+            self.remove(order, Some(error), out);
+        }
+        self.delays.end();
+    }
+
+    /// `can_leave` says that the edge is up, and that its rules allow the write.
+    pub fn push(&mut self, call: Call, can_leave: bool, now_ms: u64, out: &mut Outputs) {
         let Call { id, operations, reserve, time_us } = call;
-        let waited = !edge_is_up || self.delays.is_stuck(now_ms);
+        let waited = !can_leave || self.delays.is_stuck(now_ms);
         let commitments = write::commit_to(&operations);
         let numbering = if waited { &mut self.run } else { &mut self.session };
         let made = Unsigned { write: numbering.number(&commitments), operations, reserve };
@@ -241,7 +253,7 @@ impl Outbox {
         if self.queue.counts().unpromised > 0 {
             self.looks.keep_in_touch(now_ms);
         }
-        if self.discards.needs_lock() {
+        if self.discards.needs_lock() || self.aborts.needs_lock() {
             self.looks.want(Look::Locked);
         }
         self.looks.poll(out);
@@ -270,9 +282,11 @@ impl Outbox {
             self.discards.carry_out(may_discard, out, |order, out| {
                 self.sharing.discard(order, &mut self.queue, wall_ms, out)
             });
-            let next = next_unsent(&self.queue, &self.window);
-            if can_send && next.is_some_and(|(_, next)| next.numbered.is_none()) {
-                self.sharing.claim(&mut self.queue, wall_ms, out);
+            self.aborts.secure(|order| {
+                may_discard && self.queue.get(order).is_some_and(|it| !self.sharing.is_borrowed(it))
+            });
+            if let Some(term) = term.filter(|_| can_send) {
+                self.prepare_to_send(&term.rules, wall_ms, out);
             }
         }
         // Another tab may have finished a write that this one has sent too.
@@ -280,10 +294,23 @@ impl Outbox {
         promised
     }
 
+    /// Stores what the other tabs must know before the next write leaves.
+    fn prepare_to_send(&mut self, rules: &Rules, wall_ms: u64, out: &mut Outputs) {
+        let Some((_, next)) = next_unsent(&self.queue, &self.window) else { return };
+        let must_borrow = rules.are_newest() && self.sharing.must_borrow(next);
+        if next.numbered.is_none() {
+            self.sharing.claim(&mut self.queue, rules, wall_ms, out);
+        }
+        if must_borrow {
+            self.sharing.borrow(&mut self.queue, wall_ms, out);
+        }
+    }
+
     /// What a locked look led to is stored, or has failed to be.
     pub fn unlocked(&mut self, is_saved: bool, now_ms: u64, out: &mut Outputs) {
         self.looks.unlocked(now_ms);
         self.discards.confirm(is_saved, out);
+        self.aborts.report(is_saved, &self.queue, out);
     }
 
     /// Each is followed by an [`Event::Left`].
@@ -291,13 +318,7 @@ impl Outbox {
         self.looks.want(Look::Plain);
         let listed = |(order, pending): (Order, &mut Pending)| {
             pending.is_listed = true;
-            let state = match (&pending.numbered, &pending.promise) {
-                (None, _) => "queued",
-                (_, None) => "sent",
-                _ => "promised",
-            };
-            let operations = pending.made.operations.iter().map(Item::from).collect();
-            Listed { id: queue::id_of(order), state, operations }
+            pending.listed(queue::id_of(order))
         };
         self.queue.iter_mut().map(listed).collect()
     }
@@ -323,16 +344,24 @@ pub struct Looked<'a> {
 
 /// Sending, and the edge's replies.
 impl Outbox {
-    pub fn send(
-        &mut self,
-        now_ms: u64,
-        key: &SecretKey,
-        verifier: &mut Verifier,
-        out: &mut Outputs,
-    ) {
-        while let Some((order, reserve)) = self.next_to_send(now_ms) {
+    pub fn send(&mut self, now_ms: u64, wall_ms: u64, signer: &mut Signer, out: &mut Outputs) {
+        self.show_work(now_ms, wall_ms, out);
+        while let Some((order, reserve)) = self.next_to_send(&signer.term.rules, now_ms) {
+            match self.judge_grants(order, signer, now_ms) {
+                None | Some(Judgement::Cancel) => {}
+                Some(Judgement::LeaveToItsTab) => {
+                    self.queue.set_session_aside(order);
+                    continue;
+                }
+                Some(Judgement::Wait) => {
+                    if self.window.is_empty() {
+                        self.delays.put_off(Refusal::NotServing, now_ms);
+                    }
+                    return;
+                }
+            }
             match reserve {
-                None => self.send_one(order, Span::ALL, key, verifier, out),
+                None => self.send_one(order, Span::ALL, signer, out),
                 Some(reserve) => {
                     self.window.reserve(order, out.last_id());
                     let mandatory = reserve == Reserve::Mandatory;
@@ -342,8 +371,22 @@ impl Outbox {
         }
     }
 
-    /// Call it before [`send`](Self::send).
-    pub fn show_work(&mut self, now_ms: u64, wall_ms: u64, out: &mut Outputs) {
+    /// `None` if the write is within the grants, or is cancelled anyway.
+    fn judge_grants(&mut self, order: Order, signer: &Signer, now_ms: u64) -> Option<Judgement> {
+        let pending = self.queue.get(order)?;
+        if pending.is_aborted() || pending.is_allowed_to(signer.role) {
+            return None;
+        }
+        let write = Trespass { order, holder: pending.holder, last_order: self.queue.last_order() };
+        Some(self.doubts.judge(write, signer.grants_as_of_ms, now_ms))
+    }
+
+    /// Writes have been waiting for a token that is no older than this.
+    pub fn doubts_grants_since_ms(&self) -> Option<u64> {
+        self.doubts.since_ms()
+    }
+
+    fn show_work(&mut self, now_ms: u64, wall_ms: u64, out: &mut Outputs) {
         if !self.turns.is_due(now_ms) {
             return;
         }
@@ -355,7 +398,7 @@ impl Outbox {
     }
 
     /// Asks for the look that the next write needs, if it needs one.
-    fn next_to_send(&mut self, now_ms: u64) -> Option<(Order, Option<Reserve>)> {
+    fn next_to_send(&mut self, rules: &Rules, now_ms: u64) -> Option<(Order, Option<Reserve>)> {
         let is_first = self.window.is_empty();
         // An edge that takes none is offered one at a time.
         let is_offered = self.delays.is_delayed() && !is_first;
@@ -365,7 +408,14 @@ impl Outbox {
         let (order, next) = next_unsent(&self.queue, &self.window)?;
         let is_late = next.late_reservations >= BEST_EFFORTS;
         let reserve = next.made.reserve.map(|it| if is_late { Reserve::Mandatory } else { it });
-        let Some(session) = next.numbered.as_ref().map(|write| write.session) else {
+        if next.is_conditional && !rules.are_newest() {
+            if is_first {
+                self.delays.put_off(Refusal::NotServing, now_ms);
+            }
+            return None;
+        }
+        let numbered = next.numbered.as_ref().filter(|_| !self.sharing.must_borrow(next));
+        let Some(session) = numbered.map(|write| write.session) else {
             if is_first {
                 self.looks.want(Look::Locked);
             }
@@ -380,36 +430,22 @@ impl Outbox {
         may_send.then_some((order, reserve))
     }
 
-    pub fn take_reservation(
-        &mut self,
-        block: u64,
-        key: &SecretKey,
-        verifier: &mut Verifier,
-        out: &mut Outputs,
-    ) {
+    pub fn take_reservation(&mut self, block: u64, signer: &mut Signer, out: &mut Outputs) {
         if let Some(order) = self.window.take_reserving() {
-            self.send_one(order, Span::only(block.min(Span::ALL.end - 1)), key, verifier, out);
+            self.send_one(order, Span::only(block.min(Span::ALL.end - 1)), signer, out);
         }
     }
 
-    fn send_one(
-        &mut self,
-        order: Order,
-        range: Span,
-        key: &SecretKey,
-        verifier: &mut Verifier,
-        out: &mut Outputs,
-    ) {
-        let Some(Pending { numbered: Some(write), made, bytes, sends, .. }) =
-            self.queue.get_mut(order)
-        else {
-            return;
-        };
+    fn send_one(&mut self, order: Order, range: Span, signer: &mut Signer, out: &mut Outputs) {
+        let Some(pending) = self.queue.get_mut(order) else { return };
+        let Some(write) = pending.numbered.clone() else { return };
+        let attempt = pending.attempt(signer.term.number, signer.role);
+        let write =
+            signer.verifier.sign(Write { range, attempt, ..write }, signer.key).into_signed();
         let id = out.new_id();
-        *sends = sends.saturating_add(1);
-        let write = verifier.sign(Write { range, ..write.clone() }, key).into_signed();
-        self.window.insert(order, InFlight { id, write: write.body.clone(), bytes: *bytes });
-        let operations = made.operations.clone();
+        pending.sends = pending.sends.saturating_add(1);
+        self.window.insert(order, InFlight { id, write: write.body.clone(), bytes: pending.bytes });
+        let operations = pending.made.operations.clone();
         out.send(Peer::Edge, &ClientToEdge::Write { id, write, operations });
     }
 
@@ -427,8 +463,13 @@ impl Outbox {
         if pending.holder != Holder::Other {
             saved::save_promise(&pending.key, placed, out);
         }
-        if let Some(call) = pending.call {
-            out.emit(Event::Promised { call, block: placed.block() });
+        let Some(call) = pending.call else { return };
+        if !placed.envelope.aborted {
+            let mut versions = Vec::with_capacity(32 * pending.commitments.len());
+            pending.commitments.iter().for_each(|it| versions.extend_from_slice(&it.value.0));
+            out.emit(Event::Promised { call, block: placed.block(), versions: versions.into() });
+        } else if pending.is_conditional {
+            self.aborts.note(order, out);
         }
     }
 
@@ -441,13 +482,15 @@ impl Outbox {
         letterhead: &Letterhead,
         out: &mut Outputs,
     ) -> Option<Dispute> {
-        let promise = self.queue.get(order)?.promise.as_ref()?;
+        let pending = self.queue.get(order)?;
+        let promise = pending.promise.as_ref()?;
         if !proof.blocks.contains(&(promise.block(), promise.header.digest(letterhead.scope))) {
             return None;
         }
-        let pending = self.remove(order, None, out)?;
+        let error = promise.envelope.aborted.then(|| aborts::reason(pending, &promise.envelope));
+        let pending = self.remove(order, error.as_ref(), out)?;
         let placed = pending.promise?;
-        if let Some(call) = pending.call {
+        if let Some(call) = pending.call.filter(|_| error.is_none()) {
             let material = encode(&(letterhead.heading(), &placed, pending.made.operations, proof));
             out.emit(Event::Certified { call, material: material.into() });
         }
@@ -489,6 +532,10 @@ impl Outbox {
             Meaning::End(error) => error,
             Meaning::Retry => {
                 pending.late_reservations += 1;
+                return None;
+            }
+            Meaning::Cancel => {
+                pending.is_costly = true;
                 return None;
             }
             Meaning::Delay => {

@@ -34,6 +34,7 @@ impl Numbering {
             sequence,
             operations: operations_root(operations),
             range: Span::ALL,
+            attempt: None,
         }
     }
 
@@ -58,6 +59,8 @@ pub enum Fate {
     /// They form a session, and may have been sent.
     Claimed,
     Discarded,
+    /// They have conditions, and a tab other than their own may have sent them.
+    Borrowed,
 }
 
 impl Mark {

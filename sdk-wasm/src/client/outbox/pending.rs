@@ -3,8 +3,11 @@
 use super::numbering::Mark;
 use crate::call::CallId;
 use crate::client::saved::Unsigned;
+use crate::event::{ConditionInfo, Item, Listed};
 use wedge_protocol::block::Placed;
-use wedge_protocol::write::{Commitment, Operation, Write};
+use wedge_protocol::certificate::Role;
+use wedge_protocol::term::TermNumber;
+use wedge_protocol::write::{Attempt, Commitment, Operation, Write};
 
 /// The memory that a write, and each of its operations, takes beside its keys and values.
 const WRITE_OVERHEAD_BYTES: usize = 600;
@@ -26,12 +29,15 @@ pub struct Pending {
     /// Marks that start before this place in the run are outdated.
     pub marks_from: u64,
     pub commitments: Vec<Commitment>,
+    pub is_conditional: bool,
     pub bytes: usize,
     /// How often this client has sent it.
     pub sends: u32,
     /// This client has numbered it, and no other tab has lived since. So only `sends` were made.
     pub is_unshared: bool,
     pub late_reservations: u8,
+    /// The edge will not decide its conditions.
+    pub is_costly: bool,
     pub promise: Option<Placed>,
     pub unkept: Option<Unkept>,
 }
@@ -77,13 +83,45 @@ impl Pending {
             made,
             waited,
             marks_from: 0,
+            is_conditional: commitments.iter().any(|it| it.kind.is_condition()),
             commitments,
             sends: 0,
             is_unshared: holder == Holder::Own && !waited,
             late_reservations: 0,
+            is_costly: false,
             promise: None,
             unkept: None,
         }
+    }
+
+    pub fn is_aborted(&self) -> bool {
+        self.promise.as_ref().is_some_and(|placed| placed.envelope.aborted)
+    }
+
+    pub fn is_allowed_to(&self, role: &Role) -> bool {
+        self.commitments.iter().all(|it| role.allows(it.kind, &it.key))
+    }
+
+    /// What to sign beside the write. One that may not commit is sent cancelled, and not left out, so
+    /// that the writes behind it keep their numbers and its outcome is certified.
+    pub fn attempt(&self, term: TermNumber, role: &Role) -> Option<Attempt> {
+        let cancelled = self.is_aborted() || self.is_costly || !self.is_allowed_to(role);
+        (self.is_conditional || cancelled).then_some(Attempt { term, cancelled })
+    }
+
+    /// As the app sees it.
+    pub fn listed(&self, id: String) -> Listed {
+        let state = match (&self.numbered, &self.promise) {
+            (None, _) => "queued",
+            (_, None) => "sent",
+            _ if self.is_aborted() => "aborted",
+            _ => "promised",
+        };
+        let all = &self.made.operations;
+        let operations = all.iter().filter(|it| !it.kind.is_condition()).map(Item::from).collect();
+        let conditions =
+            all.iter().filter_map(|it| ConditionInfo::of(it.kind, &it.key, &it.value.bytes));
+        Listed { id, state, operations, conditions: conditions.collect() }
     }
 
     pub fn is_under(&self, mark: &Mark) -> bool {

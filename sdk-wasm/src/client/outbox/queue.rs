@@ -34,6 +34,8 @@ pub struct Queue {
     last_held_order: Order,
     bytes: usize,
     counts: Counts,
+    /// How many have conditions.
+    conditional: usize,
 }
 
 impl Queue {
@@ -43,6 +45,10 @@ impl Queue {
 
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub fn has_conditional(&self) -> bool {
+        self.conditional > 0
     }
 
     pub fn last_order(&self) -> Order {
@@ -91,6 +97,15 @@ impl Queue {
         self.unanswered.remove(&order);
     }
 
+    /// Leaves a write, and those that follow it in its session, to the tab that holds them.
+    pub fn set_session_aside(&mut self, first: Order) {
+        let session_of = |it: &Pending| it.numbered.as_ref().map(|write| write.session);
+        let session = self.get(first).and_then(session_of);
+        for order in self.select(&|order, it| order >= first && session_of(it) == session) {
+            self.set_aside(order);
+        }
+    }
+
     /// Where the write with this key is, or else a free place for it.
     pub fn place(&self, mut order: Order, key: &str) -> Order {
         while self.all.get(&order).is_some_and(|other| other.key != key) {
@@ -102,6 +117,7 @@ impl Queue {
     pub fn insert(&mut self, order: Order, pending: Pending) {
         self.last_order = self.last_order.max(order);
         self.bytes += pending.bytes;
+        self.conditional += usize::from(pending.is_conditional);
         if let Some(count) = self.counts.of(&pending) {
             *count += pending.commitments.len();
             self.last_held_order = self.last_held_order.max(order);
@@ -142,6 +158,7 @@ impl Queue {
         let pending = self.all.remove(&order)?;
         self.unanswered.remove(&order);
         self.bytes -= pending.bytes;
+        self.conditional -= usize::from(pending.is_conditional);
         if let Some(count) = self.counts.of(&pending) {
             *count -= pending.commitments.len();
             saved::remove_write(pending.key.clone(), out);

@@ -13,6 +13,8 @@ pub const BEST_EFFORTS: u8 = 3;
 pub enum Meaning {
     /// Its reservation was late.
     Retry,
+    /// It goes on as a write that aborts.
+    Cancel,
     Delay,
     /// The write leaves the outbox. Only the edge's word says that it was left out of the log.
     End(Error),
@@ -45,6 +47,7 @@ pub fn meaning(refusal: Refusal, pending: &Pending, situation: Situation) -> Mea
     let is_fresh = pending.call.is_some() && pending.sends == 1 && !pending.waited;
     let (code, cause) = match refusal {
         Refusal::OutOfRange if pending.late_reservations < BEST_EFFORTS => return Meaning::Retry,
+        Refusal::Costly if pending.is_conditional && !pending.is_costly => return Meaning::Cancel,
         // An app that awaits each write is told to slow down.
         Refusal::Backlog if is_fresh && is_last => {
             (Code::Backlog, "the edge holds too much that the cloud has not merged")

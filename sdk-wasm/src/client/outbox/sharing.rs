@@ -10,7 +10,7 @@ use crate::event::Event;
 use crate::sorted::SortedSet;
 use wedge_protocol::block::{Header, Placed};
 use wedge_protocol::signing::{PublicKey, Verified};
-use wedge_protocol::term::Term;
+use wedge_protocol::term::{Rules, Term};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{self, Write};
 
@@ -21,8 +21,8 @@ const CONCURRENT: Order = 1_000_000 << TAB_BITS;
 const SPARE_MARKS: usize = 32;
 const SPARE_MARK_MS: u64 = 10 * 60_000;
 
-/// [`take`](Self::take) what each look finds. Under the lock, [`claim`](Self::claim) and
-/// [`discard`](Self::discard) may follow.
+/// [`take`](Self::take) what each look finds. Under the lock, [`claim`](Self::claim),
+/// [`borrow`](Self::borrow) and [`discard`](Self::discard) may follow.
 ///
 /// Storage is not trusted: a write or a promise that fails its check is left out.
 pub struct Sharing {
@@ -67,10 +67,17 @@ impl Sharing {
         pending.is_unshared && !self.has_company
     }
 
-    /// Storage cannot be read. What other tabs had waiting, they may have claimed since.
+    /// Storage cannot be read. What other tabs had waiting, they may have claimed since, and they may
+    /// have reported a conditional write as aborted. That one is left to them, with those behind it.
     pub fn take_nothing(&mut self, queue: &mut Queue) {
         self.note_company(true, queue);
-        for order in queue.select(&|_, it| it.holder == Holder::Other && it.numbered.is_none()) {
+        let may_have_aborted = |it: &Pending| it.is_conditional && !it.is_aborted();
+        let doubtful = queue.select(&|order, it| {
+            it.holder == Holder::Other && queue.is_unanswered(order) && may_have_aborted(it)
+        });
+        let is_behind = |order| doubtful.first().is_some_and(|first| order >= *first);
+        let is_unsafe = |order, it: &Pending| it.numbered.is_none() || is_behind(order);
+        for order in queue.select(&|order, it| it.holder == Holder::Other && is_unsafe(order, it)) {
             queue.set_aside(order);
         }
     }
@@ -157,21 +164,56 @@ impl Sharing {
         take_promise(order, promise?, queue, checks)
     }
 
-    /// Numbers every write that waits.
-    pub fn claim(&mut self, queue: &mut Queue, wall_ms: u64, out: &mut Outputs) {
-        let mut claims: Vec<Mark> = Vec::new();
-        for order in queue.select(&|order, it| it.numbered.is_none() && queue.is_unanswered(order))
-        {
-            let Some(pending) = queue.get_mut(order) else { continue };
-            pending.is_unshared = true;
-            let made = &pending.made.write;
-            match claims.iter_mut().rev().find(|claim| claim.is_followed_by(made)) {
-                Some(claim) => claim.count += 1,
-                None => claims.push(Mark::of(made, Fate::Claimed, wall_ms)),
+    /// Numbers every write that waits, up to the first that the rules do not allow.
+    pub fn claim(&mut self, queue: &mut Queue, rules: &Rules, wall_ms: u64, out: &mut Outputs) {
+        let is_allowed = |order: &Order| {
+            rules.are_newest() || queue.get(*order).is_some_and(|it| !it.is_conditional)
+        };
+        let allowed = queue.unanswered().take_while(is_allowed);
+        let waiting =
+            allowed.filter(|order| queue.get(*order).is_some_and(|it| it.numbered.is_none()));
+        let waiting: Vec<Order> = waiting.collect();
+        for order in &waiting {
+            if let Some(pending) = queue.get_mut(*order) {
+                pending.is_unshared = true;
             }
         }
-        for claim in claims {
-            self.store_mark(claim, queue, out);
+        self.mark_all(&waiting, Fate::Claimed, queue, wall_ms, out);
+    }
+
+    /// Whether a tab other than its own may have sent this conditional write.
+    pub fn is_borrowed(&self, pending: &Pending) -> bool {
+        self.marks.iter().any(|it| it.fate == Fate::Borrowed && it.covers(&pending.made.write))
+    }
+
+    /// Whether this tab may not send the write before it has [borrowed](Self::borrow) it.
+    pub fn must_borrow(&self, pending: &Pending) -> bool {
+        pending.holder == Holder::Other && pending.is_conditional && !self.is_borrowed(pending)
+    }
+
+    /// Tells the other tabs which of their writes this one is to send.
+    pub fn borrow(&mut self, queue: &mut Queue, wall_ms: u64, out: &mut Outputs) {
+        let wanted = queue.select(&|order, it| queue.is_unanswered(order) && self.must_borrow(it));
+        self.mark_all(&wanted, Fate::Borrowed, queue, wall_ms, out);
+    }
+
+    fn mark_all(
+        &mut self,
+        orders: &[Order],
+        fate: Fate,
+        queue: &mut Queue,
+        wall_ms: u64,
+        out: &mut Outputs,
+    ) {
+        let mut marks: Vec<Mark> = Vec::new();
+        for made in orders.iter().filter_map(|order| Some(&queue.get(*order)?.made.write)) {
+            match marks.iter_mut().rev().find(|mark| mark.is_followed_by(made)) {
+                Some(mark) => mark.count += 1,
+                None => marks.push(Mark::of(made, fate, wall_ms)),
+            }
+        }
+        for mark in marks {
+            self.store_mark(mark, queue, out);
         }
     }
 
@@ -230,6 +272,7 @@ fn apply(mark: &Mark, order: Order, queue: &mut Queue, out: &mut Outputs) {
     match mark.fate {
         Fate::Claimed => pending.claim(mark),
         Fate::Discarded => _ = queue.remove(order, Some(&discarded()), out),
+        Fate::Borrowed => {}
     }
 }
 
@@ -246,7 +289,7 @@ fn take_promise(
     if !is_its_own || placed.verify(checks.verifier).is_err() {
         return None;
     }
-    pending.numbered = Some(Write { range: made.range, ..write.clone() });
+    pending.numbered = Some(Write { range: made.range, attempt: None, ..write.clone() });
     let header = checks.term.and_then(|term| checks.verifier.promise(term, &placed.header).ok());
     if header.is_none() {
         pending.unkept = Some(Unkept::DisputeAt { at_ms: checks.dispute_at_ms });

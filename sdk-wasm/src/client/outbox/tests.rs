@@ -4,6 +4,8 @@ use crate::client::fixture::{
 };
 use crate::client::saved::Records;
 use std::collections::BTreeMap;
+use wedge_protocol::grants::Grants;
+use wedge_protocol::write::{Attempt, Kind};
 
 /// Tabs that share a storage. Each has an owner's name, which is its number.
 #[derive(Default)]
@@ -15,6 +17,11 @@ struct Device {
     events: Vec<Event>,
     calls: CallId,
     is_unreadable: bool,
+    now_ms: u64,
+    /// That many have ended.
+    ended_terms: u32,
+    rules: Rules,
+    role: Option<Role>,
 }
 
 impl Device {
@@ -40,7 +47,36 @@ impl Device {
 
     /// Its value is the number of the call.
     fn write(&mut self, tab: usize, is_online: bool) {
-        let (id, mut operations) = (self.calls, put());
+        self.write_with(tab, is_online, put());
+    }
+
+    fn write_conditional(&mut self, tab: usize, is_online: bool) {
+        let check = Operation { kind: Kind::Check, ..put().remove(0) };
+        self.write_with(tab, is_online, [put(), vec![check]].concat());
+    }
+
+    fn term(&self) -> Term {
+        Term { rules: self.rules.clone(), ..Term::clone(&term(1 + self.ended_terms)) }
+    }
+
+    fn signing(&mut self, tab: usize, work: impl FnOnce(&mut Outbox, &mut Signer, &mut Outputs)) {
+        let (term, role) = (&self.term(), &self.role.clone().unwrap_or(Role::Write));
+        let (outbox, out) = self.tab(tab);
+        work(
+            outbox,
+            &mut Signer {
+                key: &client().key,
+                verifier: &mut verifier(),
+                term,
+                role,
+                grants_as_of_ms: Some(u64::MAX),
+            },
+            out,
+        );
+    }
+
+    fn write_with(&mut self, tab: usize, is_online: bool, mut operations: Vec<Operation>) {
+        let id = self.calls;
         self.calls += 1;
         operations[0].value.bytes = vec![id as u8].into();
         let (outbox, out) = self.tab(tab);
@@ -66,8 +102,9 @@ impl Device {
     }
 
     fn settle(&mut self, tab: usize) {
+        let now_ms = self.now_ms;
         let (outbox, out) = self.tab(tab);
-        outbox.poll(0, out);
+        outbox.poll(now_ms, out);
         if !self.store() {
             return;
         }
@@ -80,21 +117,22 @@ impl Device {
                 _ => records.others.push((key, value)),
             }
         }
-        let (term, verifier) = (term(1), &mut verifier());
-        let look = Looked { term: Some(&term), verifier, can_send: true, now_ms: 0, wall_ms: 0 };
+        let (term, verifier) = (self.term(), &mut verifier());
+        let look = Looked { term: Some(&term), verifier, can_send: true, now_ms, wall_ms: 0 };
         let found = (!self.is_unreadable).then(|| Found::of(records));
         let (outbox, out) = self.tab(tab);
         outbox.take_look(found, look, out);
-        outbox.unlocked(true, 0, out);
+        outbox.unlocked(true, now_ms, out);
         self.store();
     }
 
     /// What leaves until the tab waits for the edge: each write, with its call.
     fn send(&mut self, tab: usize, now_ms: u64) -> Vec<(CallId, Write)> {
+        self.now_ms = self.now_ms.max(now_ms);
+        let now_ms = self.now_ms;
         for _ in 0..3 {
             self.settle(tab);
-            let (outbox, out) = self.tab(tab);
-            outbox.send(now_ms, &client().key, &mut verifier(), out);
+            self.signing(tab, |outbox, signer, out| outbox.send(now_ms, 0, signer, out));
         }
         let write = |message| match message {
             ClientToEdge::Write { write, operations, .. } => {
@@ -116,6 +154,20 @@ impl Device {
         outbox.take_promise(order, &block.placed(), out);
         self.store();
         block
+    }
+
+    fn abort(&mut self, tab: usize, (call, write): (CallId, Write)) {
+        let mut placed = Block::of(0, write).placed();
+        placed.envelope.aborted = true;
+        placed.header.body.writes.hash = placed.envelope.leaf();
+        let order = self.order(tab, call);
+        let (outbox, out) = self.tab(tab);
+        outbox.take_promise(order, &placed, out);
+        self.store();
+    }
+
+    fn has_told_of_abort(&self) -> bool {
+        self.events.iter().any(|event| matches!(event, Event::Aborted { .. }))
     }
 
     /// The edge promises all that it gets.
@@ -320,11 +372,12 @@ fn late_reservations_make_a_best_effort_mandatory() {
     let order = device.order(0, 0);
     device.tab(0).0.queue.get_mut(order).unwrap().made.reserve = Some(Reserve::BestEffort);
     for attempt in 0..=BEST_EFFORTS {
-        let (outbox, out) = device.tab(0);
-        outbox.send(0, &client().key, &mut verifier(), out);
-        outbox.take_reservation(5, &client().key, &mut verifier(), out);
+        device.signing(0, |outbox, signer, out| {
+            outbox.send(0, 0, signer, out);
+            outbox.take_reservation(5, signer, out);
+        });
         let [ClientToEdge::Reserve { mandatory }, ClientToEdge::Write { write, .. }] =
-            &sent(out)[..]
+            &sent(&mut device.out)[..]
         else {
             panic!("not a reservation and its write")
         };
@@ -348,4 +401,94 @@ fn an_unkept_promise_is_disputed_once_and_then_redeemed() {
     let letterhead = Letterhead { scope: &scope(), auditing: None };
     let redeemed = outbox.finish(order, &block.proof(), &letterhead, out);
     assert_eq!(redeemed, Some(Dispute::Redeemed(block.placed())));
+}
+
+fn under_rules_2() -> Device {
+    Device { rules: Rules { version: 2, ..Rules::default() }, ..Device::with_calls(0) }
+}
+
+#[test]
+fn an_abort_is_told_once_it_is_stored_and_the_next_term_gets_the_write_cancelled() {
+    let mut device = under_rules_2();
+    device.write_conditional(0, true);
+    let sent = device.send(0, 0).remove(0);
+    assert_eq!(sent.1.attempt, Some(Attempt { term: TermNumber(1), cancelled: false }));
+    device.abort(0, sent);
+    assert!(!device.has_told_of_abort());
+    device.settle(0);
+    assert!(device.has_told_of_abort());
+
+    device.tabs[0] = None;
+    device.ended_terms = 1;
+    let heir = device.open();
+    let again = device.send(heir, 0).remove(0).1;
+    assert_eq!(again.attempt, Some(Attempt { term: TermNumber(2), cancelled: true }));
+}
+
+#[test]
+fn an_abort_is_not_told_in_phase_1_if_another_tab_may_send_the_write_again() {
+    let mut device = under_rules_2();
+    let other = device.open();
+    device.write_conditional(0, false);
+    device.tab(other).0.look_again();
+    let borrowed = device.send(other, 0);
+    let sent = device.send(0, 0);
+    assert_eq!((sent.len(), &sent), (1, &borrowed));
+    device.abort(0, sent[0].clone());
+    device.settle(0);
+    assert!(!device.has_told_of_abort());
+}
+
+#[test]
+fn a_tab_that_cannot_read_storage_leaves_another_s_conditional_write_alone() {
+    let mut device = under_rules_2();
+    let other = device.open();
+    device.write_conditional(0, false);
+    let sent = device.send(0, 0).remove(0);
+    device.tab(other).0.look_again();
+    device.settle(other);
+    device.abort(0, sent);
+    device.settle(0);
+    assert!(device.has_told_of_abort());
+
+    device.is_unreadable = true;
+    device.ended_terms = 1;
+    assert_eq!(device.send(other, 0), []);
+    device.is_unreadable = false;
+    device.tab(other).0.look_again();
+    device.settle(other);
+    device.tab(other).0.end_term(0);
+    assert!(device.send(other, 0).iter().all(|(_, write)| write.is_cancelled()));
+}
+
+#[test]
+fn a_write_that_may_not_commit_is_cancelled_and_keeps_its_number() {
+    let mut device = under_rules_2();
+    device.write_conditional(0, true);
+    device.write(0, true);
+    let numbers = |sent: Vec<(CallId, Write)>| -> Vec<_> {
+        sent.iter().map(|(_, write)| (write.sequence, write.is_cancelled())).collect()
+    };
+    assert_eq!(numbers(device.send(0, 0)), [(0, false), (1, false)]);
+    device.refuse(0, Refusal::Costly);
+    let again = device.send(0, 0);
+    device.promise(0, again[0].clone());
+    assert_eq!(numbers(again), [(0, true), (1, false)]);
+    device.role = Some(Role::Scoped(Grants { add: true, ..Grants::default() }.into()));
+    device.refuse(1, Refusal::Forbidden);
+    assert_eq!(numbers(device.send(0, 10_000)), [(1, true)]);
+}
+
+#[test]
+fn a_conditional_write_waits_for_its_rules_and_leaves_no_gap_if_they_never_come() {
+    let mut device = Device::with_calls(0);
+    device.write(0, false);
+    device.write_conditional(0, false);
+    device.write(0, false);
+    assert_eq!(calls(&device.drain(0)), [0]);
+    let (outbox, out) = device.tab(0);
+    outbox.refuse_conditional(&Error::new(Code::Unsupported, "fixed"), out);
+    let rest = device.drain(0);
+    assert_eq!((calls(&rest), rest[0].1.sequence), (vec![2], 0));
+    assert_eq!(device.failures(), [(1, Code::Unsupported, false)]);
 }

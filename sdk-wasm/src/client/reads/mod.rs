@@ -21,7 +21,7 @@ use std::rc::Rc;
 use wedge_protocol::block::Tip;
 use wedge_protocol::codec::encode;
 use wedge_protocol::link::Wait;
-use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::request::{KeyRange, Query, Refusal, Request};
 use wedge_protocol::term::{Rules, Term};
 use wedge_protocol::wire::{ClientToEdge, Id};
 
@@ -54,7 +54,7 @@ pub struct Reads {
     sent: Sorted<Id, Sent>,
     /// Those that wait for a block. There are at most `WINDOW`.
     follows: SortedSet<CallId>,
-    /// Later parts of scans. Their state is fixed, and the edge keeps it only so long.
+    /// Those whose state is fixed, so that they wait for no write.
     pinned: SortedSet<CallId>,
     heads: Sorted<CallId, Head>,
 }
@@ -89,24 +89,26 @@ pub struct Obstacle {
 
 /// A watch outlasts outages and suspensions.
 fn is_patient(question: &Question) -> bool {
-    matches!(question, Question::Follow { .. } | Question::Head)
+    matches!(question, Question::Follow { .. } | Question::Head { .. })
 }
 
 fn outlasts(question: &Question, obstacle: &Obstacle) -> bool {
     is_patient(question) && obstacle.is_passing
 }
 
-fn request(question: &Question, term: &Term, floor: Tip) -> Request {
+pub fn request(question: &Question, term: &Term, floor: Tip) -> Request {
     let query = match question.clone() {
-        Question::Get { key } => Query::Get { key },
-        Question::Head => Query::Get { key: Default::default() },
+        Question::Get { key } | Question::Head { key } => Query::Get { key },
+        Question::GetMany { keys, pinned } => Query::GetMany { keys, pinned: pinned.is_some() },
         Question::Block(from) => Query::Blocks { from, limit: 1 },
         Question::Scan { range, limit, pinned } => {
-            let query = Query::Scan { range, limit, pinned: pinned.is_some() };
-            match pinned {
-                Some(cursor) => return Request { term: cursor.term, floor: cursor.tip, query },
-                None => query,
-            }
+            Query::Scan { range, limit, pinned: pinned.is_some() }
+        }
+        Question::Origin { key, certified } => {
+            // With this floor, an answer from any other version of the block is a lie.
+            let from = certified.size.saturating_sub(1);
+            let query = Query::Changes { from, limit: 1, range: KeyRange::only(&key) };
+            return Request { term: term.number, floor: certified, query };
         }
         Question::Follow { from, after, range } => {
             let from = after.map_or(from, |after| after.next.max(from));
@@ -116,7 +118,10 @@ fn request(question: &Question, term: &Term, floor: Tip) -> Request {
             }
         }
     };
-    Request { term: term.number, floor, query }
+    match question.pinned() {
+        Some(cursor) => Request { term: cursor.term, floor: cursor.tip, query },
+        None => Request { term: term.number, floor, query },
+    }
 }
 
 impl Reads {
@@ -179,11 +184,13 @@ impl Reads {
                 self.follows.add(call);
                 barrier = 0;
             }
-            Question::Scan { pinned: Some(_), .. } => {
+            Question::Scan { pinned: Some(_), .. }
+            | Question::GetMany { pinned: Some(_), .. }
+            | Question::Origin { .. } => {
                 self.pinned.add(call);
                 barrier = 0;
             }
-            Question::Head => {
+            Question::Head { .. } => {
                 self.heads.insert(call, Head { start: trust.bookmark(), by_ms: now_ms + HEAD_MS })
             }
             _ => {}
@@ -230,7 +237,7 @@ impl Reads {
             let Some(read) = self.all.get_mut(&call) else { continue };
             let request = request(&read.asked.question, term, trust.floor());
             if request.term != term.number {
-                let error = Error::new(Code::Unavailable, "the edge was replaced during the scan");
+                let error = Error::new(Code::Unavailable, "the edge was replaced during the read");
                 self.fail(call, error, out);
                 continue;
             }
@@ -307,10 +314,19 @@ impl Reads {
         }
     }
 
+    /// For an edge of link version 1, which would take these for malformed.
+    pub fn fail_newer(&mut self, out: &mut Outputs) {
+        let is_newer =
+            |call: &CallId| matches!(self.all[call].asked.question, Question::GetMany { .. });
+        for call in self.ready.keys().filter(is_newer).collect::<Vec<_>>() {
+            self.fail(call, Error::server_too_old("edge", "getMany and transactions"), out);
+        }
+    }
+
     pub fn take_refusal(&mut self, call: CallId, refusal: Refusal, now_ms: u64, out: &mut Outputs) {
         match (refusal, self.asked(call).map(|asked| &asked.question)) {
-            (Refusal::Unpinned, Some(Question::Scan { pinned: Some(_), .. })) => {
-                let cause = "the edge no longer holds the state that the scan started from";
+            (Refusal::Unpinned, Some(question)) if question.pinned().is_some() => {
+                let cause = "the edge no longer holds the state that the read started from";
                 self.fail(call, Error::new(Code::Unavailable, cause), out);
             }
             _ => self.set_back(call, Setback::Refused(refusal), now_ms),

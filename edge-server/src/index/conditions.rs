@@ -1,0 +1,89 @@
+//! Decides conditional writes against a view.
+
+use super::View;
+use crate::block::Draft;
+use anyhow::{Result, ensure};
+use std::cell::Cell;
+use wedge_protocol::condition::{Index, Referee, source_within, within};
+use wedge_protocol::level::Source;
+use wedge_protocol::request::KeyRange;
+use wedge_protocol::write::Outline;
+
+/// One write's conditions may lead over this many leaves. Most are then deleted or overwritten.
+pub const MAX_WALKED_LEAVES: usize = 100_000;
+
+impl Index for View {
+    type Error = anyhow::Error;
+
+    fn trees(&self) -> usize {
+        self.level_0.len() + self.levels.len()
+    }
+
+    fn source<'a>(&'a self, at: usize, range: &'a KeyRange) -> Source<'a, anyhow::Error> {
+        if let Some(block) = self.level_0.iter().nth_back(at) {
+            return source_within(block.page.leaves(), range);
+        }
+        let Some(run) = &self.levels[at - self.level_0.len()] else {
+            return source_within(&[], range);
+        };
+        let last = range.until.as_ref().map_or(usize::MAX, |until| run.directory.page_of(until));
+        let mut pages =
+            (run.directory.page_of(&range.from)..run.pages()).take_while(move |at| *at <= last);
+        Box::new(move || {
+            for page in &mut pages {
+                let leaves = within(&run.leaves(page)?, range).to_vec();
+                if !leaves.is_empty() {
+                    return Ok(leaves);
+                }
+            }
+            Ok(Vec::new())
+        })
+    }
+}
+
+/// Counts the leaves that are taken from a view, and gives no more than one write may have.
+struct Metered<'a> {
+    view: &'a View,
+    leaves: Cell<usize>,
+}
+
+impl Index for Metered<'_> {
+    type Error = anyhow::Error;
+
+    fn trees(&self) -> usize {
+        self.view.trees()
+    }
+
+    fn source<'a>(&'a self, at: usize, range: &'a KeyRange) -> Source<'a, anyhow::Error> {
+        let mut source = self.view.source(at, range);
+        Box::new(move || {
+            let leaves = source()?;
+            self.leaves.set(self.leaves.get() + leaves.len());
+            ensure!(self.leaves.get() <= MAX_WALKED_LEAVES, "the walk is too long");
+            Ok(leaves)
+        })
+    }
+}
+
+impl View {
+    /// Marks the writes that must abort, in the block that follows this view, and gives the leaves
+    /// that each took. It stops at a write that takes over [`MAX_WALKED_LEAVES`].
+    pub fn decide(&self, draft: &mut Draft) -> Result<Vec<usize>> {
+        let mut walks = Vec::new();
+        if !draft.outlines.iter().any(Outline::is_conditional) {
+            return Ok(walks);
+        }
+        let metered = Metered { view: self, leaves: Cell::new(0) };
+        let referee = Referee::new(&metered, self.tip().size, &draft.outlines);
+        for at in 0..draft.outlines.len() {
+            let aborts = referee.aborts(&draft.outlines, at);
+            walks.push(metered.leaves.take());
+            if walks[at] > MAX_WALKED_LEAVES {
+                break;
+            }
+            draft.outlines[at].envelope.aborted = aborts?;
+            draft.writes[at].envelope.aborted = draft.outlines[at].envelope.aborted;
+        }
+        Ok(walks)
+    }
+}

@@ -1,0 +1,105 @@
+//! What one user may read and write.
+
+use crate::codec::{Bytes, at_most};
+use crate::request::{KeyRange, Query, after_prefix};
+use crate::term::Term;
+use crate::write::Kind;
+use borsh::{BorshDeserialize, BorshSerialize};
+
+pub const MAX_PREFIXES: usize = 32;
+/// Of the subject and all prefixes together.
+pub const MAX_GRANT_BYTES: usize = 1 << 10;
+pub const MAX_SUBJECT_BYTES: usize = 256;
+
+/// An empty prefix is every key. Writing implies reading.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Grants {
+    pub subject: String,
+    #[borsh(deserialize_with = "at_most::<MAX_PREFIXES, _, _>")]
+    pub read: Vec<Bytes>,
+    #[borsh(deserialize_with = "at_most::<MAX_PREFIXES, _, _>")]
+    pub write: Vec<Bytes>,
+    /// No operation needs these yet.
+    #[borsh(deserialize_with = "at_most::<MAX_PREFIXES, _, _>")]
+    pub erase: Vec<Bytes>,
+    pub add: bool,
+}
+
+impl Grants {
+    /// Why the cloud may not sign these.
+    pub fn objection(&self) -> Option<&'static str> {
+        let is_plain = !self.subject.contains(char::is_control);
+        if !is_plain || !(1..=MAX_SUBJECT_BYTES).contains(&self.subject.len()) {
+            Some("a subject is 1 to 256 bytes of plain text")
+        } else if self.prefixes().count() > MAX_PREFIXES {
+            Some("a token has at most 32 prefixes")
+        } else if self.size_bytes() > MAX_GRANT_BYTES {
+            Some("a token's subject and prefixes take at most 1,024 bytes together")
+        } else {
+            None
+        }
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.subject.len() + self.prefixes().map(|prefix| prefix.len()).sum::<usize>()
+    }
+
+    fn prefixes(&self) -> impl Iterator<Item = &Bytes> {
+        self.readable().chain(&self.erase)
+    }
+
+    fn readable(&self) -> impl Iterator<Item = &Bytes> {
+        self.read.iter().chain(&self.write)
+    }
+
+    pub fn may_write_anything(&self) -> bool {
+        self.add || !self.write.is_empty()
+    }
+
+    pub fn may_read_everything(&self) -> bool {
+        self.readable().any(|prefix| prefix.is_empty())
+    }
+
+    pub fn may_read(&self, key: &[u8]) -> bool {
+        self.readable().any(|prefix| key.starts_with(prefix))
+    }
+
+    /// A range may run from one prefix into the next, if no key lies between them.
+    pub fn may_read_range(&self, range: &KeyRange) -> bool {
+        let mut next = range.from.clone();
+        while range.until.as_ref().is_none_or(|until| next < *until) {
+            let Some(prefix) = self.readable().find(|prefix| next.starts_with(prefix)) else {
+                return false;
+            };
+            let Some(after) = after_prefix(prefix) else { return true };
+            next = after;
+        }
+        true
+    }
+
+    /// `key` is that of an operation or of its commitment.
+    pub fn allows(&self, kind: Kind, key: &[u8]) -> bool {
+        match kind {
+            Kind::Add => self.add,
+            Kind::Put | Kind::Delete => self.write.iter().any(|prefix| key.starts_with(prefix)),
+            Kind::Check => self.may_read(key),
+            Kind::CheckRange => KeyRange::of_check(key).is_some_and(|it| self.may_read_range(&it)),
+        }
+    }
+
+    /// Whether an honest answer holds only values that this user may read.
+    pub fn may_ask(&self, query: &Query, term: &Term) -> bool {
+        match query {
+            _ if self.may_read_everything() => true,
+            Query::Get { key } => self.may_read(key),
+            Query::GetMany { keys, .. } => keys.iter().all(|key| self.may_read(key)),
+            Query::Scan { range, .. } => self.may_read_range(range),
+            Query::Blocks { .. } => false,
+            Query::Changes { from, limit, range } => {
+                // The changes of a block that failed its audit are answered with the whole block.
+                let blocks = *from..from.saturating_add((*limit).into());
+                self.may_read_range(range) && term.void.iter().all(|it| !blocks.contains(&it.block))
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Tells a caller in Phase I that its write has aborted, once that is sure to stay so.
+
+use super::pending::Pending;
+use super::queue::{Order, Queue};
+use crate::client::output::Outputs;
+use crate::error::{Code, Error};
+use crate::event::Event;
+use wedge_protocol::write::Envelope;
+
+/// [`note`](Self::note) each abort as it is stored. Under the outbox's lock,
+/// [`secure`](Self::secure) those that wait, and [`report`](Self::report) them once all is stored.
+///
+/// A new term decides an uncertified write again, unless it comes cancelled. Any tab that finds the
+/// stored abort sends it so. A tab that has borrowed the write before may not look in time, and the
+/// caller then hears only at Phase II.
+#[derive(Default)]
+pub struct Aborts {
+    awaiting_lock: Vec<Order>,
+    awaiting_save: Vec<Order>,
+}
+
+/// Why a write has aborted. `envelope` is the one that the edge has logged.
+pub fn reason(pending: &Pending, envelope: &Envelope) -> Error {
+    if !pending.is_allowed_to(&envelope.certificate.body.role) {
+        Error::new(Code::Forbidden, "the write is outside the grants that the token has now")
+    } else if pending.is_costly {
+        Error::new(Code::TooLarge, "the write's ranges hold too many deleted or overwritten keys")
+    } else {
+        Error::new(Code::Conflict, "a condition did not hold, so nothing was written")
+    }
+}
+
+impl Aborts {
+    pub fn note(&mut self, order: Order, out: &mut Outputs) {
+        self.awaiting_lock.push(order);
+        out.emit(Event::Flush);
+    }
+
+    pub fn needs_lock(&self) -> bool {
+        !self.awaiting_lock.is_empty()
+    }
+
+    /// `is_sure` says that the lock is held, and that no other tab has borrowed the write.
+    pub fn secure(&mut self, is_sure: impl Fn(Order) -> bool) {
+        let waiting = std::mem::take(&mut self.awaiting_lock);
+        self.awaiting_save.extend(waiting.into_iter().filter(|order| is_sure(*order)));
+    }
+
+    pub fn report(&mut self, is_saved: bool, queue: &Queue, out: &mut Outputs) {
+        for order in std::mem::take(&mut self.awaiting_save) {
+            if let Some(pending) = queue.get(order).filter(|it| is_saved && it.is_aborted())
+                && let (Some(call), Some(placed)) = (pending.call, &pending.promise)
+            {
+                out.emit(Event::Aborted { call, error: reason(pending, &placed.envelope) });
+            }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Turns a call's edits into operations, and says why the outbox cannot take them.
+
+use super::pending::memory_bytes;
+use crate::call::Edit;
+use crate::error::{Code, Error};
+use wedge_protocol::certificate::Role;
+use wedge_protocol::hash::Entropy;
+use wedge_protocol::term::Rules;
+use wedge_protocol::write::{self, Operation, Value};
+
+/// Of all the device's writes that are not certified yet.
+const QUEUE_BYTES: usize = 64 << 20;
+
+pub fn salted(edits: Vec<Edit>, entropy: &mut Entropy) -> Vec<Operation> {
+    let operation = |(salt, Edit { kind, key, value }): (_, Edit)| {
+        let salt = if kind.has_value() { salt } else { [0; 16] };
+        Operation { kind, key, value: Value { salt, bytes: value } }
+    };
+    entropy.salts(edits.len()).into_iter().zip(edits).map(operation).collect()
+}
+
+pub fn objection_to(
+    operations: &[Operation],
+    rules: &Rules,
+    role: &Role,
+    queued_bytes: usize,
+) -> Option<Error> {
+    let (code, cause) = if operations.is_empty() {
+        (Code::InvalidInput, "a write needs at least one operation")
+    } else if let Some(limit) = write::exceeded_limit(operations, rules) {
+        (Code::TooLarge, limit)
+    } else if *role == Role::Read {
+        (Code::Unauthorized, "this client may only read")
+    } else if !role.may_write() || !operations.iter().all(|it| role.allows(it.kind, &it.key)) {
+        (Code::Forbidden, "the write is outside the token's grants")
+    } else if queued_bytes + memory_bytes(operations) > QUEUE_BYTES {
+        (Code::Backlog, "64 MiB of writes are waiting already")
+    } else {
+        return None;
+    };
+    Some(Error::new(code, cause))
+}

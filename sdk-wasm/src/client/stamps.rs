@@ -1,0 +1,110 @@
+//! Asks the cloud when it certified blocks.
+
+use super::link::Link;
+use super::output::{Outputs, Peer};
+use crate::call::CallId;
+use crate::error::{Code, Error};
+use crate::event::Event;
+use wedge_protocol::checkpoint::Stamp;
+use wedge_protocol::codec::encode;
+use wedge_protocol::signing::Verified;
+use wedge_protocol::wire::ClientToCloud;
+
+const MAX_WAITING: usize = 100_000;
+/// The cloud allows a link 50 requests a second in all, after a burst.
+const EVERY_MS: u64 = 50;
+const BURST_MS: u64 = 100 * EVERY_MS;
+
+/// [`ask`](Self::ask) for each block, [`poll`](Self::poll) after each step, and bring it the cloud's
+/// verified answer.
+///
+/// One request is out at a time, for as many blocks as it can take. A call fails once the cloud has
+/// been away for the client's patience.
+pub struct Stamps {
+    patience_ms: u64,
+    waiting: Vec<Waiting>,
+    /// The blocks of the request that is out.
+    asked: Vec<u64>,
+    /// The rate is used up until `BURST_MS` before this.
+    spent_until_ms: u64,
+}
+
+struct Waiting {
+    call: CallId,
+    block: u64,
+    /// When it was made, or the cloud was last up.
+    since_ms: u64,
+}
+
+impl Stamps {
+    pub fn new(patience_ms: u64) -> Self {
+        Self { patience_ms, waiting: Vec::new(), asked: Vec::new(), spent_until_ms: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn ask(&mut self, call: CallId, block: u64, now_ms: u64, out: &mut Outputs) {
+        if self.waiting.len() >= MAX_WAITING {
+            return out.fail(call, Error::new(Code::Backlog, "too many origins are waiting"));
+        }
+        self.waiting.push(Waiting { call, block, since_ms: now_ms });
+    }
+
+    pub fn poll(&mut self, cloud: &Link, now_ms: u64, out: &mut Outputs) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        if !cloud.is_up() {
+            let due_ms = now_ms.checked_sub(self.patience_ms);
+            let error = Error::new(
+                Code::Unavailable,
+                "only the cloud knows when a block was certified, and it is away",
+            );
+            return self.fail(&|waiting| Some(waiting.since_ms) <= due_ms, &error, out);
+        }
+        if !cloud.is_current() {
+            return self.fail(&|_| true, &Error::server_too_old("cloud", "origin()"), out);
+        }
+        if !self.asked.is_empty() || self.spent_until_ms > now_ms + BURST_MS {
+            return;
+        }
+        for waiting in &mut self.waiting {
+            waiting.since_ms = now_ms;
+            if self.asked.len() < Stamp::MAX_BLOCKS && !self.asked.contains(&waiting.block) {
+                self.asked.push(waiting.block);
+            }
+        }
+        self.spent_until_ms = self.spent_until_ms.max(now_ms) + EVERY_MS;
+        out.send(Peer::Cloud, &ClientToCloud::Stamp(self.asked.clone()));
+    }
+
+    pub fn take(&mut self, stamps: &[Verified<Stamp>], out: &mut Outputs) {
+        self.waiting.retain(|waiting| {
+            let stamp = stamps.iter().find(|stamp| stamp.block == waiting.block);
+            if let Some(stamp) = stamp {
+                let (call, time_ms) = (waiting.call, stamp.time_ms);
+                out.emit(Event::Stamped { call, time_ms, stamp: encode(stamp.signed()).into() });
+            }
+            stamp.is_none()
+        });
+        let asked = std::mem::take(&mut self.asked);
+        let error = Error::new(Code::Lost, "the cloud has no record of the block");
+        self.fail(&|waiting| asked.contains(&waiting.block), &error, out);
+    }
+
+    /// The link to the cloud is lost.
+    pub fn link_lost(&mut self) {
+        self.asked.clear();
+    }
+
+    fn fail(&mut self, fails: &dyn Fn(&Waiting) -> bool, error: &Error, out: &mut Outputs) {
+        self.waiting.retain(|waiting| {
+            if fails(waiting) {
+                out.fail(waiting.call, error.clone());
+            }
+            !fails(waiting)
+        });
+    }
+}

@@ -1,0 +1,173 @@
+// One run of a transaction's function: it reads from one state, and notes what it has read and written.
+import { rangeHash } from "#glue";
+import { refuseIfVersion } from "../conditions.js";
+import { type Edit, RANGE } from "../edits.js";
+import { invalid, lifted } from "../error.js";
+import {
+  type KeyRange,
+  SCAN_OPTIONS,
+  afterKey,
+  compare,
+  nameOf,
+  toBytes,
+  toKey,
+  toKeys,
+  toOptions,
+  toScan,
+  tooLarge,
+} from "../input.js";
+import { encodeLive, encodeRange } from "../lists.js";
+import { type KeyValue, OwnValue, type Read } from "../results.js";
+import type { State } from "../state.js";
+import { linked, stream } from "../streams.js";
+import type * as api from "../types.js";
+import { limits } from "../wasm.js";
+
+/** How far a scan has been taken, and the state's entries up to there. */
+interface Covered extends KeyRange {
+  live: KeyValue[];
+}
+
+/** The keys and ranges that others must leave alone for an attempt to commit. */
+export interface Contested {
+  read: Uint8Array[];
+  written: Uint8Array[];
+  ranges: KeyRange[];
+}
+
+export class Attempt {
+  readonly state: State;
+  #signal: AbortSignal | undefined;
+  #isOver = false;
+  /** By the key's name, as are the next two. */
+  #fetched = new Map<string, Read>();
+  #read = new Map<string, { key: Uint8Array; version: string | null }>();
+  #written = new Map<string, OwnValue>();
+  #scans: Covered[] = [];
+  #operations: api.Operation[] = [];
+
+  constructor(state: State, signal: AbortSignal | undefined) {
+    this.state = state;
+    this.#signal = signal;
+  }
+
+  /** `likely` are keys that it will probably get, and which then cost it no round trip each. */
+  async run<T>(work: (tx: api.Transaction) => T | Promise<T>, likely: Uint8Array[]): Promise<T> {
+    await this.#fetch(likely);
+    try {
+      return await work({
+        get: async (key) => (await this.#getMany([toKey(key)]))[0]!,
+        getMany: async (keys) => this.#getMany(toKeys(keys)),
+        scan: (options) => stream((stop) => this.#startScan(options, stop)),
+        put: (key, value, options?: unknown) =>
+          this.#write({ type: "put", key: toKey(key), value: toBytes(value) }, options),
+        delete: (key, options?: unknown) => this.#write({ type: "delete", key: toKey(key) }, options),
+        add: (value) => this.#write({ type: "add", value: toBytes(value) }),
+      });
+    } finally {
+      this.#isOver = true;
+    }
+  }
+
+  get contested(): Contested {
+    const keys = (entries: Map<string, { key: Uint8Array }>): Uint8Array[] =>
+      Array.from(entries.values(), (it) => it.key);
+    return { read: keys(this.#read), written: keys(this.#written), ranges: this.#scans };
+  }
+
+  /** Its operations, and then its reads as conditions. Empty if it has written nothing. */
+  edits(): Edit[] {
+    if (this.#operations.length === 0) return [];
+    const { rangeKeys } = limits();
+    if (this.#scans.reduce((count, scan) => count + scan.live.length, 0) > rangeKeys)
+      throw tooLarge("result of a transaction's scans", rangeKeys, "keys");
+    const checks = Array.from(this.#read.values(), (read): Edit => ({ type: "check", ...read }));
+    const ranges = this.#scans.map((scan): Edit => {
+      const hash = lifted(() => rangeHash(encodeLive(scan.live as api.ScanEntry[])));
+      return { type: RANGE, key: encodeRange(scan), value: hash };
+    });
+    return [...this.#operations, ...checks, ...ranges];
+  }
+
+  #checkOpen(): void {
+    if (this.#isOver) throw invalid("The transaction is over. Use tx only within its function, and await its reads.");
+  }
+
+  #write(
+    operation: { type: "put" | "delete"; key: Uint8Array; value?: Uint8Array } | { type: "add"; value: Uint8Array },
+    options?: unknown,
+  ): void {
+    this.#checkOpen();
+    refuseIfVersion(options, "Get the key in the transaction, and compare its version.");
+    this.#operations.push(operation as api.Operation);
+    if (operation.type !== "add")
+      this.#written.set(nameOf(operation.key), new OwnValue(operation.key, operation.value));
+  }
+
+  async #fetch(keys: Uint8Array[]): Promise<void> {
+    const missing = keys.filter((key) => !this.#fetched.has(nameOf(key)));
+    const reads = await this.state.getMany(missing, this.#signal);
+    for (const [at, key] of missing.entries()) this.#fetched.set(nameOf(key), reads[at]!);
+  }
+
+  async #getMany(keys: Uint8Array[]): Promise<api.TransactionRead[]> {
+    this.#checkOpen();
+    const own = keys.map((key) => this.#written.get(nameOf(key)));
+    await this.#fetch(keys.filter((_, at) => !own[at]));
+    return keys.map((key, at) => {
+      if (own[at]) return own[at];
+      const read = this.#fetched.get(nameOf(key))!;
+      this.#read.set(nameOf(key), { key, version: read.version });
+      return read;
+    });
+  }
+
+  #startScan(options: api.RangeOptions | undefined, stop: AbortController): AsyncGenerator<api.TransactionEntry> {
+    this.#checkOpen();
+    const { range, limit } = toScan(toOptions(options as api.ScanOptions, SCAN_OPTIONS));
+    const isWithin = ({ key }: OwnValue): boolean =>
+      compare(key, range.from) >= 0 && (!range.until || compare(key, range.until) < 0);
+    const own = [...this.#written.values()].filter(isWithin).sort((a, b) => compare(a.key, b.key));
+    return this.#scan(range, limit, own, linked(stop, this.#signal)) as AsyncGenerator<api.TransactionEntry>;
+  }
+
+  /** The condition covers only what the app has taken, so a scan that it ends early contests less. */
+  async *#scan(
+    range: KeyRange,
+    limit: number,
+    own: OwnValue[],
+    signal: AbortSignal,
+  ): AsyncGenerator<KeyValue | OwnValue> {
+    if (limit === 0) return;
+    const covered: Covered = { from: range.from, until: range.from, live: [] };
+    const deleted = own.filter((it) => !it.value).length;
+    let isNoted = false;
+    const cover = (until: Uint8Array | undefined): void => {
+      covered.until = until;
+      if (!isNoted) this.#scans.push(covered);
+      isNoted = true;
+    };
+    for await (const { stored, shown } of overlay(this.state.scan(range, limit + deleted, signal), own)) {
+      if (stored) covered.live.push(stored);
+      cover(afterKey(shown.key));
+      if (!shown.value) continue;
+      yield shown;
+      if (--limit === 0) return;
+    }
+    cover(range.until);
+  }
+}
+
+/** Each key of either in order, with what the state has for it and what the transaction sees. */
+async function* overlay(
+  entries: AsyncIterable<KeyValue>,
+  own: OwnValue[],
+): AsyncGenerator<{ stored?: KeyValue; shown: KeyValue | OwnValue }> {
+  let next = 0;
+  for await (const stored of entries) {
+    while (next < own.length && compare(own[next]!.key, stored.key) < 0) yield { shown: own[next++]! };
+    const isWritten = next < own.length && compare(own[next]!.key, stored.key) === 0;
+    yield { stored, shown: isWritten ? own[next++]! : stored };
+  }
+  for (const shown of own.slice(next)) yield { shown };
+}
