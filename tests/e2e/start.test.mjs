@@ -84,3 +84,15 @@ test("--lie runs the rogue edge, bad options are named, and other sites get noth
   assert.equal(await status("demo/state", own, '{"lie":"hide-key"}'), 409);
   assert.equal((await (await fetch(`${url}demo/state`)).json()).cloudCut, false);
 });
+
+test("the local stack gives out users' tokens", async (t) => {
+  const { url } = await npmStart(t);
+  const ask = (query, headers) => fetch(`${url}connection.json?${query}`, { headers });
+  for (const query of ["read=a/", "subject=", "subject=a&subject=b"])
+    assert.equal((await ask(query)).status, 400, query);
+  assert.equal((await ask("subject=mallory", { "sec-fetch-site": "cross-site" })).status, 403);
+  const db = await open(t, await (await ask("subject=--alice&read=parcel/&write=a/&write=-b/")).json());
+  await Promise.all([db.put("a/1", "v"), db.put("-b/1", "v"), db.get("parcel/1")]);
+  await assert.rejects(db.put("parcel/1", "v"), { code: "FORBIDDEN" });
+  assert.equal(db.subject, "--alice");
+});

@@ -41,7 +41,8 @@ export class Story {
       );
     }
     const describe = (): void => setText("lie-about", LIES[select.value]?.about ?? "");
-    select.value = stack.state.fixedLie ?? select.value;
+    const { fixedLie = "" } = stack.state;
+    if (fixedLie in LIES) select.value = fixedLie;
     select.addEventListener("change", describe);
     describe();
     for (const client of [db, other]) {

@@ -26,6 +26,8 @@ export const LIES = [
   "feign-newer",
   "withhold-merge",
 ];
+/** The page stages none of these, since they would move the partition to rules 2 for good. */
+export const LIES_UNDER_RULES_2 = ["commit-failed", "abort-held", "hide-in-range", "take-trespass"];
 const ROGUE = "rogue-";
 /** A rogue that nobody catches, as when the page was closed, is retired after this long. */
 const UNCAUGHT_MS = 45_000;

@@ -5,6 +5,7 @@ import { createServer } from "node:http";
 import { extname, join } from "node:path";
 import { json } from "node:stream/consumers";
 import { demoFolder } from "../../scripts/build/demo.mjs";
+import { connectionFor } from "./connection.mjs";
 import { Refused } from "./director.mjs";
 
 /** @type {Record<string, string>} */
@@ -55,7 +56,8 @@ export class Site {
   /** @param {import("node:http").IncomingMessage} request @returns {Promise<Reply>} */
   async #reply(request) {
     const { host = "", origin, "content-length": length } = request.headers;
-    const name = String(request.url).split("?")[0]?.slice(1) || "index.html";
+    const [path = "", ...query] = String(request.url).split("?");
+    const name = path.slice(1) || "index.html";
     if (!OWN_HOST.test(host)) return [403, { error: "Use 127.0.0.1 or localhost." }];
     if (this.#files.size === 0) return [503, { error: "The stack is starting." }];
     if (request.method === "POST" && name === "demo/state") {
@@ -66,7 +68,13 @@ export class Site {
       return [405, { error: "Use GET." }];
     }
     if (name === "demo/state") return [200, await this.director.state()];
-    if (name === "connection.json") return [200, this.director.stack.connection];
+    if (name === "connection.json") {
+      const parameters = new URLSearchParams(query.join("?"));
+      // Any page can cause a request, and each of these stores a token.
+      if (parameters.has("subject") && request.headers["sec-fetch-site"] === "cross-site")
+        return [403, { error: "Another site may not ask for a user's token." }];
+      return [200, await connectionFor(this.director.stack, parameters)];
+    }
     const file = this.#files.get(name);
     return file ? [200, file, TYPES[extname(name)]] : [404, { error: "There is no such page." }];
   }
