@@ -103,6 +103,38 @@ test("an app's backend issues and revokes tokens over HTTP, with an issuer's tok
   );
 });
 
+test("a backend issues a user's token over HTTP, and bad grants are refused", async (t) => {
+  const stack = await startStack(t);
+  const issuer = await stack.operate("token", "create", "main", "--role", "issuer");
+  const issue = (body) =>
+    fetch(`http://127.0.0.1:${stack.cloud.port}/v1/partitions/main/tokens`, {
+      method: "POST",
+      body: JSON.stringify(body),
+      headers: { authorization: `Bearer ${issuer.token}` },
+    });
+  for (const body of [
+    {},
+    { read: ["a"] },
+    { subject: "" },
+    { subject: "a\nb" },
+    { subject: "alice", role: "write" },
+    { subject: "alice", read: "a" },
+    { subject: "alice", read: Array.from({ length: 33 }, (_, at) => `${at}`) },
+    { subject: "alice", write: ["x".repeat(1024)] },
+  ])
+    assert.equal((await issue(body)).status, 400, JSON.stringify(body));
+  assert.equal((await stack.status()).rules, 1);
+
+  const grants = { subject: "alice", read: ["parcel/"], write: ["user/alice/"], ttlSeconds: 3600 };
+  const { token } = await (await issue(grants)).json();
+  const db = await stack.connect({ token });
+  await db.put("user/alice/name", "Alice");
+  await assert.rejects(db.put("parcel/1", "mine"), { code: "FORBIDDEN" });
+  const asBob = token.replace(/[^.]+$/, Buffer.from("bob").toString("hex"));
+  for (const forged of [asBob, token.replace(/\.[^.]+$/, "")])
+    await assert.rejects(stack.connect({ token: forged }), UNAUTHORIZED);
+});
+
 test("each server's commands refuse the other's folder", async (t) => {
   const stack = await startStack(t);
   assert.equal((await stack.operate("key")).key, stack.connection.cloudKey);

@@ -1,4 +1,5 @@
 import { BROWSERS } from "../rig/browser.mjs";
 import { runScenarios } from "../rig/scenarios.mjs";
 
-for (const browser of BROWSERS) await runScenarios(browser, ["calls", "streams", "network", "time", "lies"], 3);
+for (const browser of BROWSERS)
+  await runScenarios(browser, ["calls", "streams", "network", "time", "lies", "conditions", "users"], 3);

@@ -55,3 +55,25 @@ for (const { name, skip } of RELEASES) {
     opensWhole(t, "format-1.tar.gz", await loadRelease(t, name)),
   );
 }
+
+test("format-1.tar.gz: only `partition upgrade` raises a released partition", async (t) => {
+  const { stack, start } = await unpackFixture(t, "format-1.tar.gz");
+  await start();
+  await until("the move to auditing", async () => (await stack.status()).certify === "audit");
+  const db = await today.connect(stack.connection);
+  defer(t, () => db.close());
+  const { token, warning } = await stack.operate("token", "create", "main", "--subject", "alice", "--write", "key/");
+  const unsupported = { code: "UNSUPPORTED", message: /partition upgrade/ };
+  assert.match(warning, unsupported.message);
+  await assert.rejects(today.connect({ ...stack.connection, token }), unsupported);
+  const old = await db.get("key/7");
+  await assert.rejects(db.put("key/7", "new", { ifVersion: old.version }), unsupported);
+  await (await db.put("plain", "goes on")).certified();
+  assert.deepEqual([(await stack.status()).rules, (await old.origin()).timeMs], [1, undefined]);
+
+  assert.equal((await stack.operate("partition", "upgrade", "main")).rules, 2);
+  const alice = await today.connect({ ...stack.connection, token });
+  defer(t, () => alice.close());
+  await (await alice.put("key/7", "new", { ifVersion: old.version })).certified();
+  assert.equal((await (await db.get("key/7")).origin()).subject, "alice");
+});

@@ -47,6 +47,27 @@ for (const { name, skip } of RELEASES) {
       assert.deepEqual(await stack.operate("verdicts", "main"), []);
     });
 
+    test("is served until something needs rules 2, and is then told why not", async (t) => {
+      const { sdk, stack, db } = await open(t);
+      const today = await stack.connect();
+      await today.put("k", "v");
+      const [read] = await today.getMany(["k"]);
+      await Promise.all([read.origin(), today.transaction((tx) => tx.get("k"))]);
+      assert.deepEqual([(await stack.status()).rules, (await db.get("k")).text()], [1, "v"]);
+
+      await (await today.put("k", "w", { ifVersion: read.version })).certified();
+      await assert.rejects(sdk.connect(stack.connection), { code: "UNSUPPORTED" });
+      await assert.rejects(db.get("k"), { code: /UNSUPPORTED|UNAVAILABLE/ });
+      assert.deepEqual(await stack.operate("verdicts", "main"), []);
+    });
+
+    test("is served for good on a partition that is fixed at rules 1", async (t) => {
+      const { stack, db } = await open(t, { partitionFlags: ["--rules", "1"] });
+      await assert.rejects((await stack.connect()).put("k", "v", { ifVersion: null }), { code: "UNSUPPORTED" });
+      await assert.rejects(stack.connect({ token: (await stack.tokenFor("alice")).token }), { code: "UNSUPPORTED" });
+      await (await db.put("k", "v")).certified();
+    });
+
     test("catches a lie, and goes on with the standby", async (t) => {
       const { sdk, stack, db } = await open(t, { lie: "tamper-value", standby: true });
       const conviction = new Promise((resolve) => db.on("verdict", resolve));

@@ -18,7 +18,7 @@ const string = (text) => bytes(u32(text.length), text);
 const digestOf = ({ cloudKey, partition = "main" }, tag, body) =>
   sha256(5, string(tag), sha256(6, hex(cloudKey), string(partition)), body);
 
-const DENIALS = ["malformed", "too large", "unauthorized", "unavailable"];
+const DENIALS = ["malformed", "too large", "unauthorized", "unavailable", "unsupported"];
 export const hello = (versions = [1, 1], nonce = randomBytes(16)) =>
   bytes("WDGC", u16(versions[0]), u16(versions[1]), nonce);
 
@@ -35,19 +35,60 @@ export async function dial(url) {
     next,
     /** Skips to the server's denial, and gives it as "code: reason". */
     async denial() {
-      for (let message; (message = await next());)
+      for (let message; (message = await this.next());)
         if (message[0] === 2) return `${DENIALS[message[1]]}: ${message.subarray(6)}`;
       return "closed without a denial";
     },
   };
 }
 
+/** The link, once it carries the frames of version 2. It sends only messages that need no pieces. */
+function framed(link) {
+  const lanes = [[], [], [], []];
+  let total = 0;
+  async function next() {
+    for (let frame; (frame = await link.next());) {
+      if (frame[0] === 0xf1) continue;
+      link.send(0xf1, u64((total += frame.length)));
+      if (frame[0] !== 0xf0) return frame;
+      lanes[frame[1]].push(frame.subarray(3));
+      if (frame[2] === 1) return Buffer.concat(lanes[frame[1]].splice(0));
+    }
+    return undefined;
+  }
+  return { ...link, next };
+}
+
+/** Skips to the next message of one of these kinds. */
+export async function nextOf(link, ...kinds) {
+  for (let message; (message = await link.next());) if (kinds.includes(message[0])) return message;
+  throw new Error(`the link closed before a message of kind ${kinds}`);
+}
+
+/** For fewer than 128 bytes. */
+export const short = (text) => bytes(text.length, text);
+/** Without `until`, to the last key. */
+export const keyRange = (from, until) => bytes(short(from), until === undefined ? 0 : bytes(1, short(until)));
+
+const KINDS = ["add", "put", "delete", "check", "range"];
+
+/** A condition's value is its 32 bytes. */
+function encodeOperation({ type, key = "", value = "" }) {
+  const hasValue = type === "add" || type === "put";
+  const salt = hasValue ? randomBytes(16) : Buffer.alloc(16);
+  const hash = hasValue ? sha256(2, salt, value) : type === "delete" ? Buffer.alloc(32) : value;
+  const head = bytes(KINDS.indexOf(type), short(key));
+  return { encoded: bytes(head, salt, short(value)), leaf: sha256(0, 0, head, value.length, hash) };
+}
+
 export class RawClient {
   #keys = generateKeyPairSync("ed25519");
   key = this.#keys.publicKey.export({ format: "der", type: "spki" }).subarray(-32);
 
-  constructor(stack, token = stack.connection.token) {
+  /** `version` is the link's. */
+  constructor(stack, token = stack.connection.token, version = 1) {
     this.stack = stack;
+    this.version = version;
     this.scope = { cloudKey: stack.connection.cloudKey, partition: token.split(".")[1] };
     this.secret = hex(token.split(".")[2]);
   }
@@ -58,10 +99,13 @@ export class RawClient {
 
   async login(url, role, serverKey, credential) {
     const [link, nonce] = [await dial(url), randomBytes(16)];
-    link.send(hello([1, 1], nonce));
-    const transcript = bytes(0, u16(1), role, hex(serverKey), nonce, (await link.next()).subarray(3, 19));
+    const { version } = this;
+    link.send(hello([1, version], nonce));
+    const theirs = (await link.next()).subarray(3, 19);
+    const offer = version > 1 ? bytes(u16(1), u16(version)) : "";
+    const transcript = bytes(0, u16(version), role, hex(serverKey), nonce, theirs, offer);
     link.send(this.key, this.sign("wedgechain/handshake/1", transcript), credential, 0);
-    return link;
+    return version > 1 ? framed(link) : link;
   }
 
   /** Enrols, and gives the link after the cloud's news. */
@@ -72,8 +116,8 @@ export class RawClient {
       this.scope.cloudKey,
       bytes(1, this.secret),
     );
-    this.certificate = (await link.next()).subarray(1);
-    await link.next();
+    this.certificate = (await nextOf(link, 3)).subarray(1);
+    await nextOf(link, 1);
     return link;
   }
 
@@ -88,29 +132,40 @@ export class RawClient {
     );
   }
 
-  /** The message for a write of one short add, as the first of a new session. */
-  add(entry, { signed = true } = {}) {
-    const salt = randomBytes(16);
-    const leaf = sha256(0, 0, 0, 0, entry.length, sha256(2, salt, entry));
-    const write = bytes(this.key, randomBytes(16), u64(0), u64(1), leaf, u64(0), u64(2 ** 53));
-    return bytes(
-      1,
-      u32(1),
-      write,
-      signed ? this.sign("wedgechain/write/1", write) : Buffer.alloc(64),
-      u32(1),
-      0,
-      0,
-      salt,
-      entry.length,
-      entry,
-    );
+  /** The message for a write of one short operation, as the first of a new session. With a `term`, it can abort. */
+  write(operation, { signed = true, term } = {}) {
+    const { encoded, leaf } = encodeOperation(operation);
+    const [count, attempt] = term ? [2n ** 63n + 1n, bytes(u32(term), 0)] : [1, ""];
+    const write = bytes(this.key, randomBytes(16), u64(0), u64(count), leaf, u64(0), u64(2 ** 53), attempt);
+    const signature = signed ? this.sign(`wedgechain/write/${term ? 2 : 1}`, write) : Buffer.alloc(64);
+    return bytes(1, u32(1), write, signature, u32(1), encoded);
+  }
+
+  add(entry, options) {
+    return this.write({ type: "add", value: entry }, options);
   }
 }
 
-/** The message for a get of a short key in term 1. */
-export const get = (id, key) => bytes(2, u32(id), u32(1), Buffer.alloc(40), 0, key.length, key, 0, 0);
+/** A request in term 1, with no floor. */
+export const request = (query) => bytes(u32(1), Buffer.alloc(40), query);
 
-const REFUSALS = ["invalid", "too large", "read-only", "not serving", "busy", "backlog", "storage"];
+/** The message for a get of a short key in term 1. */
+export const get = (id, key) => bytes(2, u32(id), request(bytes(0, short(key))), 0, 0);
+
+const REFUSALS = [
+  "invalid",
+  "too large",
+  "read-only",
+  "not serving",
+  "busy",
+  "backlog",
+  "storage",
+  "unknown floor",
+  "unpinned",
+  "out of range",
+  "out of sequence",
+  "forbidden",
+  "costly",
+];
 /** The refusal in an edge's reply to a read or a write, if it is one. */
 export const refusalIn = (reply) => (reply[5] === 0 ? REFUSALS[reply[6]] : undefined);

@@ -11,6 +11,9 @@ export { command, freePort, until } from "../../scripts/stack/server.mjs";
 /** Short deadlines, so that a suspension takes seconds. */
 export const QUICK = ["--summons-ms", "1500", "--merge-ms", "3000"];
 
+/** No handover to raise the rules comes in the middle of the test. */
+export const RULES_2 = ["--rules", "2"];
+
 const cleanups = new WeakMap();
 
 /** Runs when the test ends, last first. */
@@ -51,6 +54,8 @@ export async function startStack(t, { standby, ...options } = {}) {
     for (const relay of [...relays, stack.relays.clients]) Object.assign(relay, { bitsPerSecond, rttMs });
   };
   stack.goOffline = (cut) => [...relays, stack.relays.clients].forEach((relay) => (relay.cut = cut));
+  /** Gives `{ id, token }` for a user, with the flags of `token create`. */
+  stack.tokenFor = (subject, ...grants) => stack.operate("token", "create", "main", "--subject", subject, ...grants);
   stack.connect = async (extra) => {
     const db = await connect({ ...stack.connection, ...extra });
     defer(t, () => db.close().catch(() => {}));
