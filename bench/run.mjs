@@ -4,6 +4,7 @@ import { cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { chromium, etcd } from "../scripts/setup/programs.mjs";
 import { output } from "../scripts/setup/shell.mjs";
+import { conditions } from "./experiments/conditions.mjs";
 import { cloud, size } from "./experiments/costs.mjs";
 import { latency } from "./experiments/latency.mjs";
 import { batches, clients, distances, progress } from "./experiments/paper.mjs";
@@ -12,7 +13,7 @@ import { reads, verdicts } from "./experiments/stress.mjs";
 import { sum } from "./figures.mjs";
 import { markdown, publish, save } from "./report.mjs";
 
-const EXPERIMENTS = { reads, latency, peers, cloud, batches, clients, progress, distances, verdicts, size };
+const EXPERIMENTS = { reads, latency, conditions, peers, cloud, batches, clients, progress, distances, verdicts, size };
 
 const USAGE = `Usage: npm run bench -- [options] [EXPERIMENT...]
 
@@ -70,7 +71,7 @@ async function bench(wholeScope, chosen, options) {
     table: (name, columns, rows) => console.log(`${markdown((results.tables[name] = { columns, rows }))}\n`),
     plot: (name, x, y, points) => (results.plots[name] = { x, y, points }),
     target: (place, measure, measured, must, goal) =>
-      (targets[place] = [measure, measured, judged(must), judged(goal)]),
+      (targets[place] = [measure, measured, judged(must), goal ? judged(goal) : ""]),
   };
   console.log(
     "Latencies are medians, with the 99th percentile in brackets. The paper's figures are from other hardware.\n",

@@ -30,10 +30,10 @@ const systemOf = (name, stack, place, defaults) => ({
 });
 
 /** Clients reach the edge directly, unless it is `movable`. */
-export async function wedgeChain(scope, { movable = false, lie } = {}) {
+export async function wedgeChain(scope, { movable = false, ...options } = {}) {
   let toEdge;
   const edgeAddress = movable ? async (port) => (toEdge = await relayTo(scope, port)).url : undefined;
-  const stack = await startStack(scope, { edgeAddress, lie });
+  const stack = await startStack(scope, { edgeAddress, ...options });
   return systemOf("WedgeChain", stack, (cloudMs, edgeMs = 0) => {
     [stack.relays.clients.rttMs, stack.relays.edges.rttMs] = [cloudMs, cloudMs - edgeMs];
     if (toEdge) toEdge.rttMs = edgeMs;

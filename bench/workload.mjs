@@ -102,6 +102,21 @@ export class Workload {
     return seen;
   }
 
+  /** Plain and conditional puts in turn. Each follows a get of its key, which is not timed. */
+  async singlePuts({ seconds, keys = KEYS }) {
+    const seen = { plain: [], conditional: [] };
+    for (const untilMs = performance.now() + 1000 * seconds; performance.now() < untilMs;) {
+      for (const [kind, samples] of Object.entries(seen)) {
+        const [{ key, value }] = puts(random(keys), 1, keys, 100);
+        const { version } = await this.store.get(key);
+        const from = performance.now();
+        await this.store.put(key, value, kind === "plain" ? {} : { ifVersion: version });
+        samples.push(performance.now() - from);
+      }
+    }
+    return seen;
+  }
+
   /** The first get of each of `count` readers that have only just connected. */
   async firstGets({ count, keys = KEYS, cloudAway, between }) {
     const seen = { operations: 0, get: [], verify: [], proofBytes: [] };
