@@ -178,7 +178,7 @@ export const scenarios = {
     const db = await connect();
     await db.put("first", "v", { ifVersion: null });
     // Without the cloud, no merge drops them.
-    await rig("cutEdgeFromCloud", true);
+    await rig("cutCloud", true);
     await db.batch(range(1100).map((at) => ({ type: "delete", key: `gone/${at}` })));
     let behind;
     const scanning = async (tx) => {
@@ -187,7 +187,7 @@ export const scenarios = {
       behind = sleep(0).then(() => db.put("behind", "it"));
     };
     await fails(db.transaction(scanning, { maxStalenessMs: Infinity }), "TOO_LARGE");
-    await rig("cutEdgeFromCloud", false);
+    await rig("cutCloud", false);
     await (await behind).certified();
     equal(texts(await db.getMany(["mine", "behind"])), [undefined, "it"]);
   },

@@ -4,6 +4,7 @@ use crate::conditional::*;
 use crate::model::*;
 use crate::receipts::{read_claim, receipt, write_claim};
 use crate::{PATH, SIGNATURE, rejects};
+use wedge_protocol::answer::{BlockRead, Content};
 use wedge_protocol::block::Contents;
 use wedge_protocol::certificate::{Role, Token, TokenSecret};
 use wedge_protocol::codec::{Bytes, decode, encode};
@@ -84,6 +85,22 @@ fn no_whole_block_goes_to_a_user_who_may_not_read_everything() {
     assert_eq!([0, 1, 2].map(|from| may_ask("a", changes(from))), [false, false, true]);
     assert!(may_ask("", changes(0)) && may_ask("", Query::Blocks { from: 0, limit: 1 }));
     assert!(!may_ask("a", Query::Blocks { from: 2, limit: 1 }));
+}
+
+#[test]
+fn a_reader_of_a_whole_block_finds_a_write_outside_its_grants() {
+    for (key, is_sound) in [("a", true), ("b", false)] {
+        let mut model = Model::raced();
+        let role = Role::Scoped(grants(&[], &["a"]).into());
+        let write = as_user(&mut model, role, vec![put(key, "v")]);
+        model.seal(vec![write]);
+        let query = Query::Blocks { from: model.blocks.len() as u64 - 1, limit: 1 };
+        let (answer, verifier) = (model.answer(&query), &mut model.verifier());
+        let proved = answer.verify(verifier, &model.term, &model.request(query)).unwrap();
+        let Content::Log(blocks) = proved.content else { panic!("not the log") };
+        let BlockRead::Whole(block) = &blocks[0] else { panic!("not whole") };
+        assert_eq!(block.audit(verifier, &model.term).is_ok(), is_sound);
+    }
 }
 
 #[test]

@@ -16,6 +16,14 @@ use wedge_sim::disk::MemoryDisk;
 
 const HEAD_BYTES: usize = 200;
 
+fn format_1_record() -> Vec<u8> {
+    let mut bytes = seed(4, &record::Record::default());
+    bytes.truncate(
+        bytes.len() - encode(&(record::Certify::default(), record::Raising::default())).len(),
+    );
+    bytes
+}
+
 pub fn seeds() -> Vec<Vec<u8>> {
     let (mut log, block, disk) = (MAGIC.to_vec(), &MODEL.blocks[0], MemoryDisk::default());
     for (commit, block) in (0..).zip(&MODEL.blocks) {
@@ -39,6 +47,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seed(2, &(1u16, 0u16, [0u8; 32], Some(MODEL.term.signed()), 1u8, 0u32, [0u8; 68])),
         seed(3, &stored),
         seed(4, &record::Record::default()),
+        format_1_record(),
     ]
 }
 
@@ -109,7 +118,11 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
             client.poll();
         }
         _ => {
-            _ = (canonical::<record::Record>(&bytes), canonical::<record::Docket>(&bytes));
+            // A record of format 1 ends early, and is stored again with the fields that it lacks.
+            if let Ok(record) = decode::<record::Record>(&bytes) {
+                assert!(encode(&record).starts_with(&bytes));
+            }
+            _ = canonical::<record::Docket>(&bytes);
             _ = (canonical::<record::Entry>(&bytes), canonical::<Order>(&bytes));
             _ = (decode::<Vec<Edit>>(&bytes), canonical::<Cursor>(&bytes));
         }
