@@ -1,7 +1,9 @@
 //! What the edge, the cloud and the client read back from storage.
 
 use crate::{MODEL, canonical, seed};
-use wedge_cloud::{orders::Order, record};
+use borsh::{BorshDeserialize, BorshSerialize};
+use wedge_cloud::orders::Order;
+use wedge_cloud::record::{self, Certify, Raising};
 use wedge_edge::storage::record::{MAGIC, Record, Scan};
 use wedge_edge::storage::run::Run;
 use wedge_edge::storage::{self, Disk};
@@ -16,12 +18,17 @@ use wedge_sim::disk::MemoryDisk;
 
 const HEAD_BYTES: usize = 200;
 
-fn format_1_record() -> Vec<u8> {
-    let mut bytes = seed(4, &record::Record::default());
-    bytes.truncate(
-        bytes.len() - encode(&(record::Certify::default(), record::Raising::default())).len(),
-    );
-    bytes
+/// What format 1 has stored ends early. It has no other encoding than with the fields that it lacks.
+fn may_end_early<T: BorshSerialize + BorshDeserialize>(bytes: &[u8]) {
+    if let Ok(value) = decode::<T>(bytes) {
+        assert!(encode(&value).starts_with(bytes));
+    }
+}
+
+/// As format 1 has it, without the encoding of the `added` fields.
+fn shortened(mut seed: Vec<u8>, added: &impl BorshSerialize) -> Vec<u8> {
+    seed.truncate(seed.len() - encode(added).len());
+    seed
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -47,7 +54,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seed(2, &(1u16, 0u16, [0u8; 32], Some(MODEL.term.signed()), 1u8, 0u32, [0u8; 68])),
         seed(3, &stored),
         seed(4, &record::Record::default()),
-        format_1_record(),
+        shortened(seed(4, &record::Record::default()), &(Certify::default(), Raising::default())),
+        seed(4, &(&block.header, [0u8; 32], 0u32)),
     ]
 }
 
@@ -118,12 +126,9 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
             client.poll();
         }
         _ => {
-            // A record of format 1 ends early, and is stored again with the fields that it lacks.
-            if let Ok(record) = decode::<record::Record>(&bytes) {
-                assert!(encode(&record).starts_with(&bytes));
-            }
-            _ = canonical::<record::Docket>(&bytes);
-            _ = (canonical::<record::Entry>(&bytes), canonical::<Order>(&bytes));
+            may_end_early::<record::Record>(&bytes);
+            may_end_early::<record::Entry>(&bytes);
+            _ = (canonical::<record::Docket>(&bytes), canonical::<Order>(&bytes));
             _ = (decode::<Vec<Edit>>(&bytes), canonical::<Cursor>(&bytes));
         }
     }
