@@ -14,12 +14,14 @@ const MAX_WAITING: usize = 100_000;
 /// The cloud allows a link 50 requests a second in all, after a burst.
 const EVERY_MS: u64 = 50;
 const BURST_MS: u64 = 100 * EVERY_MS;
+/// The link's end, and three dials. On a slow device, one may time out behind the edge's traffic.
+const MAX_FAILURES: usize = 4;
 
 /// [`ask`](Self::ask) for each block, [`poll`](Self::poll) after each step, and bring it the cloud's
 /// verified answer.
 ///
 /// One request is out at a time, for as many blocks as it can take. A call fails once the cloud has
-/// been away for the client's patience.
+/// been away for the client's patience, and dialling it keeps failing.
 pub struct Stamps {
     patience_ms: u64,
     waiting: Vec<Waiting>,
@@ -57,7 +59,8 @@ impl Stamps {
             return;
         }
         if !cloud.is_up() {
-            let due_ms = now_ms.checked_sub(self.patience_ms);
+            let is_away = cloud.has_failed_times(MAX_FAILURES);
+            let due_ms = now_ms.checked_sub(self.patience_ms).filter(|_| is_away);
             let error = Error::new(
                 Code::Unavailable,
                 "only the cloud knows when a block was certified, and it is away",
@@ -67,11 +70,13 @@ impl Stamps {
         if !cloud.is_current() {
             return self.fail(&|_| true, &Error::server_too_old("cloud", "origin()"), out);
         }
+        for waiting in &mut self.waiting {
+            waiting.since_ms = now_ms;
+        }
         if !self.asked.is_empty() || self.spent_until_ms > now_ms + BURST_MS {
             return;
         }
-        for waiting in &mut self.waiting {
-            waiting.since_ms = now_ms;
+        for waiting in &self.waiting {
             if self.asked.len() < Stamp::MAX_BLOCKS && !self.asked.contains(&waiting.block) {
                 self.asked.push(waiting.block);
             }
@@ -106,5 +111,27 @@ impl Stamps {
             }
             !fails(waiting)
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::fixture::{bring_up, entropy, events, links};
+
+    #[test]
+    fn a_call_outlasts_dials_that_time_out_but_not_for_ever() {
+        let (mut cloud, out) = (links().cloud, &mut Outputs::default());
+        let mut stamps = Stamps::new(5000);
+        bring_up(&mut cloud);
+        stamps.ask(1, 0, 0, out);
+        for now_ms in [10_000, 20_000, 30_000, 40_000] {
+            assert!(!stamps.is_empty());
+            cloud.close(now_ms, &mut entropy(), out);
+            cloud.dial(now_ms, &mut entropy(), out);
+            stamps.poll(&cloud, now_ms, out);
+        }
+        let is_failed = |event: &Event| matches!(event, Event::Failed { call: 1, .. });
+        assert!(events(out).iter().any(is_failed));
     }
 }
