@@ -9,7 +9,9 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use wedge_protocol::block::{Contents, Header, Placed, writes_tree};
+use wedge_protocol::change_index::versions;
 use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::{Scope, Signed};
 use wedge_protocol::term::{Loss, Rules};
 use wedge_protocol::verdict::Evidence;
@@ -28,8 +30,15 @@ pub struct Submitted {
 /// A block that has passed. Only the audit makes one, and an audited partition certifies no other.
 pub struct Audited {
     page: Arc<AuditedPage>,
+    effects: Effects,
+}
+
+/// What the cloud keeps of a block that it certifies.
+pub struct Effects {
+    /// For the change index.
+    pub versions: Arc<Vec<Leaf>>,
     /// Of each session that wrote in it.
-    last_writes: Vec<Placed>,
+    pub last_writes: Vec<Placed>,
 }
 
 impl Audited {
@@ -37,8 +46,8 @@ impl Audited {
         &self.page
     }
 
-    pub fn into_last_writes(self) -> Vec<Placed> {
-        self.last_writes
+    pub fn into_effects(self) -> Effects {
+        self.effects
     }
 }
 
@@ -159,7 +168,11 @@ impl AuditJob {
                 });
             }
         }
+        let effects = Effects {
+            versions: Arc::new(versions(header.body.block, &writes, audit.page.leaves())),
+            last_writes: last_writes.into_values().collect(),
+        };
         let page = Arc::new(AuditedPage { header: header.body, leaves: audit.page.into_leaves() });
-        Ok(Finding::Passed(Audited { page, last_writes: last_writes.into_values().collect() }))
+        Ok(Finding::Passed(Audited { page, effects }))
     }
 }

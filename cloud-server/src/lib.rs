@@ -6,6 +6,7 @@
 
 pub mod access;
 mod audit;
+pub mod chunks;
 pub mod commands;
 pub mod database;
 mod date;
@@ -19,6 +20,7 @@ pub mod orders;
 mod outcomes;
 mod proofs;
 pub mod record;
+pub mod runs;
 pub mod state;
 pub mod store;
 mod supervisor;

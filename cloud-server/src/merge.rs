@@ -59,7 +59,7 @@ impl Merge {
         };
         let Some(mut leaves) = leaves else { return Ok(MergeOutcome::WrongContents) };
         keep_latest(&mut leaves);
-        let older = self.inputs.iter().map(|input| input.source(store));
+        let older = self.inputs.iter().map(|input| input.chunks().source(store));
         let sources = std::iter::once(source_of(leaves)).chain(older).collect();
         merged.level = StoredLevel::merge(store, self.plan.blocks, self.build, sources)?.level;
         Ok(MergeOutcome::Merged(Box::new(merged)))

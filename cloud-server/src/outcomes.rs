@@ -85,7 +85,8 @@ fn prove_level(
     selections: &Selections,
     proof: &mut Proof,
 ) -> Result<()> {
-    let (_, pages) = level::merge(stored.level.blocks, vec![stored.source(store)], |_| Ok(()))?;
+    let (_, pages) =
+        level::merge(stored.level.blocks, vec![stored.chunks().source(store)], |_| Ok(()))?;
     let directory = Directory::new(pages);
     for selection in selections.iter() {
         let mut out = Vec::new();

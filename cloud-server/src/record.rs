@@ -1,6 +1,7 @@
 //! A partition's state, as it is stored with every checkpoint.
 
 use crate::database::{Database, blob};
+use crate::runs::StoredRun;
 use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::io::Read;
@@ -44,6 +45,9 @@ pub struct Record {
     pub certify: Certify,
     #[borsh(deserialize_with = "read_if_present")]
     pub raising: Raising,
+    /// Those of the change index that are not held in memory, oldest first.
+    #[borsh(deserialize_with = "read_if_present")]
+    pub runs: Vec<StoredRun>,
 }
 
 /// For a field that a record of format 1 ends before.
@@ -78,6 +82,14 @@ pub enum Certify {
 }
 
 impl Certify {
+    /// The first block that is audited before it is certified. The change index is complete from it.
+    pub fn audited_from(self) -> Option<u64> {
+        match self {
+            Self::Audit { from_block } => Some(from_block),
+            Self::DigestForNow | Self::Digest => None,
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::DigestForNow => "digest, until its edges are upgraded",

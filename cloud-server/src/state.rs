@@ -60,7 +60,7 @@ impl Reading<'_> {
         let cached = chunks.iter().rposition(|it| it.0 == id).and_then(|at| chunks.remove(at));
         let leaves = match cached {
             Some((_, leaves)) => leaves,
-            None => Arc::new(level.chunk(self.store, number)?),
+            None => Arc::new(level.chunks().get(self.store, number)?),
         };
         chunks.push_back((id, leaves.clone()));
         if chunks.len() > CACHED_CHUNKS {
@@ -85,7 +85,7 @@ impl Reading<'_> {
 
     /// The chunk that would hold `key`.
     fn chunk_of(&self, level: StoredLevel, key: &Bytes) -> Result<u64> {
-        let (mut low, mut high) = (0, level.chunks());
+        let (mut low, mut high) = (0, level.chunks().count());
         while high - low > 1 {
             let middle = low.midpoint(high);
             if self.first_key(level, middle)? <= *key {
@@ -118,12 +118,12 @@ impl Index for Reading<'_> {
                 None => self.chunk_of(level, &range.from)?,
             };
             let mut leaves = Vec::new();
-            while leaves.is_empty() && number < level.chunks() {
+            while leaves.is_empty() && number < level.chunks().count() {
                 let chunk = self.chunk(level, number)?;
                 leaves = within(&chunk, range).to_vec();
                 let last = chunk.last().map(|leaf| &leaf.key);
                 let is_past = range.until.as_ref().is_some_and(|until| last >= Some(until));
-                number = if is_past { level.chunks() } else { number + 1 };
+                number = if is_past { level.chunks().count() } else { number + 1 };
             }
             next = Some(number);
             Ok(leaves)

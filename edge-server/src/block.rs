@@ -1,8 +1,11 @@
 //! A block as the edge holds it in memory: everything but the values.
 
+use std::sync::Arc;
 use wedge_protocol::block::{Header, Placed, Tip, writes_tree};
+use wedge_protocol::condition::within;
 use wedge_protocol::list_tree::Tree;
 use wedge_protocol::promise::Promise;
+use wedge_protocol::request::KeyRange;
 use wedge_protocol::search_tree::Page;
 use wedge_protocol::signing::{Identity, Signed};
 use wedge_protocol::term::TermNumber;
@@ -44,9 +47,19 @@ impl Block {
         Promise::prove(self.placed(index), &self.page, &self.outlines[index].operations)
     }
 
+    /// Whether it has put or deleted a key of `range`.
+    pub fn changes(&self, range: &KeyRange) -> bool {
+        !within(self.page.leaves(), range).is_empty()
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.outlines.iter().map(memory_bytes).sum()
     }
+}
+
+/// Among blocks that are in order.
+pub fn find_block(blocks: &[Arc<Block>], number: u64) -> Option<&Arc<Block>> {
+    blocks.binary_search_by_key(&number, |it| it.header.body.block).ok().map(|at| &blocks[at])
 }
 
 /// What a scoped certificate adds to an envelope.

@@ -2,6 +2,9 @@ use clap::Parser;
 use std::process::ExitCode;
 use wedge_edge::commands::Cli;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     Cli::parse().run()
 }

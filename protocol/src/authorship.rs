@@ -16,10 +16,16 @@ pub struct Authorship {
 }
 
 impl Authorship {
-    /// From a verified answer that has `change` alone, as a block's changes to one key.
+    /// From a verified answer that has `change` alone: a block's changes to one key, or an author.
     pub fn in_answer(answer: &Answer, change: &Change) -> Option<Self> {
-        let Proof::Log(proof) = &answer.proof else { return None };
-        let Part::Changes(_, support) = proof.parts.first()? else { return None };
+        let support = match &answer.proof {
+            Proof::Author(proof) => &proof.versions.support,
+            Proof::Log(proof) => match proof.parts.first()? {
+                Part::Changes(_, support) => support,
+                Part::Whole(_) | Part::Lost => return None,
+            },
+            _ => return None,
+        };
         let origin = support.origins.first()?.clone();
         let placed = Placed {
             header: answer.headers.first()?.clone(),

@@ -97,6 +97,17 @@ impl Stamp {
     }
 }
 
+/// The cloud's word on how many blocks it had certified at a time, or by now if that is sooner.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Moment {
+    pub signer: CloudKeyId,
+    pub nonce: Nonce,
+    pub time_ms: u64,
+    /// `None` if that depends on blocks that have no time.
+    pub size: Option<u64>,
+}
+cloud_statement!(Moment, "wedgechain/moment/1");
+
 /// The cloud's answer to a client's nonce.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Time {

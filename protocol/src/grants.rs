@@ -89,16 +89,28 @@ impl Grants {
 
     /// Whether an honest answer holds only values that this user may read.
     pub fn may_ask(&self, query: &Query, term: &Term) -> bool {
+        // The changes of a block that failed its audit are answered with the whole block.
+        let are_valid = |from: u64, limit: u16| {
+            let blocks = from..from.saturating_add(limit.into());
+            term.void.iter().all(|it| !blocks.contains(&it.block))
+        };
         match query {
             _ if self.may_read_everything() => true,
-            Query::Get { key } => self.may_read(key),
-            Query::GetMany { keys, .. } => keys.iter().all(|key| self.may_read(key)),
-            Query::Scan { range, .. } => self.may_read_range(range),
+            Query::Get { key } | Query::History { key, .. } | Query::Author { key, .. } => {
+                self.may_read(key)
+            }
+            Query::GetMany { keys, .. } | Query::GetAt { keys, .. } => {
+                keys.iter().all(|key| self.may_read(key))
+            }
+            Query::Scan { range, .. }
+            | Query::ScanBack { range, .. }
+            | Query::ScanAt { range, .. } => self.may_read_range(range),
             Query::Blocks { .. } => false,
             Query::Changes { from, limit, range } => {
-                // The changes of a block that failed its audit are answered with the whole block.
-                let blocks = *from..from.saturating_add((*limit).into());
-                self.may_read_range(range) && term.void.iter().all(|it| !blocks.contains(&it.block))
+                self.may_read_range(range) && are_valid(*from, *limit)
+            }
+            Query::Watch { from, range, .. } => {
+                self.may_read_range(range) && are_valid(*from, Query::WATCH_BLOCKS)
             }
         }
     }

@@ -159,15 +159,24 @@ impl<'a, E> Latest<'a, E> {
 
     /// Takes the smallest key from every source that has it, and returns the newest source's leaf.
     pub fn next_leaf(&mut self) -> Result<Option<Leaf>, E> {
-        let cursors = &mut self.cursors;
-        let heads = cursors.iter().enumerate().filter_map(|(at, it)| Some((it.key()?, at)));
-        let Some((_, newest)) = heads.min() else { return Ok(None) };
-        let leaf = cursors[newest].take()?;
-        for older in &mut cursors[newest + 1..] {
+        let Some(newest) = self.first() else { return Ok(None) };
+        let leaf = self.cursors[newest].take()?;
+        for older in &mut self.cursors[newest + 1..] {
             if older.key() == leaf.as_ref().map(|leaf| &leaf.key) {
                 older.take()?;
             }
         }
         Ok(leaf)
+    }
+
+    /// Like [`next_leaf`](Self::next_leaf), but it leaves the key's older leaves to come next.
+    pub fn next_version(&mut self) -> Result<Option<Leaf>, E> {
+        self.first().map_or(Ok(None), |newest| self.cursors[newest].take())
+    }
+
+    /// The newest of the sources that have the smallest key.
+    fn first(&self) -> Option<usize> {
+        let heads = self.cursors.iter().enumerate().filter_map(|(at, it)| Some((it.key()?, at)));
+        heads.min().map(|(_, at)| at)
     }
 }

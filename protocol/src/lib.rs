@@ -7,6 +7,7 @@ pub mod answer;
 pub mod authorship;
 pub mod block;
 pub mod certificate;
+pub mod change_index;
 pub mod checkpoint;
 pub mod codec;
 pub mod condition;

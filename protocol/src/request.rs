@@ -2,7 +2,7 @@
 
 use crate::block::Tip;
 use crate::codec::{Bytes, at_most, decode};
-use crate::search_tree::Selection;
+use crate::search_tree::{Position, Selection};
 use crate::term::{MAX_KEY_BYTES, TermNumber};
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -42,6 +42,44 @@ pub enum Query {
         keys: Vec<Bytes>,
         pinned: bool,
     },
+    /// Link version 2, as are all below: the last part of `range`.
+    ScanBack {
+        range: KeyRange,
+        limit: u16,
+        pinned: bool,
+    },
+    /// The first of `keys`, which must rise, as they were after `size` certified blocks.
+    GetAt {
+        #[borsh(deserialize_with = "at_most::<{ Query::MAX_LIMIT as usize }, _, _>")]
+        keys: Vec<Bytes>,
+        size: u64,
+    },
+    /// The first or the last part of `range`, as it was after `size` certified blocks.
+    ScanAt {
+        range: KeyRange,
+        limit: u16,
+        reverse: bool,
+        size: u64,
+    },
+    /// The newest versions of `key` before a position, in a certified log of at least `size` blocks.
+    History {
+        key: Bytes,
+        limit: u16,
+        before: Position,
+        size: u64,
+    },
+    /// The version of `key` at a certified position, with the write that made it.
+    Author {
+        key: Bytes,
+        position: Position,
+    },
+    /// As [`Self::Changes`], but the answer may leap over certified blocks by the change index. With
+    /// `anchored`, it then proves the block before `from`.
+    Watch {
+        from: u64,
+        range: KeyRange,
+        anchored: bool,
+    },
 }
 
 impl Query {
@@ -49,17 +87,22 @@ impl Query {
     pub const MAX_LIMIT: u16 = 1024;
     /// Of all the keys of a [`Self::GetMany`].
     pub const MAX_KEYS_BYTES: usize = 32 << 10;
+    /// The most blocks that a [`Self::Watch`] is answered one by one.
+    pub const WATCH_BLOCKS: u16 = 256;
 
     /// Whether an honest edge can answer it.
     pub fn is_valid(&self) -> bool {
         let counts = |limit: &u16| (1..=Self::MAX_LIMIT).contains(limit);
         match self {
-            Self::Get { key } => key.len() <= MAX_KEY_BYTES,
+            Self::Get { key } | Self::Author { key, .. } => key.len() <= MAX_KEY_BYTES,
+            Self::History { key, limit, .. } => counts(limit) && key.len() <= MAX_KEY_BYTES,
+            Self::Watch { range, .. } => range.is_valid(),
             Self::Blocks { limit, .. } => counts(limit),
-            Self::Scan { range, limit, .. } | Self::Changes { range, limit, .. } => {
-                counts(limit) && range.is_valid()
-            }
-            Self::GetMany { keys, .. } => {
+            Self::Scan { range, limit, .. }
+            | Self::ScanBack { range, limit, .. }
+            | Self::ScanAt { range, limit, .. }
+            | Self::Changes { range, limit, .. } => counts(limit) && range.is_valid(),
+            Self::GetMany { keys, .. } | Self::GetAt { keys, .. } => {
                 !keys.is_empty()
                     && keys.is_sorted_by(|a, b| a < b)
                     && keys.iter().all(|key| key.len() <= MAX_KEY_BYTES)
@@ -70,15 +113,46 @@ impl Query {
 
     /// Whether it is answered from the log exactly as it was at the floor.
     pub fn is_pinned(&self) -> bool {
-        matches!(self, Self::Scan { pinned: true, .. } | Self::GetMany { pinned: true, .. })
+        match self {
+            Self::Scan { pinned, .. }
+            | Self::ScanBack { pinned, .. }
+            | Self::GetMany { pinned, .. } => *pinned,
+            _ => false,
+        }
+    }
+
+    /// Whether a peer of link version 1 would take it for malformed.
+    pub fn needs_link_2(&self) -> bool {
+        !matches!(
+            self,
+            Self::Get { .. } | Self::Scan { .. } | Self::Blocks { .. } | Self::Changes { .. }
+        )
     }
 
     /// The first block that a query of the log asks for.
     pub fn first_block(&self) -> Option<u64> {
         match self {
-            Self::Blocks { from, .. } | Self::Changes { from, .. } => Some(*from),
-            Self::Get { .. } | Self::Scan { .. } | Self::GetMany { .. } => None,
+            Self::Blocks { from, .. } | Self::Changes { from, .. } | Self::Watch { from, .. } => {
+                Some(*from)
+            }
+            _ => None,
         }
+    }
+
+    /// For a query that only the change index answers: how many blocks that must cover.
+    pub fn indexed_size(&self) -> Option<u64> {
+        match self {
+            Self::GetAt { size, .. } | Self::ScanAt { size, .. } | Self::History { size, .. } => {
+                Some(*size)
+            }
+            Self::Author { position, .. } => Some(position.block.saturating_add(1)),
+            _ => None,
+        }
+    }
+
+    /// Whether it asks for a state from before the change index is complete.
+    pub fn predates(&self, complete_from: u64) -> bool {
+        matches!(self, Self::GetAt { size, .. } | Self::ScanAt { size, .. } if *size < complete_from)
     }
 }
 
@@ -114,6 +188,15 @@ impl KeyRange {
 
     pub fn selection(&self) -> Selection<'_> {
         Selection::Range(&self.from, self.until.as_deref())
+    }
+
+    /// What a part of a scan covers that leaves the rest at `stop`. In `reverse`, that is its end.
+    pub fn part<'a>(&'a self, stop: Option<&'a [u8]>, reverse: bool) -> Selection<'a> {
+        match stop {
+            None => self.selection(),
+            Some(stop) if reverse => Selection::Range(stop, self.until.as_deref()),
+            Some(stop) => Selection::Range(&self.from, Some(stop)),
+        }
     }
 
     fn is_valid(&self) -> bool {

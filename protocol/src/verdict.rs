@@ -1,6 +1,6 @@
 //! Disputes: what is filed with the cloud, and what the cloud decides.
 
-use crate::answer::{Part, Proof, Reply};
+use crate::answer::{AuthorProof, HistoryProof, LogProof, Part, PastProof, Proof, Reply};
 use crate::block::{Header, Placed};
 use crate::checkpoint::BlockProof;
 use crate::hash::{Digest, Domain, hash};
@@ -95,9 +95,14 @@ impl Evidence {
             Part::Changes(_, support) => support.values.len(),
             Part::Lost => 0,
         };
+        let in_log = |proof: &LogProof| proof.parts.iter().map(in_part).sum::<usize>();
         match &answer.proof {
             Proof::Index(proof) => proof.support.values.len(),
-            Proof::Log(proof) => proof.parts.iter().map(in_part).sum(),
+            Proof::Log(proof) => in_log(proof),
+            Proof::Past(PastProof { versions, .. })
+            | Proof::History(HistoryProof { versions, .. })
+            | Proof::Author(AuthorProof { versions, .. }) => versions.support.values.len(),
+            Proof::Leap(proof) => proof.versions.support.values.len() + in_log(&proof.rest),
         }
     }
 

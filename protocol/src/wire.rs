@@ -6,7 +6,8 @@
 use crate::answer::{Abridged, Hint, Reply};
 use crate::block::{Header, Tip};
 use crate::certificate::{Certificate, TokenSecret};
-use crate::checkpoint::{Auditing, BlockProof, Checkpoint, Level, Nonce, Stamp, Time};
+use crate::change_index::{MAX_RUNS, VersionRun};
+use crate::checkpoint::{Auditing, BlockProof, Checkpoint, Level, Moment, Nonce, Stamp, Time};
 use crate::codec::{Bytes, Span, at_most};
 use crate::condition::{MAX_CONDITIONS, MAX_RANGES};
 use crate::handshake::Denial;
@@ -35,6 +36,9 @@ pub const MAX_INHERITED_BLOCKS: u64 = 4096;
 /// How many requests, and how many writes, a client may have unanswered on one link.
 pub const MAX_IN_FLIGHT: usize = 64;
 
+/// How many merges of the change index are under way at once.
+pub const MAX_COMING_RUNS: usize = 4;
+
 /// Chosen by the sender, and repeated in the reply.
 pub type Id = u32;
 
@@ -47,7 +51,8 @@ pub enum ClientToEdge {
         write: Signed<Write>,
         operations: Vec<Operation>,
     },
-    /// With `wait`, a query of the log is answered once its first block exists.
+    /// With `wait`, a query of the log is answered once its first block exists, and a `Watch` once
+    /// its range has changed.
     Read {
         id: Id,
         request: Request,
@@ -114,6 +119,8 @@ pub enum ClientToCloud {
     Stamp(#[borsh(deserialize_with = "at_most::<{ Stamp::MAX_BLOCKS }, _, _>")] Vec<u64>),
     /// Version 2: a write needs rules 2. The answer is a new term, or `RulesFixed`.
     RaiseRules,
+    /// Version 2: how many blocks were certified at this time.
+    Moment(Nonce, u64),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -140,6 +147,7 @@ pub enum CloudToClient {
     ),
     /// Why the partition does not move to rules 2, and what its operator can do.
     RulesFixed(String),
+    Moment(Signed<Moment>),
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
@@ -175,6 +183,10 @@ pub enum EdgeToCloud {
     FetchLevel(Span, u32),
     /// Version 2, where the cloud audits first: the outlines of a block, after its header.
     Outlines(u64, Vec<Outline>),
+    /// The edge has built the coming run of these blocks, so the change index may name it.
+    Prepared(Span),
+    /// As `FetchLevel`, for a run of the change index.
+    FetchRun(Span, u32),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -195,6 +207,33 @@ pub enum CloudToEdge {
         term: TermNumber,
         from: u64,
     },
+    /// In place of `Checkpoint`, where the cloud audits first.
+    Indexed(Signed<Checkpoint>, IndexUpdate),
+    /// Empty after the run's last chunk.
+    Run(Span, u32, Vec<Leaf>),
+}
+
+/// A checkpoint's [`ChangeIndex`](crate::change_index::ChangeIndex), by how its list of runs differs
+/// from the last one on this link.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct IndexUpdate {
+    pub signer: CloudKeyId,
+    pub complete_from: u64,
+    /// How many of the oldest runs stay. The `added` ones follow them.
+    pub kept: u16,
+    #[borsh(deserialize_with = "at_most::<MAX_RUNS, _, _>")]
+    pub added: Vec<ListedRun>,
+    pub signature: Signature,
+    /// The merges that the cloud has begun. It names each once the edge has prepared it.
+    #[borsh(deserialize_with = "at_most::<MAX_COMING_RUNS, _, _>")]
+    pub coming: Vec<Span>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct ListedRun {
+    pub run: VersionRun,
+    /// It is worth a file. The others are small, and are soon merged.
+    pub is_stored: bool,
 }
 
 /// What the cloud wants of one edge.

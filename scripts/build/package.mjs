@@ -2,7 +2,6 @@
 import { createHash } from "node:crypto";
 import { cpSync, existsSync, mkdirSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { gzipSync } from "node:zlib";
 import { bin } from "../setup/packages.mjs";
 import { root, run } from "../setup/shell.mjs";
 import { TARGET, wasmEnvironment, wasmTargetFolder } from "../setup/wasm.mjs";
@@ -33,7 +32,9 @@ export async function buildPackage() {
       ["--target=web", "--omit-default-module-path", "--remove-name-section", "--out-dir", glue, compiled],
       { env },
     );
-    run(bin("wasm-opt"), ["-Os", "--strip-producers", "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
+    // Code that is inlined into its one caller compresses worse.
+    const passes = ["-Os", "--one-caller-inline-max-function-size=20", "--strip-producers"];
+    run(bin("wasm-opt"), [...passes, "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
   });
   const sources = readdirSync(source, { recursive: true, encoding: "utf8" }).map((name) => join(source, name));
   await unlessCurrent("package", [wasm, ...sources], join(dist, "cjs/types"), () => bundle(wasm));
@@ -57,7 +58,12 @@ async function unlessCurrent(name, inputs, output, step) {
 async function bundle(wasm) {
   const { build } = await import("esbuild");
   const packed = join(glue, "packed.txt");
-  writeFileSync(packed, gzipSync(readFileSync(wasm), { level: 9 }).toString("base64"));
+  await unlessCurrent("packed", [wasm], packed, async () => {
+    // Zopfli writes plain gzip, about 5% smaller than zlib's best.
+    const { gzipAsync } = await import("@gfx/zopfli");
+    const bytes = await gzipAsync(readFileSync(wasm), { numiterations: 10, blocksplittingmax: 0 });
+    writeFileSync(packed, Buffer.from(bytes).toString("base64"));
+  });
   rmSync(dist, { recursive: true, force: true });
   mkdirSync(join(dist, "cjs"), { recursive: true });
   cpSync(wasm, join(dist, "wedgechain.wasm"));

@@ -5,6 +5,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use wedge_protocol::block::Tip;
 use wedge_protocol::codec::Bytes;
 use wedge_protocol::request::KeyRange;
+use wedge_protocol::search_tree::Position;
 use wedge_protocol::term::TermNumber;
 use wedge_protocol::write::Kind;
 
@@ -30,21 +31,37 @@ pub enum Question {
     Get {
         key: Bytes,
     },
-    /// The first of `keys`, which must rise. With `pinned`, from the state of an earlier answer.
+    /// The first of `keys`, which must rise.
     GetMany {
         keys: Vec<Bytes>,
-        pinned: Option<Cursor>,
+        basis: Basis,
     },
     /// Who last wrote `key` in the last block of `certified`.
     Origin {
         key: Bytes,
         certified: Tip,
     },
-    /// One part of a scan. Later parts come from the state of the first.
+    /// Who wrote the certified version of `key` at this position.
+    Author {
+        key: Bytes,
+        position: Position,
+    },
+    /// The first part of a range, or in `reverse` the last.
     Scan {
         range: KeyRange,
         limit: u16,
-        pinned: Option<Cursor>,
+        reverse: bool,
+        basis: Basis,
+        for_receipt: bool,
+    },
+    /// The newest versions of `key` in the first `size` blocks, or in all that are certified. Later
+    /// parts go on `before` the position where the last one stopped.
+    History {
+        key: Bytes,
+        limit: u16,
+        size: Option<u64>,
+        before: Option<Position>,
+        for_receipt: bool,
     },
     Block(u64),
     /// Where a watch starts that is to miss nothing from this call on. The edge is asked for `key`,
@@ -52,20 +69,34 @@ pub enum Question {
     Head {
         key: Bytes,
     },
-    /// The next blocks, whole or as their changes to `range`, once there are any.
+    /// The next blocks, whole or as their changes to `range`. If there are none for `quiet_ms`, the
+    /// edge must prove that.
     Follow {
         from: u64,
         after: Option<Bookmark>,
         range: Option<KeyRange>,
+        quiet_ms: u64,
     },
 }
 
+/// The state that a read is answered from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Basis {
+    Newest,
+    /// That of an earlier answer, while the edge keeps it.
+    Pinned(Cursor),
+    /// The one after this many certified blocks.
+    Past(u64),
+}
+
 impl Question {
-    /// The state that it must be answered from, if an earlier answer has fixed one.
-    pub fn pinned(&self) -> Option<Cursor> {
-        match self {
-            Self::GetMany { pinned, .. } | Self::Scan { pinned, .. } => *pinned,
-            _ => None,
+    pub fn basis(&self) -> Basis {
+        match *self {
+            Self::GetMany { basis, .. } | Self::Scan { basis, .. } => basis,
+            Self::History { size: Some(size), .. } => Basis::Past(size),
+            Self::Origin { certified, .. } => Basis::Past(certified.size),
+            Self::Author { position, .. } => Basis::Past(position.block.saturating_add(1)),
+            _ => Basis::Newest,
         }
     }
 }

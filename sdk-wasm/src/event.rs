@@ -5,26 +5,36 @@ use crate::error::Error;
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 use wedge_protocol::answer::{Change, Entry};
-use wedge_protocol::codec::{Bytes, to_hex};
+use wedge_protocol::codec::{Bytes, decode, encode_into, to_hex};
+use wedge_protocol::fault::Checked;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::request::KeyRange;
+use wedge_protocol::search_tree::Position;
 use wedge_protocol::verdict::Verdict;
 use wedge_protocol::write::{Kind, Operation};
 
 /// Stands for a header that a read relied on, until [`Event::Settled`].
 pub type Ticket = u64;
 
-/// For each result of a read: its version in 32 bytes, and its block in 8, little-endian. A string
-/// and a number for each would slow every scan.
+/// For each result of a read: its version in 32 bytes, then its block in 8, and its write and operation
+/// in 4 each, little-endian. A string and a number for each would slow every scan.
 #[derive(Debug, Default, Serialize)]
 pub struct Marks(pub ByteBuf);
 
 impl Marks {
+    pub const BYTES: usize = 48;
+
     /// `None` for a key that has no value.
     pub fn push(&mut self, change: Option<&Change>) {
-        let (version, block) = change.map(|it| (it.version, it.position.block)).unwrap_or_default();
-        self.0.extend(version.0);
-        self.0.extend(block.to_le_bytes());
+        let none = (Digest::ZERO, Position::start_of(0));
+        let (version, at) = change.map_or(none, |it| (it.version, it.position));
+        encode_into(&(version, at.block, at.write, at.operation), &mut *self.0);
+    }
+
+    /// The version and the position in one result's mark.
+    pub fn read(mark: &[u8]) -> Checked<(Digest, Position)> {
+        let (version, block, write, operation) = decode(mark)?;
+        Ok((version, Position { block, write, operation }))
     }
 }
 
@@ -99,19 +109,32 @@ pub enum Event {
         /// For each key that is answered, in order.
         values: Vec<Option<ByteBuf>>,
         marks: Marks,
-        cursor: ByteBuf,
+        /// The [`Basis`](crate::call::Basis) for further reads of the same state.
+        basis: ByteBuf,
         ticket: Option<Ticket>,
         age_ms: f64,
         proof_bytes: usize,
         material: ByteBuf,
     },
+    /// A part of a scan, or of a history.
     Scanned {
         call: CallId,
         entries: Vec<Item>,
         marks: Marks,
+        /// A key, or for a history a position.
         stop: Option<ByteBuf>,
+        basis: ByteBuf,
+        /// For a watch that goes on from this state.
         cursor: ByteBuf,
         ticket: Option<Ticket>,
+        age_ms: f64,
+        /// What `receipts::of_listing` needs, if it was asked for.
+        material: ByteBuf,
+    },
+    /// How many blocks were certified at the time, unless that is not known.
+    Dated {
+        call: CallId,
+        size: Option<u64>,
     },
     /// `stamp` is for [`Question::Origin`](crate::call::Question::Origin), and for receipts.
     Stamped {
@@ -132,8 +155,13 @@ pub enum Event {
     },
     Blocks {
         call: CallId,
+        /// Of a range's changes, only those that have any.
         blocks: Vec<BlockInfo>,
         cursor: ByteBuf,
+        /// The first block that is still to come.
+        next: u64,
+        /// Once nothing is left that the client or the checkpoint knows of: how old that is.
+        age_ms: Option<f64>,
     },
     Head {
         call: CallId,
@@ -257,6 +285,14 @@ pub struct Item {
     pub author: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subject: Option<String>,
+}
+
+pub fn itemize(changes: Vec<Change>) -> (Vec<Item>, Marks) {
+    let mut marks = Marks::default();
+    for change in &changes {
+        marks.push(Some(change));
+    }
+    (changes.into_iter().map(Item::from).collect(), marks)
 }
 
 pub fn buffer(bytes: Bytes) -> ByteBuf {

@@ -1,17 +1,20 @@
 //! Makes and reads receipts. The app holds the material, so the client's memory stays flat.
 
 use crate::error::{Code, Error};
-use crate::event::{ConditionInfo, Item, VerdictInfo, buffer};
+use crate::event::{ConditionInfo, Item, Marks, VerdictInfo, buffer, itemize};
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::Serialize;
 use serde_bytes::ByteBuf;
 use wedge_protocol::answer::{Answer, Content, Proof};
 use wedge_protocol::block::Placed;
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
-use wedge_protocol::codec::decode;
+use wedge_protocol::codec::{decode, take};
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::list_tree::Tree;
-use wedge_protocol::receipt::{Claim, Issuer, OTHER_CLOUD, Provenance, Receipt, Statement};
+use wedge_protocol::receipt::{
+    Claim, Issuer, Listed, Listing, OTHER_CLOUD, Provenance, ReadPart, ReadState, Receipt,
+    Statement,
+};
 use wedge_protocol::request::{Query, Request};
 use wedge_protocol::search_tree::depth;
 use wedge_protocol::signing::{PublicKey, Scope, Signed};
@@ -62,10 +65,11 @@ pub fn of_write(
 
 type ReadMaterial = (Heading, Signed<Term>, Request, Answer);
 
-/// The material of a get of `key`, which is one of those that `material` answers.
+/// The material of a get of `key`, which is one of those that `material` answers. That of a past
+/// state stays as it is.
 fn for_key(material: &[u8], key: &[u8]) -> Checked<ReadMaterial> {
     let (heading, term, request, answer): ReadMaterial = decode(material)?;
-    if let Query::Get { .. } = request.query {
+    if !matches!(request.query, Query::GetMany { .. }) {
         return Ok((heading, term, request, answer));
     }
     let verifier = &mut Verifier::new(Scope::new(heading.issuer.cloud, &heading.partition)?);
@@ -87,6 +91,23 @@ pub fn of_read(
     let (heading, term, request, answer) = for_key(material, key)?;
     let claim = Claim::Read { term, request, answer, certified: proof.map(decode).transpose()? };
     Ok(heading.over(claim, provenance))
+}
+
+/// From the materials of a scan's or a history's parts, one after another.
+pub fn of_listing(
+    mut materials: &[u8],
+    proof: Option<&[u8]>,
+    provenance: Provenance,
+) -> Checked<Vec<u8>> {
+    let mut parts = Vec::new();
+    loop {
+        let (heading, term, request, answer): ReadMaterial = take(&mut materials)?;
+        parts.push(ReadPart { term, request, answer });
+        if materials.is_empty() {
+            let claim = Claim::Listing { parts, certified: proof.map(decode).transpose()? };
+            return Ok(heading.over(claim, provenance));
+        }
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -131,6 +152,21 @@ pub enum Proven {
         verdict: VerdictInfo,
         operator: String,
         values: usize,
+    },
+    /// A scan has `gte`, and a history `key`. `ts/proven.ts` gives each its own shape.
+    Listing {
+        partition: String,
+        gte: Option<ByteBuf>,
+        lt: Option<ByteBuf>,
+        key: Option<ByteBuf>,
+        has_older: bool,
+        complete_from: u64,
+        entries: Vec<Item>,
+        marks: Marks,
+        log_size: u64,
+        since_ms: u64,
+        time_ms: u64,
+        audited: bool,
     },
 }
 
@@ -185,7 +221,35 @@ pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
         Statement::Conviction { verdict, operator, values } => {
             Proven::Conviction { partition, verdict: (&verdict).into(), operator, values }
         }
+        Statement::Listing(listing) => of_listed(partition, listing),
     })
+}
+
+fn of_listed(partition: String, listing: Listing) -> Proven {
+    let Listing { listed, changes, state: ReadState { log_size, since_ms, time_ms }, audited } =
+        listing;
+    let (entries, marks) = itemize(changes);
+    let (gte, lt, key, has_older, complete_from) = match listed {
+        Listed::Range(range) => (Some(range.from), range.until, None, false, 0),
+        Listed::History { key, has_older, complete_from } => {
+            (None, None, Some(key), has_older, complete_from)
+        }
+    };
+    let [gte, lt, key] = [gte, lt, key].map(|key| key.map(buffer));
+    Proven::Listing {
+        partition,
+        gte,
+        lt,
+        key,
+        has_older,
+        complete_from,
+        entries,
+        marks,
+        log_size,
+        since_ms,
+        time_ms,
+        audited,
+    }
 }
 
 fn explain(fault: Fault, receipt: &Receipt) -> Error {

@@ -1,16 +1,23 @@
 import { refuseIfVersion, withChecks } from "./conditions.js";
 import type { Blocks, Got, Item } from "./engine.js";
 import { invalid } from "./error.js";
-import { SCAN_OPTIONS, toCount, toDuration, toKey, toKeys, toOptions, toRange, toScan } from "./input.js";
+import { History } from "./history.js";
+import { SCAN_OPTIONS, toCount, toDuration, toKey, toKeys, toLimit, toOptions, toRange, toScan } from "./input.js";
+import { listed, scanOf } from "./listings.js";
 import { Mark } from "./lists.js";
+import { Feed } from "./live/feed.js";
+import { LiveQuery } from "./live/query.js";
 import { Origins } from "./origins.js";
 import { listOutbox } from "./outbox.js";
+import { pastSize } from "./past.js";
 import { Block, Change, Read } from "./results.js";
 import type { Session } from "./session.js";
-import { State } from "./state.js";
-import { follow, linked, stream } from "./streams.js";
+import { Snapshot } from "./snapshot.js";
+import { type Purpose, State } from "./state.js";
+import { linked, stream } from "./streams.js";
 import { DEFAULT_ATTEMPTS, Transactions } from "./transaction/transactions.js";
 import type * as api from "./types.js";
+import { type Following, follow } from "./watch.js";
 import { Writer } from "./writer.js";
 
 const RESERVATIONS = [undefined, "best-effort", "mandatory"];
@@ -42,6 +49,10 @@ export class Client implements api.Client {
     return this.status.state === "closed"
       ? undefined
       : (this.#session.engine.checkpoint() as api.Checkpoint | undefined);
+  }
+
+  get historyFromBlock(): number | undefined {
+    return this.status.state === "closed" ? undefined : this.#session.engine.historyFrom();
   }
 
   put(key: api.Bytes, value: api.Bytes, options?: api.WriteOptions): Promise<api.Write> {
@@ -76,7 +87,7 @@ export class Client implements api.Client {
     if (typeof work !== "function") throw invalid("A transaction is a function.");
     if (maxAttempts !== Infinity && !(Number.isSafeInteger(maxAttempts) && maxAttempts >= 1))
       throw invalid("maxAttempts must be a whole number, 1 or more.");
-    return this.#transactions.run({ work, newState: () => this.#newState(windowMs), maxAttempts, signal });
+    return this.#transactions.run({ work, newState: () => this.#newState(windowMs, "attempt"), maxAttempts, signal });
   }
 
   async get(key: api.Bytes, options?: api.ReadOptions): Promise<api.Read> {
@@ -92,7 +103,7 @@ export class Client implements api.Client {
 
   async getMany(keys: readonly api.Bytes[], options?: api.ReadOptions): Promise<api.Read[]> {
     const { signal, windowMs } = this.#startRead(options);
-    return this.#newState(windowMs).getMany(toKeys(keys), signal);
+    return this.#newState(windowMs, "read").getMany(toKeys(keys), signal);
   }
 
   async read(block: number, options?: api.ReadOptions): Promise<api.Block | undefined> {
@@ -106,11 +117,39 @@ export class Client implements api.Client {
     );
   }
 
-  scan(options?: api.ScanOptions): AsyncIterableIterator<api.ScanEntry> {
+  scan(options?: api.ScanOptions): api.Listing<api.ScanEntry> {
+    return listed(() => {
+      const { signal, windowMs } = this.#startRead(options, SCAN_OPTIONS);
+      return [scanOf(this.#newState(windowMs, "read"), toScan(options), this.#session, this.#origins), signal];
+    });
+  }
+
+  async snapshot(options?: api.ReadOptions): Promise<api.Snapshot> {
+    const { signal, windowMs } = this.#startRead(options);
+    const state = this.#newState(windowMs, "snapshot");
+    await state.touch(signal);
+    return new Snapshot(state, this.#session, this.#origins);
+  }
+
+  async at(options: api.AtOptions): Promise<api.Snapshot> {
+    const { signal, windowMs } = this.#startRead(options, ["block", "timeMs"]);
+    const size = await pastSize(this.#session, options ?? {}, this.#newState(windowMs, "read"), signal);
+    return new Snapshot(this.#newState(windowMs, "snapshot", size), this.#session, this.#origins);
+  }
+
+  history(key: api.Bytes, options?: api.HistoryOptions): api.Listing<api.KeyVersion> {
+    return listed(() => {
+      const { signal, windowMs } = this.#startRead(options, ["limit"]);
+      return [new History(this.#session, this.#origins, toKey(key), toLimit(options?.limit), windowMs), signal];
+    });
+  }
+
+  live(options?: api.ScanOptions): AsyncIterableIterator<api.LiveResult> {
     return stream((stop) => {
       const { signal, windowMs } = this.#startRead(options, SCAN_OPTIONS);
-      const { range, limit } = toScan(options ?? {});
-      return this.#newState(windowMs).scan(range, limit, linked(stop, signal)) as AsyncIterable<api.ScanEntry>;
+      const scan = toScan(options);
+      const feed = new Feed(this.#session, this.#origins, scan);
+      return new LiveQuery(feed, scan.reverse, windowMs, linked(stop, signal)).results();
     });
   }
 
@@ -163,8 +202,8 @@ export class Client implements api.Client {
     return this.#writer.write(withChecks([{ ...operation, ifVersion }]), signal);
   }
 
-  #newState(windowMs: number): State {
-    return new State(this.#session, this.#origins, windowMs);
+  #newState(windowMs: number, purpose: Purpose, size?: number): State {
+    return new State(this.#session, this.#origins, windowMs, purpose, size);
   }
 
   /** Throws if the client is closed. */
@@ -186,9 +225,11 @@ export class Client implements api.Client {
     options: api.TailOptions | undefined,
     stop: AbortController,
     known: string[] = [],
-  ): { fromBlock: number | undefined; signal: AbortSignal } {
-    const { signal } = this.#startRead(options, ["fromBlock", ...known]);
-    const fromBlock = options?.fromBlock === undefined ? undefined : toCount(options.fromBlock, "block number");
-    return { fromBlock, signal: linked(stop, signal) };
+  ): Omit<Following, "range"> {
+    const { signal, windowMs } = this.#startRead(options, ["fromBlock", "onCaughtUp", ...known]);
+    const { fromBlock, onCaughtUp } = options ?? {};
+    if (onCaughtUp !== undefined && typeof onCaughtUp !== "function") throw invalid("onCaughtUp must be a function.");
+    if (fromBlock !== undefined) toCount(fromBlock, "block number");
+    return { fromBlock, onCaughtUp, windowMs, signal: linked(stop, signal) };
   }
 }

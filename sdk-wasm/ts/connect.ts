@@ -1,10 +1,10 @@
 // What each entry point exports, given its platform's way to a WebSocket and to the wasm.
 import * as glue from "#glue";
 import { Client } from "./client.js";
-import { mendVersions } from "./engine.js";
 import { WedgeError, describe, invalid, lifted } from "./error.js";
 import { isBytes, toDuration, toOptions } from "./input.js";
 import { abortable } from "./outcome.js";
+import { toProven } from "./proven.js";
 import { Session } from "./session.js";
 import { indexedDbStorage } from "./storage/indexed-db.js";
 import { type Storage, memoryStorage } from "./storage/storage.js";
@@ -128,7 +128,5 @@ export async function verifyReceipt(wasm: WasmLoader, bytes: Uint8Array, cloudKe
   if (!isBytes(bytes) || typeof cloudKey !== "string")
     throw invalid("Pass the receipt as a Uint8Array, and the cloud's key as a string.");
   await loadWasm(wasm);
-  const proven = lifted(() => glue.verifyReceipt(bytes, cloudKey) as api.Proven);
-  if (proven.type === "write") mendVersions(proven.conditions);
-  return proven;
+  return toProven(lifted(() => glue.verifyReceipt(bytes, cloudKey)));
 }

@@ -13,7 +13,7 @@ export interface Got {
   call: number;
   values: (Uint8Array | undefined)[];
   marks: Uint8Array;
-  cursor: Uint8Array;
+  basis: Uint8Array;
   ticket: number | undefined;
   ageMs: number;
   proofBytes: number;
@@ -26,8 +26,11 @@ export interface Scanned {
   entries: Item[];
   marks: Uint8Array;
   stop: Uint8Array | undefined;
+  basis: Uint8Array;
   cursor: Uint8Array;
   ticket: number | undefined;
+  ageMs: number;
+  material: Uint8Array;
 }
 
 export interface Blocks<T = Entry | Item> {
@@ -35,6 +38,8 @@ export interface Blocks<T = Entry | Item> {
   call: number;
   blocks: { block: number; entries: T[]; marks: Uint8Array; ticket: number | undefined }[];
   cursor: Uint8Array;
+  next: number;
+  ageMs: number | undefined;
 }
 
 export interface Stamped {
@@ -66,6 +71,7 @@ export type CallEvent =
   | Blocks
   | Stamped
   | Authored
+  | { type: "dated"; call: number; size: number | undefined }
   | { type: "turn"; call: number }
   | { type: "failed"; call: number; error: Failure }
   | { type: "promised"; call: number; block: number; versions: Uint8Array }

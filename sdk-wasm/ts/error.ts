@@ -23,6 +23,8 @@ export type ErrorCode =
   | "EDGE_SUSPENDED"
   /** The result depends on a block that was declared lost, or that was never certified. */
   | "LOST"
+  /** The partition has no record of so early a state. */
+  | "PRUNED"
   /** The platform lacks something, or a peer or file is newer than this package. */
   | "UNSUPPORTED"
   /** The device's storage has failed, under `close`, `discard` or `signOut`. */

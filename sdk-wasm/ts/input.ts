@@ -1,6 +1,6 @@
 // Checks what callers pass, before any of it reaches the wasm.
 import { WedgeError, invalid } from "./error.js";
-import type { Bytes, RangeOptions, WaitOptions } from "./types.js";
+import type { Bounds, Bytes, RangeOptions, WaitOptions } from "./types.js";
 import { limits } from "./wasm.js";
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
@@ -80,20 +80,35 @@ export interface KeyRange {
   until: Uint8Array | undefined;
 }
 
-export function toRange({ prefix = "", gte = "", lt }: { prefix?: unknown; gte?: unknown; lt?: unknown }): KeyRange {
-  const [start, lower] = [toKey(prefix, "prefix"), toKey(gte, "lower bound")];
-  const ends = [afterPrefix(start), lt === undefined ? undefined : toKey(lt, "upper bound")];
-  return {
-    from: compare(start, lower) > 0 ? start : lower,
-    until: ends.filter((end) => end !== undefined).sort(compare)[0],
-  };
+export function toRange({ prefix = "", gte = "", gt, lt, lte }: { [Name in keyof Bounds]?: unknown }): KeyRange {
+  const start = toKey(prefix, "prefix");
+  const starts = [start, toKey(gte, "lower bound")];
+  const ends = [afterPrefix(start)];
+  if (lt !== undefined) ends.push(toKey(lt, "upper bound"));
+  if (lte !== undefined) ends.push(afterKey(toKey(lte, "upper bound")));
+  if (gt !== undefined) {
+    const key = toKey(gt, "lower bound");
+    const next = afterKey(key);
+    starts.push(next ?? key);
+    if (!next) ends.push(key);
+  }
+  return { from: starts.sort(compare).at(-1)!, until: ends.filter((end) => end !== undefined).sort(compare)[0] };
 }
 
-export const SCAN_OPTIONS = ["prefix", "gte", "lt", "limit"];
+export const SCAN_OPTIONS = ["prefix", "gte", "gt", "lt", "lte", "limit", "reverse"];
 
-export function toScan(options: RangeOptions): { range: KeyRange; limit: number } {
-  const { limit = Infinity } = options;
-  return { range: toRange(options), limit: limit === Infinity ? limit : toCount(limit, "limit") };
+export interface Scan {
+  range: KeyRange;
+  limit: number;
+  reverse: boolean;
+}
+
+export const toLimit = (limit: unknown = Infinity): number => (limit === Infinity ? limit : toCount(limit, "limit"));
+
+export function toScan(options: RangeOptions = {}): Scan {
+  const { reverse = false } = options;
+  if (typeof reverse !== "boolean") throw invalid("reverse must be true or false.");
+  return { range: toRange(options), limit: toLimit(options.limit), reverse };
 }
 
 /** The first key that is past this one, if there is one. */

@@ -2,9 +2,11 @@
 import type { KeyRange } from "./input.js";
 
 const VERSION_BYTES = 32;
-const MARK_BYTES = VERSION_BYTES + 8;
+const MARK_BYTES = VERSION_BYTES + 16;
+/** A basis names a past state by its size, and a pinned one by its term and then its size. */
+const PAST = 2;
 
-function join(parts: readonly ArrayLike<number>[]): Uint8Array {
+export function join(parts: readonly ArrayLike<number>[]): Uint8Array {
   const joined = new Uint8Array(parts.reduce((length, part) => length + part.length, 0));
   let at = 0;
   for (const part of parts) {
@@ -32,6 +34,22 @@ export const encodeContested = (keys: readonly Uint8Array[], ranges: readonly Ke
 export const encodeLive = (entries: readonly { key: Uint8Array; version: string }[]): Uint8Array =>
   list(entries.map(({ key, version }) => join([encodeKey(key), encodeVersion(version)])));
 
+/** The basis of a read from the newest state. */
+export const NEWEST: Uint8Array = /* @__PURE__ */ Uint8Array.of(0);
+export const NOTHING: Uint8Array = /* @__PURE__ */ new Uint8Array();
+
+/** The basis of a read from the state after `size` certified blocks. */
+export const encodePast = (size: number): Uint8Array =>
+  Uint8Array.from({ length: 9 }, (_, at) => (at === 0 ? PAST : (size / 256 ** (at - 1)) % 256));
+
+export const isPast = (basis: Uint8Array): boolean => basis[0] === PAST;
+
+/** For any basis but the newest. */
+export const sizeOf = (basis: Uint8Array): number => numberAt(basis, isPast(basis) ? 1 : 5);
+
+const numberAt = (bytes: Uint8Array, offset: number): number =>
+  bytes.subarray(offset, offset + 8).reduceRight((number, byte) => number * 256 + byte, 0);
+
 export const isVersion = (version: unknown): version is string | null =>
   version === null || (typeof version === "string" && /^[0-9a-f]{64}$/.test(version));
 
@@ -50,7 +68,7 @@ function decodeVersion(bytes: Uint8Array, offset: number): string | null {
 export const versionAt = (versions: Uint8Array, index: number): string | null =>
   decodeVersion(versions, index * VERSION_BYTES);
 
-/** The version and the block of result number `index`, from the marks of a read's event. */
+/** The version and the position of result number `index`, from the marks of a read's event. */
 export class Mark {
   #marks: Uint8Array;
   #offset: number;
@@ -65,7 +83,10 @@ export class Mark {
   }
 
   get block(): number {
-    const bytes = this.#marks.subarray(this.#offset + VERSION_BYTES, this.#offset + MARK_BYTES);
-    return bytes.reduceRight((block, byte) => block * 256 + byte, 0);
+    return numberAt(this.#marks, this.#offset + VERSION_BYTES);
+  }
+
+  get bytes(): Uint8Array {
+    return this.#marks.subarray(this.#offset, this.#offset + MARK_BYTES);
   }
 }

@@ -16,10 +16,11 @@ export class Origins implements Witness {
     this.#session = session;
   }
 
-  async prove(key: Uint8Array, block: number, signal: AbortSignal | undefined): Promise<Provenance> {
+  /** Of the key's last change in the block, or of the one that `mark` names. */
+  async prove(key: Uint8Array, block: number, signal: AbortSignal | undefined, mark?: Uint8Array): Promise<Provenance> {
     const { stamp, timeMs } = await this.#stamp(block, signal);
     const { author, subject, authorship } = await this.#session.ask(
-      (engine, id) => engine.origin(id, key, stamp),
+      (engine, id) => (mark ? engine.author(id, key, mark) : engine.origin(id, key, stamp)),
       (event: Authored) => event,
       signal,
     );

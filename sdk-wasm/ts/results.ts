@@ -24,6 +24,8 @@ export interface Witness {
   tryStamp(block: number, signal: AbortSignal | undefined): Promise<Uint8Array | undefined>;
 }
 
+export type Prover = Pick<Witness, "prove">;
+
 let decoder: TextDecoder | undefined;
 /** A byte-order mark is part of the value. */
 const toText = (bytes: Uint8Array): string => (decoder ??= new TextDecoder("utf-8", { ignoreBOM: true })).decode(bytes);
@@ -79,6 +81,8 @@ export interface Answered {
   got: Got;
   index: number;
   tookMs: number;
+  /** Fetches the material for this key alone, where that cannot be cut from the answer's. */
+  isolate?: ((signal: AbortSignal | undefined) => Promise<Uint8Array>) | undefined;
 }
 
 export class Read extends Valued implements api.Read {
@@ -89,9 +93,10 @@ export class Read extends Valued implements api.Read {
   #key: Uint8Array;
   #mark: Mark;
   #material: Uint8Array;
+  #isolate: Answered["isolate"];
   #witness: Witness;
 
-  constructor({ key, got, index, tookMs }: Answered, certification: Certification, witness: Witness) {
+  constructor({ key, got, index, tookMs, isolate }: Answered, certification: Certification, witness: Witness) {
     super(got.values[index], certification);
     this.#mark = new Mark(got.marks, index);
     this.block = this.value && this.#mark.block;
@@ -100,6 +105,7 @@ export class Read extends Valued implements api.Read {
     this.verifyMs = tookMs;
     this.#key = key;
     this.#material = got.material;
+    this.#isolate = isolate;
     this.#witness = witness;
   }
 
@@ -121,16 +127,17 @@ export class Read extends Valued implements api.Read {
     const proof = await this.certification(options);
     const added =
       this.block === undefined ? undefined : await this.#witness.tryProve(this.#key, this.block, options?.signal);
-    return lifted(() => readReceipt(this.#material, this.#key, proof, added?.stamp, added?.authorship));
+    const material = (await this.#isolate?.(options?.signal)) ?? this.#material;
+    return lifted(() => readReceipt(material, this.#key, proof, added?.stamp, added?.authorship));
   }
 }
 
 export class KeyValue extends Valued {
   readonly key: Uint8Array;
   #mark: Mark;
-  #witness: Witness;
+  #witness: Prover;
 
-  constructor({ key, value }: Item, mark: Mark, certification: Certification, witness: Witness) {
+  constructor({ key, value }: Item, mark: Mark, certification: Certification, witness: Prover) {
     super(value, certification);
     this.key = key;
     this.#mark = mark;
@@ -155,7 +162,7 @@ export class Change extends KeyValue implements api.Change {
   readonly type: "put" | "delete";
   readonly block: number;
 
-  constructor(item: Item, mark: Mark, certification: Certification, witness: Witness) {
+  constructor(item: Item, mark: Mark, certification: Certification, witness: Prover) {
     super(item, mark, certification, witness);
     this.type = item.type;
     this.block = mark.block;
@@ -182,6 +189,16 @@ export class OwnValue implements api.TransactionRead {
 
   json<T = unknown>(): T | undefined {
     return toJson(this.value);
+  }
+}
+
+/** A key that has left a live result. */
+export class Removal extends OwnValue implements api.LiveChange {
+  readonly type = "delete";
+  readonly version = null;
+
+  constructor(key: Uint8Array) {
+    super(key, undefined);
   }
 }
 

@@ -9,7 +9,7 @@ import { Outcome } from "./outcome.js";
 import { type Certification, verdictOf } from "./results.js";
 import type { Entries, Journal } from "./storage/journal.js";
 import type { Leaving, Tabs } from "./storage/tabs.js";
-import type { Status, Verdict, VerdictFacts } from "./types.js";
+import type { Checkpoint, Status, Verdict, VerdictFacts } from "./types.js";
 
 export interface SessionSetup {
   cloudUrls: string[];
@@ -77,6 +77,11 @@ export class Session {
   get engine(): Engine {
     if (this.#engine === undefined) throw closed();
     return this.#engine;
+  }
+
+  /** As far as the client has verified. */
+  get certifiedBlocks(): number {
+    return (this.engine.checkpoint() as Checkpoint | undefined)?.certifiedBlocks ?? 0;
   }
 
   /** Starts a call. It gets events until it is forgotten, or fails. */

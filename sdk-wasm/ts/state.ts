@@ -1,9 +1,9 @@
-// Reads from one state of the partition, which the first answer fixes and the edge keeps for a while.
+// Reads from one state of the partition: a past one, or the one that the first answer fixes.
 import type { Engine } from "#glue";
 import type { Got, Scanned } from "./engine.js";
 import { WedgeError } from "./error.js";
-import { type KeyRange, compare, nameOf } from "./input.js";
-import { Mark, encodeKeys } from "./lists.js";
+import { type KeyRange, type Scan, compare, nameOf } from "./input.js";
+import { Mark, NEWEST, NOTHING, encodeKeys, encodePast, encodeRange, isPast, sizeOf } from "./lists.js";
 import { type Certification, KeyValue, Read, type Witness } from "./results.js";
 import type { Session } from "./session.js";
 import { limits } from "./wasm.js";
@@ -13,14 +13,19 @@ const MIN_PART = 16;
 const KEEP_EVERY_MS = 20_000;
 /** A scan whose app takes no entry for this long is left to lapse. */
 const MAX_IDLE_MS = 600_000;
-/** A cursor is a term's number, and then the size of its log. */
-const CURSOR_SIZE_AT = 4;
+const NO_KEYS: KeyRange = { from: NOTHING, until: NOTHING };
 
-interface Part<Event> {
+export interface Part<Event> {
   event: Event;
   tookMs: number;
   certification: Certification;
 }
+
+/**
+ * Once the edge has let go of a state, a `read` goes on by the change index if the state is certified,
+ * and a `snapshot` waits until it is. An `attempt` of a transaction is better made anew.
+ */
+export type Purpose = "read" | "snapshot" | "attempt";
 
 export class State {
   /** The edge has let go of it, or has been replaced. */
@@ -30,20 +35,28 @@ export class State {
   #session: Session;
   #witness: Witness;
   #windowMs: number;
-  #cursor: Uint8Array | undefined;
+  #purpose: Purpose;
+  #basis: Uint8Array;
   /** The read that is to fix it. */
   #first: Promise<unknown> | undefined;
 
-  constructor(session: Session, witness: Witness, windowMs: number) {
+  /** With `size`, it is the state after that many certified blocks. */
+  constructor(session: Session, witness: Witness, windowMs: number, purpose: Purpose, size?: number) {
     this.#session = session;
     this.#witness = witness;
     this.#windowMs = windowMs;
+    this.#purpose = purpose;
+    this.#basis = size === undefined ? NEWEST : encodePast(size);
   }
 
   /** How many blocks it is made of, once it is fixed. */
   get size(): number | undefined {
-    const cursor = this.#cursor;
-    return cursor && Number(new DataView(cursor.buffer, cursor.byteOffset).getBigUint64(CURSOR_SIZE_AT, true));
+    return this.#basis === NEWEST ? undefined : sizeOf(this.#basis);
+  }
+
+  /** Reads no key, which fixes the state, and has the edge keep it. */
+  touch(signal: AbortSignal | undefined): Promise<Part<Scanned>> {
+    return this.#scanPart({ range: NO_KEYS, limit: 1, reverse: false }, false, signal);
   }
 
   /** One read for each key, in the order given. */
@@ -51,27 +64,23 @@ export class State {
     const missing = [...new Map(keys.map((key) => [nameOf(key), key])).values()].sort(compare);
     const reads = new Map<string, Read>();
     while (missing.length > 0) {
-      const asked = encodeKeys(firstPart(missing));
-      const { event, tookMs, certification } = await this.#ask<Got>(
-        (engine, id) => engine.getMany(id, asked, this.#cursor, this.#windowMs),
-        signal,
-      );
-      for (const [index, key] of missing.splice(0, event.values.length).entries())
-        reads.set(nameOf(key), new Read({ key, got: event, index, tookMs }, certification, this.#witness));
+      const asked = firstPart(missing);
+      const { event, tookMs, certification } = await this.#getPart(asked, signal);
+      for (const [index, key] of missing.splice(0, event.values.length).entries()) {
+        const alone = async (signal?: AbortSignal): Promise<Uint8Array> =>
+          (await this.#getPart([key], signal)).event.material;
+        const isolate = isPast(event.basis) && asked.length > 1 ? alone : undefined;
+        reads.set(nameOf(key), new Read({ key, got: event, index, tookMs, isolate }, certification, this.#witness));
+      }
     }
     return keys.map((key) => reads.get(nameOf(key))!);
   }
 
   /** It asks for the next part only when the app has taken the last. */
-  async *scan(range: KeyRange, limit: number, signal: AbortSignal): AsyncGenerator<KeyValue> {
-    let from: Uint8Array | undefined = range.from;
-    while (from !== undefined && limit > 0) {
-      const [start, count]: [Uint8Array, number] = [from, Math.min(Math.max(limit, MIN_PART), limits().partKeys)];
-      const { event, certification }: Part<Scanned> = await this.#ask<Scanned>(
-        (engine, id) => engine.scan(id, start, range.until, count, this.#cursor, this.#windowMs),
-        signal,
-      );
-      const keeper = event.stop && limit > event.entries.length ? this.#keep(event.stop, signal) : undefined;
+  async *scan(scan: Scan, signal: AbortSignal): AsyncGenerator<KeyValue> {
+    let { limit } = scan;
+    for await (const { event, certification } of this.parts(scan, false, signal)) {
+      const keeper = event.stop && limit > event.entries.length ? this.#keep(signal) : undefined;
       try {
         for (const [index, item] of event.entries.slice(0, limit).entries()) {
           yield new KeyValue(item, new Mark(event.marks, index), certification, this.#witness);
@@ -80,9 +89,32 @@ export class State {
       } finally {
         keeper?.stop();
       }
-      from = event.stop;
       limit -= event.entries.length;
     }
+  }
+
+  /** The last may have more entries than the limit leaves, unless they are for a receipt. */
+  async *parts(scan: Scan, forReceipt: boolean, signal: AbortSignal | undefined): AsyncGenerator<Part<Scanned>> {
+    let { range, limit } = scan;
+    while (limit > 0) {
+      const count = Math.min(forReceipt ? limit : Math.max(limit, MIN_PART), limits().partKeys);
+      const part = await this.#scanPart({ ...scan, range, limit: count }, forReceipt, signal);
+      yield part;
+      const { stop, entries } = part.event;
+      if (!stop) return;
+      range = scan.reverse ? { ...range, until: stop } : { ...range, from: stop };
+      limit -= entries.length;
+    }
+  }
+
+  #getPart(keys: Uint8Array[], signal: AbortSignal | undefined): Promise<Part<Got>> {
+    return this.#ask((engine, id) => engine.getMany(id, encodeKeys(keys), this.#basis, this.#windowMs), signal);
+  }
+
+  #scanPart({ range, limit, reverse }: Scan, forReceipt: boolean, signal?: AbortSignal): Promise<Part<Scanned>> {
+    const start = (engine: Engine, id: number): void =>
+      engine.scan(id, encodeRange(range), limit, reverse, this.#basis, forReceipt, this.#windowMs);
+    return this.#ask(start, signal);
   }
 
   async #ask<Event extends Got | Scanned>(
@@ -90,32 +122,43 @@ export class State {
     signal: AbortSignal | undefined,
   ): Promise<Part<Event>> {
     while (this.#first) await this.#first;
-    const isPinned = this.#cursor !== undefined;
+    const basis = this.#basis;
     const take = (event: Event, tookMs: number): Part<Event> => {
       const certification = this.#session.certification(event.ticket);
-      this.#cursor = event.cursor;
+      if (basis === NEWEST) this.#basis = event.basis;
       this.certification ??= certification;
       return { event, tookMs, certification };
     };
     const asking = this.#session.ask(start, take, signal);
-    if (!isPinned) this.#first = asking.catch(() => {}).then(() => (this.#first = undefined));
+    if (basis === NEWEST) this.#first = asking.catch(() => {}).then(() => (this.#first = undefined));
     try {
       return await asking;
     } catch (error) {
-      this.isLost ||= isPinned && error instanceof WedgeError && error.code === "UNAVAILABLE";
-      throw error;
+      if (basis === NEWEST || isPast(basis) || !(error instanceof WedgeError) || error.code !== "UNAVAILABLE")
+        throw error;
+      this.isLost = true;
+      if (!this.#canMoveToIndex(sizeOf(basis))) throw error;
     }
+    await this.certification?.wait(signal);
+    this.#basis = encodePast(sizeOf(basis));
+    return this.#ask(start, signal);
   }
 
-  /** Reads an empty range now and then, so that the edge keeps the state for a slow app. */
-  #keep(key: Uint8Array, signal: AbortSignal): { noteUse(): void; stop(): void } {
+  #canMoveToIndex(size: number): boolean {
+    const { status, engine } = this.#session;
+    const isWanted = this.#purpose === "snapshot" || (this.#purpose === "read" && this.certification!.succeeded);
+    return isWanted && status.edgeConnected && (engine.historyFrom() ?? Infinity) <= size;
+  }
+
+  /** Touches the state now and then, so that the edge keeps it for a slow app. */
+  #keep(signal: AbortSignal): { noteUse(): void; stop(): void } {
     let idleMs = 0;
-    const touch = (engine: Engine, id: number): void => engine.scan(id, key, key, 1, this.#cursor, Infinity);
     const timer = setInterval(() => {
       idleMs += KEEP_EVERY_MS;
-      if (idleMs > MAX_IDLE_MS || this.#session.status.state === "closed") return clearInterval(timer);
+      if (idleMs > MAX_IDLE_MS || isPast(this.#basis) || this.#session.status.state === "closed")
+        return clearInterval(timer);
       // If the state is gone, the next part says so.
-      this.#session.ask(touch, () => {}, signal).catch(() => {});
+      this.touch(signal).catch(() => {});
     }, KEEP_EVERY_MS);
     timer.unref?.();
     return { noteUse: () => void (idleMs = 0), stop: () => clearInterval(timer) };

@@ -61,18 +61,38 @@ export interface AddOptions extends WaitOptions {
   reserve?: "best-effort" | "mandatory" | undefined;
 }
 
-export interface RangeOptions {
+/** A key is in the range if it meets all that are given. */
+export interface Bounds {
   prefix?: Bytes | undefined;
   gte?: Bytes | undefined;
+  gt?: Bytes | undefined;
   lt?: Bytes | undefined;
+  lte?: Bytes | undefined;
+}
+
+export interface RangeOptions extends Bounds {
   limit?: number | undefined;
+  /** From the last key down. A limit then takes the last ones. */
+  reverse?: boolean | undefined;
 }
 
 export interface ScanOptions extends ReadOptions, RangeOptions {}
 
-export interface TailOptions extends WaitOptions {
+export interface HistoryOptions extends ReadOptions {
+  limit?: number | undefined;
+}
+
+/** The state after a block, or as it was certified at a time, by the cloud's clock. */
+export type AtOptions = ReadOptions & ({ block: number; timeMs?: undefined } | { timeMs: number; block?: undefined });
+
+export interface TailOptions extends ReadOptions {
   /** The default is the next block. */
   fromBlock?: number | undefined;
+  /**
+   * Called once the app has taken all that there is, under a fresh checkpoint, and again whenever it has
+   * fallen behind and caught up. A later watch can go on from `nextBlock`.
+   */
+  onCaughtUp?: ((nextBlock: number) => void) | undefined;
 }
 
 export interface WatchOptions extends TailOptions {
@@ -236,6 +256,42 @@ export interface Change extends Phased {
   origin(options?: WaitOptions): Promise<Origin>;
 }
 
+/** One put or delete in a key's history. It is certified. */
+export type KeyVersion = Change;
+
+/** The result of a scan or a history, one item at a time. */
+export interface Listing<T> extends AsyncIterableIterator<T> {
+  /**
+   * Reads the whole result again, from the same state, and waits for Phase II. It gives bytes that prove
+   * the result complete, which `verifyReceipt` checks offline.
+   */
+  receipt(options?: WaitOptions): Promise<Uint8Array>;
+}
+
+/** One fixed state of the partition. */
+export interface Snapshot extends Phased {
+  /** The last block in it, or -1. */
+  readonly block: number;
+  get(key: Bytes, options?: WaitOptions): Promise<Read>;
+  getMany(keys: readonly Bytes[], options?: WaitOptions): Promise<Read[]>;
+  scan(options?: RangeOptions & WaitOptions): Listing<ScanEntry>;
+}
+
+/** `put`: the entry is new to a live result, or has a new value. `delete`: it has left, perhaps by the limit. */
+export type LiveChange = Pick<Change, "type" | "key" | "value" | "version" | "keyText" | "text" | "json">;
+
+/** The whole result of a live query. Its `phase`, `ageMs` and `stale` keep up to date while it is the newest. */
+export interface LiveResult extends Phased {
+  readonly entries: ScanEntry[];
+  /** What has turned the previous result into this one. It is empty if only `phase` or `stale` has changed. */
+  readonly changes: LiveChange[];
+  /** At most how long ago the entries were proved complete. */
+  readonly ageMs: number;
+  /** `ageMs` is over `maxStalenessMs`. */
+  readonly stale: boolean;
+  readonly fromCache: boolean;
+}
+
 export interface Entry {
   type: "put" | "delete" | "add";
   key?: Uint8Array;
@@ -331,8 +387,7 @@ export interface ProvenWrite extends ProvenWriter {
 }
 
 /** The state that a read's receipt is about. It was current at some moment from `sinceMs` to `timeMs`. */
-export interface ProvenState {
-  key: Uint8Array;
+export interface ProvenLog {
   /** The state is that of the log's first `logSize` blocks. */
   logSize: number;
   /** Those hold all that was certified before this time. */
@@ -343,11 +398,40 @@ export interface ProvenState {
   audited: boolean;
 }
 
+export interface ProvenState extends ProvenLog {
+  key: Uint8Array;
+}
+
+export interface ProvenChange {
+  type: "put" | "delete";
+  key: Uint8Array;
+  value?: Uint8Array;
+  version: Version;
+  block: number;
+}
+
+/** These are all the entries from `gte`, up to and without `lt`, in the order of the scan. */
+export interface ProvenScan extends ProvenLog {
+  gte: Uint8Array;
+  lt: Uint8Array | undefined;
+  entries: Required<ProvenChange>[];
+}
+
+/** These are the key's newest versions, and all of them unless it `hasOlder`. */
+export interface ProvenHistory extends ProvenState {
+  versions: ProvenChange[];
+  hasOlder: boolean;
+  /** As `historyFromBlock`. */
+  completeFrom: number;
+}
+
 /** What a receipt proves. Times are the cloud's, since 1970. */
 export type Proven = { partition: string } & (
   | ({ type: "write" } & ProvenWrite)
   | ({ type: "value"; value: Uint8Array; block: number } & ProvenState & ProvenWriter)
   | ({ type: "absence" } & ProvenState)
+  | ({ type: "scan" } & ProvenScan)
+  | ({ type: "history" } & ProvenHistory)
   /** Its evidence shows this many of the users' `values` to whoever gets it. */
   | { type: "conviction"; verdict: VerdictFacts; operator: string; values: number }
 );
@@ -373,7 +457,15 @@ export interface Client {
   /** One block of the log, or `undefined` past its end. */
   read(block: number, options?: ReadOptions): Promise<Block | undefined>;
   /** Keys in order, from one state, proved complete. */
-  scan(options?: ScanOptions): AsyncIterableIterator<ScanEntry>;
+  scan(options?: ScanOptions): Listing<ScanEntry>;
+  /** The present state, for several reads that agree with one another. */
+  snapshot(options?: ReadOptions): Promise<Snapshot>;
+  /** A past state. It waits until the block is certified. */
+  at(options: AtOptions): Promise<Snapshot>;
+  /** Every certified version of the key, newest first, proved complete. It waits for this client's earlier writes. */
+  history(key: Bytes, options?: HistoryOptions): Listing<KeyVersion>;
+  /** A scan's whole result, and again after each change. It goes on through outages and handovers. */
+  live(options?: ScanOptions): AsyncIterableIterator<LiveResult>;
   /** Changes as they come, proved gap-free. It goes on across reconnects. */
   watch(options?: WatchOptions): AsyncIterableIterator<Change>;
   /** Blocks as they come, proved gap-free. It goes on across reconnects. */
@@ -388,6 +480,11 @@ export interface Client {
   readonly status: Status;
   /** The newest checkpoint that this client has verified. */
   readonly checkpoint: Checkpoint | undefined;
+  /**
+   * The block from which histories are complete. Of earlier ones, they have only the value that those left.
+   * `undefined` if the partition keeps no history.
+   */
+  readonly historyFromBlock: number | undefined;
   /** The `author` of this client's entries. */
   readonly publicKey: string;
   /** The user whom the token is for, if it names one. */

@@ -2,4 +2,8 @@ import { BROWSERS } from "../rig/browser.mjs";
 import { runScenarios } from "../rig/scenarios.mjs";
 
 for (const browser of BROWSERS)
-  await runScenarios(browser, ["calls", "streams", "network", "time", "lies", "conditions", "users"], 3);
+  await runScenarios(
+    browser,
+    ["calls", "streams", "network", "time", "lies", "conditions", "users", "past", "live"],
+    3,
+  );

@@ -9,6 +9,12 @@ const [A, B, ALL] = [keyRange("a/", "a0"), keyRange("b/", "b0"), keyRange("")];
 const scan = (range) => bytes(1, range, u16(100), 0);
 const changes = (range) => bytes(3, u64(0), u16(100), range);
 const getMany = (...keys) => bytes(4, u32(keys.length), ...keys.map(short), 0);
+const scanBack = (range) => bytes(5, range, u16(100), 0);
+const getAt = (key) => bytes(6, u32(1), short(key), u64(1));
+const scanAt = (range) => bytes(7, range, u16(100), 0, u64(1));
+const history = (key) => bytes(8, short(key), u16(100), [1, 0, 0], u64(1));
+const author = (key, operation) => bytes(9, short(key), [0, 0, operation]);
+const leap = (range) => bytes(10, u64(0), range, 0);
 const ZERO = Buffer.alloc(32);
 
 const READS = {
@@ -24,6 +30,19 @@ const READS = {
   "scan all": scan(ALL),
   "watch a": changes(A),
   "watch all": changes(ALL),
+  "scan back a": scanBack(A),
+  "scan back all": scanBack(ALL),
+  "past get a": getAt("a/1"),
+  "past get b": getAt("b/1"),
+  "past scan a": scanAt(A),
+  "past scan all": scanAt(ALL),
+  "history a": history("a/1"),
+  "history b": history("b/1"),
+  "author a": author("a/1", 1),
+  "author b": author("b/1", 3),
+  "author a at b's position": author("a/1", 3),
+  "leap a": leap(A),
+  "leap all": leap(ALL),
   blocks: bytes(2, u64(0), u16(100)),
 };
 const WRITES = {
@@ -37,8 +56,13 @@ const WRITES = {
   "check range all": { type: "range", key: ALL, value: ZERO },
 };
 
-const READ_A = ["get a", "getMany a", "scan a", "watch a"];
-const READ_B = ["get b", "scan b"];
+const READ_A = [
+  ...["get", "getMany", "scan", "watch", "scan back", "past get", "past scan", "history", "author", "leap"].map(
+    (call) => `${call} a`,
+  ),
+  "author a at b's position",
+];
+const READ_B = ["get", "scan", "past get", "history", "author"].map((call) => `${call} b`);
 const CHECK_A = ["check a", "check range a"];
 const EVERY_READ = Object.keys(READS);
 const EVERY_VALUE = ["a", "b", "beside", "log"];

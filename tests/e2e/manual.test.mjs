@@ -8,7 +8,7 @@ import { serveSite } from "../rig/site.mjs";
 import { defer, scratch, startStack } from "../rig/stack.mjs";
 
 // A comment after `console.log` is what that line prints.
-for (const page of ["README.md", "docs/sdk.md", "docs/transactions.md"]) {
+for (const page of ["README.md", "docs/sdk.md", "docs/transactions.md", "docs/history.md"]) {
   test(`the examples of ${page} run, and print what they say`, async (t) => {
     const stack = await startStack(t);
     const site = await serveSite({ "/connection.json": { body: JSON.stringify(stack.connection) } });

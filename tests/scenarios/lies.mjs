@@ -100,6 +100,19 @@ export const scenarios = {
     const watching = refusedWithEvidence(take(other.watch({ fromBlock: 0 }), 1));
     await Promise.all([db.put("k", "v").catch(() => {}), watching]);
   }),
+  "omit-version is convicted": convicted("omit-version", async (db) => {
+    for (const value of ["old", "new"]) await db.put("k", value);
+    await refusedWithEvidence(db.history("k").next());
+  }),
+  "wrong-past is convicted": convicted("wrong-past", async (db) => {
+    const { block } = await db.put("k", "old");
+    await (await db.put("k", "new")).certified();
+    await refusedWithEvidence((await db.at({ block })).get("k"));
+  }),
+  "feign-quiet is convicted": convicted("feign-quiet", async (db, other) => {
+    const watching = refusedWithEvidence(take(other.watch({ fromBlock: 0 }), 1));
+    await Promise.all([db.put("k", "v").catch(() => {}), watching]);
+  }),
   "never-certify is suspended, and recovers": suspended("never-certify", (db, write) =>
     fails(write.certified(), "EDGE_SUSPENDED"),
   ),

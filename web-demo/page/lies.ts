@@ -123,6 +123,42 @@ export const LIES: Record<string, Lie> = {
       );
     },
   },
+  "omit-version": {
+    title: "Leave out a version",
+    about: "The edge leaves the newest version out of a key's history.",
+    outcome: "convicted",
+    async provoke(scene) {
+      const { read, other, signal } = scene;
+      await scene.put("30");
+      await putCertified(scene);
+      await read("A second client asks for the key's history.", other.history(KEY, { signal }).next());
+    },
+  },
+  "wrong-past": {
+    title: "Rewrite the past",
+    about: "The edge is asked what a key held after an earlier block, and answers with today's value.",
+    outcome: "convicted",
+    async provoke(scene) {
+      const { read, other, signal } = scene;
+      const { block } = await scene.put("30");
+      await putCertified(scene);
+      const reading = other.at({ block, signal }).then((past) => past.get(KEY, { signal }));
+      await read(`A second client asks for the key as of block ${block}.`, reading);
+    },
+  },
+  "feign-quiet": {
+    title: "Keep a watcher in the dark",
+    about: "The edge tells a watcher of no change. After 5 s the client asks it to prove that there was none.",
+    outcome: "convicted",
+    async provoke(scene) {
+      const { read, other, signal } = scene;
+      const write = await putCertified(scene);
+      await read(
+        "A second client watches the limits.",
+        other.watch({ prefix: "limit/", fromBlock: write.block, signal }).next(),
+      );
+    },
+  },
   "never-certify": {
     title: "Never certify",
     about: "The edge promises a write, and never tells the cloud. The client waits 5 s, and the cloud 5 s more.",

@@ -127,6 +127,7 @@ fn status_of(database: &Database, partition: &str) -> Result<Value> {
         "edge": term.as_ref().map(|term| term.edge.key.to_string()),
         "standby": record.standby.map(|key| key.to_string()),
         "certify": record.certify.name(),
+        "history_from_block": record.certify.audited_from(),
         "rules": term.map_or(record.rules.version, |term| term.rules.version),
     }))
 }

@@ -37,7 +37,7 @@ const MIGRATIONS: &[&[&str]] = &[
         state TEXT NOT NULL, PRIMARY KEY (part, id))",
     ],
     &[
-        // The leaves of each block that is audited and certified, until it is merged.
+        // The versions of each block that is audited and certified, until they are in chunks.
         "CREATE TABLE pages (part TEXT NOT NULL, block BIGINT NOT NULL, leaves BYTEA NOT NULL,
         PRIMARY KEY (part, block))",
         // The subject and the prefixes of a user's token, as JSON.

@@ -1,15 +1,16 @@
 //! Has each block audited before it is certified, so that Phase II is final.
 
-use crate::audit::{AuditJob, Audited, Finding, Findings, Memory, Submitted};
+use crate::audit::{AuditJob, Audited, Effects, Finding, Findings, Memory, Submitted};
 use crate::levels::StoredLevel;
 use crate::record::Certify;
 use crate::state::{AuditedPage, State};
-use crate::store::{Change, SavedPage};
+use crate::store::SavedPage;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use wedge_protocol::block::Header;
 use wedge_protocol::checkpoint::{Auditing, Checkpoint};
 use wedge_protocol::handshake::{Denial, DenialCode};
+use wedge_protocol::level::keep_latest;
 use wedge_protocol::signing::{CloudKeyId, Scope, Signed};
 use wedge_protocol::term::{Loss, Rules};
 use wedge_protocol::verdict::Evidence;
@@ -70,8 +71,14 @@ pub enum Objection {
 }
 
 impl Auditor {
-    pub fn new(certify: Certify, certified: u64, pages: Vec<SavedPage>, scope: &Scope) -> Self {
-        let size = |it: &SavedPage| PageSize { block: it.page.header.block, bytes: it.bytes };
+    /// `pages` are those of the unmerged blocks.
+    pub fn new(certify: Certify, certified: u64, pages: &[SavedPage], scope: &Scope) -> Self {
+        let size = |it: &SavedPage| PageSize { block: it.header.block, bytes: it.bytes };
+        let page = |it: &SavedPage| {
+            let mut leaves = it.versions.to_vec();
+            keep_latest(&mut leaves);
+            Arc::new(AuditedPage { header: it.header.clone(), leaves })
+        };
         Self {
             certify,
             first: certified,
@@ -84,7 +91,7 @@ impl Auditor {
             epoch: 0,
             unmerged_bytes: pages.iter().map(|page| page.bytes).sum(),
             sizes: pages.iter().map(size).collect(),
-            pages: pages.into_iter().map(|saved| Arc::new(saved.page)).collect(),
+            pages: pages.iter().map(page).collect(),
         }
     }
 
@@ -94,8 +101,7 @@ impl Auditor {
 
     /// What the cloud signs of it, if the partition audits.
     pub fn statement(&self) -> Option<Auditing> {
-        let Certify::Audit { from_block } = self.certify else { return None };
-        Some(Auditing { signer: CloudKeyId::PINNED, from_block })
+        Some(Auditing { signer: CloudKeyId::PINNED, from_block: self.certify.audited_from()? })
     }
 
     pub fn audits(&self) -> bool {
@@ -105,7 +111,7 @@ impl Auditor {
     /// Audits from here on. Every `certified` block must be merged.
     pub fn begin(&mut self, certified: u64, scope: &Scope) {
         tracing::info!(from_block = certified, "auditing before certifying, from now on");
-        *self = Self::new(Certify::Audit { from_block: certified }, certified, Vec::new(), scope);
+        *self = Self::new(Certify::Audit { from_block: certified }, certified, &[], scope);
     }
 
     pub fn wanted(&self) -> u64 {
@@ -225,13 +231,10 @@ impl Auditor {
     }
 
     /// What to store with the header of the next block that is certified.
-    pub fn certified(&mut self) -> Vec<Change> {
-        let Some(audited) = self.passed.pop_front() else { return Vec::new() };
+    pub fn certified(&mut self) -> Option<Effects> {
+        let audited = self.passed.pop_front()?;
         self.first += 1;
-        let page = Change::Page(audited.page().clone());
-        let last_writes =
-            audited.into_last_writes().into_iter().map(|it| Change::LastWrite(it.into()));
-        std::iter::once(page).chain(last_writes).collect()
+        Some(audited.into_effects())
     }
 
     /// The blocks before `end` are merged.
@@ -269,7 +272,7 @@ mod tests {
     /// Audits one block for each list of sequence numbers. Gives how many passed, and the lie.
     fn audit(from_block: u64, blocks: &[&[u64]]) -> (u64, Option<&'static str>) {
         let scope = party(CLOUD).scope;
-        let mut auditor = Auditor::new(Certify::Audit { from_block }, from_block, vec![], &scope);
+        let mut auditor = Auditor::new(Certify::Audit { from_block }, from_block, &[], &scope);
         let mut tip = Tip { size: from_block, ..Tip::default() };
         let mut lie = None;
         for sequences in blocks {
@@ -312,7 +315,7 @@ mod tests {
     #[test]
     fn wrong_contents_are_wanted_again() {
         let scope = party(CLOUD).scope;
-        let mut auditor = Auditor::new(Certify::Audit { from_block: 0 }, 0, vec![], &scope);
+        let mut auditor = Auditor::new(Certify::Audit { from_block: 0 }, 0, &[], &scope);
         let header = header(Tip::default(), 0).into_signed();
         assert!(auditor.take(1, Some(&header), vec![], 0).is_err());
         auditor.take(0, Some(&header), vec![add(0)], 0).unwrap();

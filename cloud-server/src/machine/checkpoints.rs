@@ -1,5 +1,6 @@
 //! Drafts and signs checkpoints, and halts if the cloud's records turn out to be behind them.
 
+use super::indexer::IndexDraft;
 use super::ledger::Ledger;
 use crate::record::Record;
 use wedge_protocol::checkpoint::{Checkpoint, Level};
@@ -17,18 +18,24 @@ const RESUME_GAP: u64 = 1 << 32;
 /// then [`sign`](Self::sign) it. Serial numbers rise, and none is drafted while halted.
 pub struct Checkpoints {
     drafted: Option<Checkpoint>,
-    /// The drafted one has not been handed out to be stored.
-    unsigned: bool,
+    /// The drafted one, until it is handed out to be stored.
+    unsigned: Option<Draft>,
     newest: Option<Signed<Checkpoint>>,
     halted_by: Option<u64>,
     resumed_at: u64,
+}
+
+pub struct Draft {
+    pub checkpoint: Checkpoint,
+    /// `None` unless the partition audits.
+    pub index: Option<IndexDraft>,
 }
 
 impl Checkpoints {
     pub fn new(record: &Record, identity: &Identity) -> Self {
         Self {
             drafted: record.checkpoint.clone(),
-            unsigned: false,
+            unsigned: None,
             newest: record.checkpoint.clone().map(|it| identity.sign(it).into_signed()),
             halted_by: record.halted_by,
             resumed_at: record.resumed_at,
@@ -62,11 +69,18 @@ impl Checkpoints {
         self.drafted.as_ref().map_or(0, |last| last.serial)
     }
 
-    pub fn draft(&mut self, term: Digest, ledger: &Ledger, levels: &[Level], time_ms: u64) {
+    pub fn draft(
+        &mut self,
+        term: Digest,
+        ledger: &Ledger,
+        levels: &[Level],
+        index: Option<IndexDraft>,
+        time_ms: u64,
+    ) {
         if self.is_halted() {
             return;
         }
-        self.drafted = Some(Checkpoint {
+        let checkpoint = Checkpoint {
             signer: CloudKeyId::PINNED,
             term,
             serial: self.serial().max(self.resumed_at) + 1,
@@ -74,12 +88,13 @@ impl Checkpoints {
             last: ledger.tip().digest,
             levels: levels.to_vec(),
             time_ms,
-        });
-        self.unsigned = true;
+        };
+        self.drafted = Some(checkpoint.clone());
+        self.unsigned = Some(Draft { checkpoint, index });
     }
 
-    pub fn take_unsigned(&mut self) -> Option<Checkpoint> {
-        if std::mem::take(&mut self.unsigned) { self.drafted.clone() } else { None }
+    pub fn take_unsigned(&mut self) -> Option<Draft> {
+        self.unsigned.take()
     }
 
     pub fn sign(&mut self, stored: Checkpoint, identity: &Identity) -> &Signed<Checkpoint> {
@@ -117,8 +132,8 @@ mod tests {
     use super::*;
 
     fn next(checkpoints: &mut Checkpoints) -> Option<Signed<Checkpoint>> {
-        checkpoints.draft(term().digest(), &ledger(1), &[], 0);
-        let stored = checkpoints.take_unsigned()?;
+        checkpoints.draft(term().digest(), &ledger(1), &[], None, 0);
+        let stored = checkpoints.take_unsigned()?.checkpoint;
         Some(checkpoints.sign(stored, &party(CLOUD)).clone())
     }
 

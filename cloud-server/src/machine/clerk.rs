@@ -4,9 +4,9 @@ use super::directory::{Reading, Update};
 use super::judging::{Brief, Wanted};
 use super::summons::Filer;
 use crate::directory::Enrolled;
-use crate::levels::StoredLevel;
 use crate::proofs::prove;
 use crate::record::Entry;
+use crate::runs::Place;
 use crate::store::Store;
 use crate::tokens::Grant;
 use anyhow::Result;
@@ -14,11 +14,11 @@ use std::collections::VecDeque;
 use wedge_protocol::answer::Reply;
 use wedge_protocol::block::Header;
 use wedge_protocol::certificate::{Role, TokenSecret};
-use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
+use wedge_protocol::checkpoint::{BlockProof, Checkpoint, Moment, Nonce};
 use wedge_protocol::codec::{Bytes, Span, encode};
 use wedge_protocol::handshake::{Denial, DenialCode};
 use wedge_protocol::receipt::{Claim, Receipt};
-use wedge_protocol::signing::{PublicKey, Signature, Signed};
+use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature, Signed};
 use wedge_protocol::term::Loss;
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{CloudToClient, CloudToEdge, Id};
@@ -50,10 +50,16 @@ pub enum Lookup {
     Token { link: Link, client: PublicKey, secret: TokenSecret },
     Proof { link: Link, blocks: Vec<u64> },
     Headers { link: Link, span: Span },
-    Chunk { link: Link, level: StoredLevel, number: u32 },
+    Chunk { link: Link, place: Place, of: ChunkOf, number: u32 },
+    Moment { link: Link, nonce: Nonce, time_ms: u64 },
     Entries { link: Link, blocks: Vec<u64> },
     Receipt { link: Link, id: Id, serial: u64, role: Role },
     Brief { matter: Box<Matter>, wanted: Wanted },
+}
+
+pub enum ChunkOf {
+    Level(Span),
+    Run(Span),
 }
 
 pub enum Finding {
@@ -71,6 +77,10 @@ pub enum Finding {
     Entries {
         link: Link,
         entries: Vec<Entry>,
+    },
+    Moment {
+        link: Link,
+        moment: Moment,
     },
     /// Nothing is left to do but send it.
     Reply {
@@ -90,7 +100,6 @@ pub struct EdgeLogin {
 }
 
 /// A message that may be about archived blocks.
-#[expect(clippy::large_enum_variant, reason = "it is only ever in a box")]
 pub enum Matter {
     Dispute { filer: Option<Filer>, dispute: Dispute },
     Header { link: Link, header: Signed<Header> },
@@ -165,13 +174,21 @@ impl Lookup {
                 let Some(checkpoint) = checkpoint else { return Ok(None) };
                 Finding::Reply { link, message: encode(&headers(store, checkpoint, span)?) }
             }
-            Self::Chunk { link, level, number } => {
+            Self::Chunk { link, place, of, number } => {
                 // A merge that was published since may have removed it. The edge then asks again.
-                let message = match level.chunk(store, number.into()) {
-                    Ok(leaves) => encode(&CloudToEdge::Level(level.level.blocks, number, leaves)),
-                    Err(error) => level_is_gone(&error),
+                let message = match (place.chunk(store, number), of) {
+                    (Ok(leaves), ChunkOf::Level(of)) => {
+                        encode(&CloudToEdge::Level(of, number, leaves))
+                    }
+                    (Ok(leaves), ChunkOf::Run(of)) => encode(&CloudToEdge::Run(of, number, leaves)),
+                    (Err(error), _) => chunk_is_gone(&error),
                 };
                 Finding::Reply { link, message }
+            }
+            Self::Moment { link, nonce, time_ms } => {
+                let size = size_at(store, situation.certified, time_ms)?;
+                let moment = Moment { signer: CloudKeyId::PINNED, nonce, time_ms, size };
+                Finding::Moment { link, moment }
             }
             Self::Entries { link, blocks } => {
                 let entries =
@@ -206,9 +223,27 @@ fn may_see(role: &Role, receipt: &[u8]) -> bool {
     }
 }
 
-fn level_is_gone(error: &anyhow::Error) -> Vec<u8> {
-    tracing::warn!("cannot send a level: {error:#}");
-    Denial::new(DenialCode::Unavailable, "that level cannot be read now").to_bytes()
+fn chunk_is_gone(error: &anyhow::Error) -> Vec<u8> {
+    tracing::warn!("cannot send a chunk: {error:#}");
+    Denial::new(DenialCode::Unavailable, "those keys cannot be read now").to_bytes()
+}
+
+/// How many of the `certified` blocks were so at `time_ms`. Their times never fall, and those that
+/// have none come first.
+fn size_at(store: &dyn Store, certified: u64, time_ms: u64) -> Result<Option<u64>> {
+    let (mut low, mut high) = (0, certified);
+    let mut is_known = true;
+    while low < high {
+        let middle = low.midpoint(high);
+        let certified_ms = store.entry(middle)?.time_ms;
+        if certified_ms <= Some(time_ms) {
+            low = middle + 1;
+            is_known = certified_ms.is_some();
+        } else {
+            high = middle;
+        }
+    }
+    Ok(is_known.then_some(low))
 }
 
 fn headers(store: &dyn Store, checkpoint: Signed<Checkpoint>, span: Span) -> Result<CloudToEdge> {

@@ -1,12 +1,14 @@
 //! The links to edges: what each has been told, and what it has attested to.
 
 use super::certifier::Delivered;
+use super::indexer::SignedIndex;
 use std::collections::{BTreeMap, VecDeque};
 use wedge_protocol::block::Tip;
+use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::handshake::FRAMED_VERSION;
-use wedge_protocol::signing::{Identity, PublicKey};
+use wedge_protocol::signing::{Identity, PublicKey, Signed};
 use wedge_protocol::term::MAX_BACKLOG_BLOCKS;
-use wedge_protocol::wire::{Assignment, CloudToEdge, Duty};
+use wedge_protocol::wire::{Assignment, CloudToEdge, Duty, ListedRun};
 use wedge_server_kit::machine::{Link, Now, Outbox};
 use wedge_server_kit::rate::{Bucket, Rate};
 
@@ -29,6 +31,7 @@ struct Connected {
     version: u16,
     bucket: Bucket,
     told: Option<Assignment>,
+    told_runs: Vec<ListedRun>,
     /// Logs that it says it holds, and that the serving edge has not delivered yet.
     attested: VecDeque<Tip>,
     /// How many of the delivered blocks it has attested to.
@@ -49,6 +52,7 @@ impl Edges {
             version,
             bucket: Bucket::default(),
             told: None,
+            told_runs: Vec::new(),
             attested: VecDeque::new(),
             holds: None,
         };
@@ -83,10 +87,22 @@ impl Edges {
         self.connected.values().map(|edge| edge.link)
     }
 
-    /// Of the edges that have a duty, and so need each checkpoint.
-    pub fn active_links(&self) -> impl Iterator<Item = Link> {
-        let active = |edge: &&Connected| edge.told.as_ref().is_some_and(|it| it.duty != Duty::Wait);
-        self.connected.values().filter(active).map(|edge| edge.link)
+    /// What to send each edge that has a duty, and so needs each checkpoint.
+    pub fn spread(
+        &mut self,
+        checkpoint: &Signed<Checkpoint>,
+        index: Option<&SignedIndex>,
+    ) -> Vec<(Link, CloudToEdge)> {
+        let is_active =
+            |edge: &Connected| edge.told.as_ref().is_some_and(|it| it.duty != Duty::Wait);
+        let message = |edge: &mut Connected| match index {
+            Some(index) => {
+                CloudToEdge::Indexed(checkpoint.clone(), index.update(&mut edge.told_runs))
+            }
+            None => CloudToEdge::Checkpoint(checkpoint.clone()),
+        };
+        let active = self.connected.values_mut().filter(|edge| is_active(edge));
+        active.map(|edge| (edge.link, message(edge))).collect()
     }
 
     /// Counts a costly request against the edge's rate.

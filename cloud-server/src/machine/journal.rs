@@ -1,9 +1,9 @@
 //! Keeps what the cloud says behind what it has stored.
 
+use super::checkpoints::Draft;
 use crate::record::{Docket, Record};
 use crate::store::{Change, Commit};
 use anyhow::{Result, ensure};
-use wedge_protocol::checkpoint::Checkpoint;
 use wedge_server_kit::machine::{Action, Now, Outbox};
 
 /// An idle partition commits this often. That gives a fresh checkpoint, and renews the lease.
@@ -29,7 +29,7 @@ pub struct Journal<D> {
 
 struct Running<D> {
     actions: Vec<Action<D>>,
-    checkpoint: Option<Checkpoint>,
+    checkpoint: Option<Draft>,
 }
 
 impl<D> Journal<D> {
@@ -70,7 +70,7 @@ impl<D> Journal<D> {
         &mut self,
         record: Record,
         docket: Docket,
-        checkpoint: Option<Checkpoint>,
+        checkpoint: Option<Draft>,
         now: Now,
         out: &mut Outbox<D>,
     ) -> Commit {
@@ -85,7 +85,7 @@ impl<D> Journal<D> {
     }
 
     /// The commit is stored. Returns its checkpoint, which may now be signed.
-    pub fn finish(&mut self) -> Option<Checkpoint> {
+    pub fn finish(&mut self) -> Option<Draft> {
         let running = self.running.take()?;
         self.released.extend(running.actions);
         running.checkpoint

@@ -7,9 +7,10 @@ use crate::record::{Debt, Entry, Owed};
 use wedge_protocol::answer::{Exchange, Reply};
 use wedge_protocol::block::{Header, Placed};
 use wedge_protocol::checkpoint::BlockProof;
+use wedge_protocol::codec::Span;
 use wedge_protocol::fault::{Checked, Fault, ensure};
 use wedge_protocol::judge::judge;
-use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::request::{Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Statement, Verified};
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verdict::{Dispute, Evidence};
@@ -66,6 +67,8 @@ pub struct Court<'a> {
     pub running: Option<TermNumber>,
     /// Its edge is known to speak link version 2.
     pub edge_is_current: bool,
+    /// The blocks for which the change index is complete, if there is one.
+    pub indexed: Option<Span>,
     pub delivered: Delivered<'a>,
     pub summonses: &'a Summonses,
     pub brief: &'a Brief,
@@ -189,8 +192,15 @@ impl Court<'_> {
         let role = role.ok_or(Fault::Invalid("the certificate is expired or revoked"))?;
         ensure(self.running == Some(request.term), "the request is not of the running term")?;
         ensure(request.query.is_valid(), "no edge could answer the request")?;
-        let is_known = self.edge_is_current || !matches!(request.query, Query::GetMany { .. });
+        let is_known = self.edge_is_current || !request.query.needs_link_2();
         ensure(is_known, "the edge is too old for the request")?;
+        if let Some(size) = request.query.indexed_size() {
+            let covers = |it: Span| size <= it.end && !request.query.predates(it.start);
+            ensure(
+                self.indexed.is_some_and(covers),
+                "the change index does not cover the request",
+            )?;
+        }
         let term = self.terms.get(request.term).ok_or(UNKNOWN_TERM)?;
         ensure(role.may_ask(&request.query, term), "the request is outside the token's grants")?;
         Ok(Decision::Summon(Owed::Answer { request, serial: self.serial }))
@@ -252,6 +262,7 @@ mod tests {
             delivered: Certifier::new(None).delivered(&ledger(1), &[]),
             summonses: &Summonses::new(&Docket::default()),
             brief: &Brief::default(),
+            indexed: None,
             serial: 1,
         }
         .decide(None, dispute)

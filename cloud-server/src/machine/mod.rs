@@ -23,6 +23,7 @@ mod edges;
 #[cfg(test)]
 mod fixture;
 mod handover;
+mod indexer;
 mod journal;
 mod judging;
 mod ledger;
@@ -32,19 +33,21 @@ mod roster;
 mod routes;
 mod summons;
 mod terms;
+mod tiling;
 mod verdicts;
 
-use crate::audit::Findings;
+use crate::audit::{Effects, Findings};
 use crate::merge::MergeOutcome;
 use crate::orders::{Order, WaitingOrder};
 use crate::record::{Certify, Docket, Raising, Record, Stage};
+use crate::runs::{RunJob, StoredRun};
 use crate::store::{Change, Store};
 use announcer::Announcer;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use auditor::{Auditor, Basis};
 use certificates::Certificates;
 use certifier::Certifier;
-use checkpoints::Checkpoints;
+use checkpoints::{Checkpoints, Draft};
 use clerk::{Clerk, Finding, Lookup, Situation};
 use clients::Clients;
 use clock::Clock;
@@ -53,6 +56,7 @@ use directory::Directory;
 use door::Door;
 use edges::Edges;
 use handover::{Handover, TermEnd};
+use indexer::{Founding, Indexer};
 use journal::Journal;
 use ledger::{Ledger, RECENT_BLOCKS};
 use merger::Merger;
@@ -70,7 +74,7 @@ use wedge_protocol::signing::{
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verdict::{Outcome, Verdict};
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{Assignment, CloudToClient, CloudToEdge, Duty};
+use wedge_protocol::wire::{Assignment, CloudToClient, Duty};
 use wedge_server_kit::lobby::Lobby;
 use wedge_server_kit::machine::{Action, Event, Link, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
@@ -111,6 +115,7 @@ pub struct Cloud {
     ledger: Ledger,
     checkpoints: Checkpoints,
     merger: Merger,
+    indexer: Indexer,
     summonses: Summonses,
     debts: Debts,
     verdicts: Verdicts,
@@ -122,6 +127,7 @@ pub enum Done {
     Found(Result<Vec<Finding>>),
     Audited { epoch: u64, findings: Result<Findings> },
     Merged { link: Link, build: u64, outcome: Result<MergeOutcome> },
+    RunMerged(Result<StoredRun>),
     BuildsRemoved,
 }
 
@@ -133,6 +139,14 @@ impl Cloud {
         let mut verifier = Verifier::new(identity.scope.clone());
         let saved = store.load(RECENT_BLOCKS)?;
         let record = &saved.record;
+        let indexer = Indexer::new(&record.runs, &saved.pages, store.epoch())?;
+        let is_whole =
+            record.certify.audited_from().is_none() || indexer.size() == record.tip().size;
+        ensure!(is_whole, "the database lacks part of the change index");
+        let merged_pages = saved.pages.partition_point(|page| page.header.block < record.merged());
+        let unmerged = &saved.pages[merged_pages..];
+        let mut builds = saved.builds;
+        builds.retain(|build| record.runs.iter().all(|run| run.build != *build));
         let mut cloud = Self {
             now: Now::default(),
             out: Outbox::default(),
@@ -149,10 +163,11 @@ impl Cloud {
             terms: Terms::new(&saved.terms, record.rules.clone(), record.raising, &mut verifier)?,
             handover: Handover::new(record.stage, record.lost.clone()),
             certifier: Certifier::new(record.standby),
-            auditor: Auditor::new(record.certify, record.tip().size, saved.pages, &identity.scope),
+            auditor: Auditor::new(record.certify, record.tip().size, unmerged, &identity.scope),
             ledger: Ledger::new(record.frontier.clone(), record.last, saved.recent),
             checkpoints: Checkpoints::new(record, &identity),
             merger: Merger::new(record, store.epoch()),
+            indexer,
             summonses: Summonses::new(&saved.docket),
             debts: Debts::new(saved.docket.debts.clone()),
             verdicts: Verdicts::new(saved.last_verdict, saved.convictions, record.resumed_at),
@@ -161,7 +176,7 @@ impl Cloud {
             store,
             verifier,
         };
-        cloud.remove_builds(cloud.merger.garbage(saved.builds));
+        cloud.remove_builds(cloud.merger.garbage(builds));
         Ok(cloud)
     }
 
@@ -185,6 +200,7 @@ impl Cloud {
         }
         if !self.checkpoints.is_halted() {
             self.certify();
+            self.index();
             self.hand_over();
             self.press_summonses();
             self.announce();
@@ -196,7 +212,7 @@ impl Cloud {
 
     /// It rests on nothing that is staged, so it need not wait for a commit.
     fn audit(&mut self) {
-        if !self.auditor.has_job() {
+        if !self.auditor.has_job() && !self.indexer.is_founding() {
             let retired = self.merger.take_retired();
             self.remove_builds(retired);
         }
@@ -218,7 +234,8 @@ impl Cloud {
         let (serving, patience_ms) = (term.edge.key, term.rules.summons_ms.into());
         self.edges.weigh_attestations(&self.certifier.delivered(&self.ledger, &[]));
         let roster = self.roster();
-        let mut limit = self.auditor.passed();
+        let indexable = self.ledger.tip().size + self.indexer.room();
+        let mut limit = self.auditor.passed().map(|passed| passed.min(indexable));
         if self.auditor.certify() == Certify::DigestForNow && roster.can_audit(serving) {
             // Under load, the merge would never catch up unless certification paused for it.
             limit = Some(self.ledger.tip().size);
@@ -230,18 +247,50 @@ impl Cloud {
             self.edges.rest(standby, self.now);
         }
         for header in certified.headers {
+            let block = header.block;
             let entry = self.ledger.append(header, self.clock.time_ms());
             self.journal.stage(Change::Block(entry));
-            for change in self.auditor.certified() {
-                self.journal.stage(change);
+            let Some(Effects { versions, last_writes }) = self.auditor.certified() else {
+                continue;
+            };
+            self.journal.stage(Change::Page { block, versions: versions.clone() });
+            self.indexer.certified(versions);
+            for placed in last_writes {
+                self.journal.stage(Change::LastWrite(placed.into()));
             }
         }
+    }
+
+    fn index(&mut self) {
+        if self.indexer.publish(self.now, &mut self.out) {
+            self.drop_pages();
+        }
+        let retired = self.indexer.take_retired();
+        self.remove_builds(retired);
+        if let Some(job) = self.indexer.next_job(self.now) {
+            self.merge_run(job);
+        }
+    }
+
+    fn merge_run(&mut self, job: RunJob) {
+        let store = self.store.clone();
+        self.out.background(move || Done::RunMerged(job.run(&*store)));
+    }
+
+    /// A block's row stays until both the levels and the change index have stored what it holds.
+    fn drop_pages(&mut self) {
+        self.journal.stage(Change::Merged(self.merger.merged().min(self.indexer.first_held())));
     }
 
     fn begin_auditing(&mut self) {
         let size = self.ledger.tip().size;
         if self.merger.merged() < size {
             return;
+        }
+        match self.indexer.found(size, self.merger.stored_levels(), self.now) {
+            Founding::Start(job) => return self.merge_run(job),
+            Founding::Wait => return,
+            Founding::Ready => {}
         }
         self.auditor.begin(size, &self.identity.scope);
         self.dismiss_unfit();
@@ -273,18 +322,19 @@ impl Cloud {
     }
 
     fn stored(&mut self) {
-        let Some(checkpoint) = self.journal.finish() else { return };
+        let Some(Draft { checkpoint, index }) = self.journal.finish() else { return };
+        let index = index.map(|index| self.indexer.sign(index, checkpoint.tip(), &self.identity));
         let signed = self.checkpoints.sign(checkpoint, &self.identity);
-        let message = encode(&CloudToEdge::Checkpoint(signed.clone()));
-        for link in self.edges.active_links() {
-            self.journal.pass(Action::Send(link, message.clone()));
+        for (link, message) in self.edges.spread(signed, index.as_ref()) {
+            self.journal.pass(Action::Send(link, encode(&message)));
         }
     }
 
     fn draft_checkpoint(&mut self) {
-        if let Some(term) = self.open_term().map(Verified::digest) {
-            self.checkpoints.draft(term, &self.ledger, self.merger.levels(), self.clock.time_ms());
-        }
+        let Some(term) = self.open_term().map(Verified::digest) else { return };
+        let index = self.auditor.certify().audited_from().map(|from| self.indexer.draft(from));
+        let (levels, time_ms) = (self.merger.levels(), self.clock.time_ms());
+        self.checkpoints.draft(term, &self.ledger, levels, index, time_ms);
     }
 
     fn record(&self) -> Record {
@@ -306,6 +356,7 @@ impl Cloud {
             resumed_at: self.checkpoints.resumed_at(),
             certify: self.auditor.certify(),
             raising: self.terms.raising(),
+            runs: self.indexer.stored(),
         }
     }
 
@@ -574,6 +625,7 @@ impl Machine for Cloud {
                     self.found(finding);
                 }
             }
+            Event::Done(Done::RunMerged(run)) => self.indexer.finish(run?, now),
             Event::Done(Done::Merged { link, build, outcome }) => {
                 self.finish_merge(link, build, outcome)?;
             }

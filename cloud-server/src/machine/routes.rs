@@ -2,7 +2,7 @@
 
 use super::auditor::Objection;
 use super::checkpoints::HALTED;
-use super::clerk::{EdgeLogin, Finding, Lookup, Matter};
+use super::clerk::{ChunkOf, EdgeLogin, Finding, Lookup, Matter};
 use super::door::Waiting;
 use super::judging::{self, Answered, Brief, Court, Decision, Wanted};
 use super::merger::Asker;
@@ -11,6 +11,7 @@ use super::{Cloud, Done};
 use crate::audit::Findings;
 use crate::merge::MergeOutcome;
 use crate::record::{Entry, Owed, Raising, Stage};
+use crate::runs::Place;
 use crate::store::Change;
 use crate::tokens::Grant;
 use anyhow::Result;
@@ -18,7 +19,7 @@ use wedge_protocol::answer::Reply;
 use wedge_protocol::block::Header;
 use wedge_protocol::certificate::Certificate;
 use wedge_protocol::checkpoint::{Checkpoint, Nonce, Stamp, Time};
-use wedge_protocol::codec::decode;
+use wedge_protocol::codec::{Span, decode};
 use wedge_protocol::handshake::{Credential, Denial, DenialCode, FRAMED_VERSION, Login};
 use wedge_protocol::level::Plan;
 use wedge_protocol::link::{Delivery, Direction};
@@ -93,6 +94,9 @@ impl Cloud {
             }
             ClientToCloud::Prove(blocks) => self.ask(link, Lookup::Proof { link, blocks }),
             ClientToCloud::Stamp(blocks) => self.ask(link, Lookup::Entries { link, blocks }),
+            ClientToCloud::Moment(nonce, time_ms) => {
+                self.ask(link, Lookup::Moment { link, nonce, time_ms });
+            }
             ClientToCloud::RaiseRules => {
                 if role.is_some_and(|role| role.may_write())
                     && let Err(reason) = self.raise_rules(Raising::OnDemand)
@@ -157,20 +161,33 @@ impl Cloud {
             EdgeToCloud::Time(nonce) if self.edges.is_within_rate(key, self.now) => {
                 self.out.send(link, &CloudToEdge::Time(self.time(nonce)));
             }
-            EdgeToCloud::FetchHeaders(_) | EdgeToCloud::FetchLevel(..)
+            EdgeToCloud::FetchHeaders(_)
+            | EdgeToCloud::FetchLevel(..)
+            | EdgeToCloud::FetchRun(..)
                 if !self.edges.is_within_rate(key, self.now) =>
             {
                 self.dismiss(link, DenialCode::Unavailable, TOO_MANY);
             }
             EdgeToCloud::FetchHeaders(span) => self.ask(link, Lookup::Headers { link, span }),
-            EdgeToCloud::FetchLevel(span, number) => match self.merger.level_of(span) {
-                Some(level) => self.ask(link, Lookup::Chunk { link, level, number }),
-                None => {
-                    self.dismiss(link, DenialCode::Unavailable, "that level has been merged since");
-                }
-            },
+            EdgeToCloud::FetchLevel(span, number) => {
+                let place = self.merger.level_of(span).map(|level| Place::Store(level.chunks()));
+                self.send_chunk(link, place, ChunkOf::Level(span), number);
+            }
+            EdgeToCloud::FetchRun(span, number) => {
+                self.send_chunk(link, self.indexer.place_of(span), ChunkOf::Run(span), number);
+            }
+            EdgeToCloud::Prepared(span) if serves => self.indexer.prepared(span),
             // What is over a rate, or was sent before the edge heard of its new duty.
             _ => {}
+        }
+    }
+
+    fn send_chunk(&mut self, link: Link, place: Option<Place>, of: ChunkOf, number: u32) {
+        match place {
+            Some(place) => self.ask(link, Lookup::Chunk { link, place, of, number }),
+            None => {
+                self.dismiss(link, DenialCode::Unavailable, "those keys have been merged since")
+            }
         }
     }
 
@@ -217,6 +234,10 @@ impl Cloud {
             Finding::Entries { link, entries } => {
                 let stamps = entries.iter().map(|entry| self.stamp(entry)).collect();
                 self.out.send(link, &CloudToClient::Stamps(stamps));
+            }
+            Finding::Moment { link, moment } => {
+                self.out
+                    .send(link, &CloudToClient::Moment(self.identity.sign(moment).into_signed()));
             }
             Finding::Reply { link, message } => self.out.push(Action::Send(link, message)),
             Finding::Brief { .. } if self.checkpoints.is_halted() => {}
@@ -314,7 +335,7 @@ impl Cloud {
         }
         if running.plan.from == 0 && self.auditor.audits() {
             self.auditor.merged(running.plan.blocks.end);
-            self.journal.stage(Change::Merged(running.plan.blocks.end));
+            self.drop_pages();
         }
         self.counts.merges += 1;
         if let Asker::Successor(successor) = running.asker
@@ -330,6 +351,8 @@ impl Cloud {
             running: self.open_term().map(|term| term.number),
             edge_is_current: self.auditor.audits()
                 || self.serving_edge().is_some_and(|key| self.edges.is_current(key)),
+            indexed: (self.auditor.certify().audited_from())
+                .map(|start| Span { start, end: self.ledger.tip().size }),
             verifier: &mut self.verifier,
             terms: &self.terms,
             delivered: self.certifier.delivered(&self.ledger, &brief.entries),

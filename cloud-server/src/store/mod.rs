@@ -7,11 +7,10 @@ pub use sql::SqlStore;
 use crate::directory::Enrolled;
 use crate::orders::WaitingOrder;
 use crate::record::{Docket, Entry, Record};
-use crate::state::AuditedPage;
 use crate::tokens::Grant;
 use anyhow::Result;
 use std::sync::Arc;
-use wedge_protocol::block::Placed;
+use wedge_protocol::block::{Header, Placed};
 use wedge_protocol::certificate::TokenSecret;
 use wedge_protocol::codec::Span;
 use wedge_protocol::search_tree::Leaf;
@@ -32,7 +31,7 @@ pub trait Store: Send + Sync {
     fn commit(&self, commit: &Commit) -> Result<()>;
 
     fn entry(&self, block: u64) -> Result<Entry>;
-    /// The leaves of these audited blocks, none of which is merged.
+    /// The versions of these audited blocks, none of which is merged.
     fn pages(&self, blocks: Span) -> Result<Vec<Leaf>>;
     /// The session's last write among the audited blocks.
     fn last_write(&self, session: &Session) -> Result<Option<Placed>>;
@@ -69,8 +68,10 @@ pub struct Saved {
     pub pages: Vec<SavedPage>,
 }
 
+/// An audited block that is yet to enter the levels, or a stored run of the change index.
 pub struct SavedPage {
-    pub page: AuditedPage,
+    pub header: Header,
+    pub versions: Arc<Vec<Leaf>>,
     pub bytes: usize,
 }
 
@@ -84,8 +85,11 @@ pub struct Commit {
 /// What a commit stores beside the record.
 pub enum Change {
     Block(Entry),
-    Page(Arc<AuditedPage>),
-    /// The pages of the blocks before this one are in the levels.
+    Page {
+        block: u64,
+        versions: Arc<Vec<Leaf>>,
+    },
+    /// The pages of the blocks before this one are in the levels, and in stored runs.
     Merged(u64),
     Term(Signed<Term>),
     /// The last write of its session.

@@ -6,7 +6,6 @@ use crate::directory::{self, Enrolled};
 use crate::lease::Lease;
 use crate::orders::{DONE, WaitingOrder};
 use crate::record::Entry;
-use crate::state::AuditedPage;
 use crate::tokens::Grant;
 use anyhow::{Context, Result};
 use wedge_protocol::block::Placed;
@@ -38,8 +37,8 @@ impl SqlStore {
                 let row = [part, entry.header.body.block.into(), blob(entry)];
                 sql.execute("INSERT INTO blocks VALUES ($1, $2, $3)", &row)?;
             }
-            Change::Page(page) => {
-                let row = [part, page.header.block.into(), blob(&page.leaves)];
+            Change::Page { block, versions } => {
+                let row = [part, (*block).into(), blob(versions)];
                 sql.execute("INSERT INTO pages VALUES ($1, $2, $3)", &row)?;
             }
             Change::Merged(end) => {
@@ -92,8 +91,7 @@ impl Store for SqlStore {
             WHERE part = $1 ORDER BY block";
         let saved_page = |row: &Row| {
             let header = row.decode::<Entry>(0)?.header.body;
-            let page = AuditedPage { header, leaves: row.decode(1)? };
-            Ok(SavedPage { page, bytes: row.bytes(1)?.len() })
+            Ok(SavedPage { header, versions: row.decode(1)?, bytes: row.bytes(1)?.len() })
         };
         let (database, partition) = (&self.database, self.partition());
         let (record, docket) = database.record(partition)?;

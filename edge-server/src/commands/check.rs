@@ -3,19 +3,24 @@
 use super::backup::open_log;
 use super::newest;
 use super::serve::DialOptions;
-use crate::machine::{ASSIGNMENT_FILE, CHECKPOINT_FILE};
+use crate::machine::{ASSIGNMENT_FILE, CHECKPOINT_FILE, INDEX_FILE, List};
 use crate::storage::files::{CATALOG_FOLDER, FjallCatalog};
 use crate::storage::log::{Entry, catalog_agrees};
+use crate::storage::paged::RunFile;
 use crate::storage::record::{MAGIC, Record};
 use crate::storage::run::Run;
+use crate::storage::versions::VersionFile;
 use crate::storage::{self, Disk, File};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use wedge_protocol::block::{Contents, Tip, log_leaf};
+use wedge_protocol::change_index::VersionRun;
 use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::codec::Span;
 use wedge_protocol::list_tree::Frontier;
 use wedge_protocol::signing::{Scope, Signed};
 use wedge_protocol::term::Term;
+use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::Assignment;
 use wedge_protocol::write::FullWrite;
 use wedge_server_kit::folder::Folder;
@@ -63,7 +68,10 @@ impl CheckOptions {
 
         let blocks = check.log(&checkpoint, term.as_ref());
         let blocks = check.note(blocks);
-        check.runs(&checkpoint)?;
+        let levels: Vec<_> = checkpoint.levels.iter().map(|it| (it.blocks, *it)).collect();
+        check.files::<Run>("Checking a level", &levels)?;
+        let runs = check.note(check.listed_runs()).unwrap_or_default();
+        check.files::<VersionFile>("Checking the change index", &runs)?;
         format.print(&json!({
             "checkpoint_from": source,
             "certified_blocks": checkpoint.log.count,
@@ -129,18 +137,22 @@ impl Check<'_> {
         Ok(size)
     }
 
-    fn runs(&mut self, checkpoint: &Checkpoint) -> Result<()> {
-        for name in self.folder.list()?.into_iter().filter(|name| Run::number_of(name).is_some()) {
+    /// `signed` is what the cloud has signed of this kind of file, each with its blocks.
+    fn files<R: RunFile>(
+        &mut self,
+        what: &'static str,
+        signed: &[(Span, R::Signed)],
+    ) -> Result<()> {
+        for name in self.folder.list()?.into_iter().filter(|name| R::number_of(name).is_some()) {
             let Ok(file) = std::fs::File::open(self.folder.path(&name)) else { continue };
-            match Run::read(&name, std::sync::Arc::new(file)) {
+            match R::read(&name, std::sync::Arc::new(file)) {
                 Ok(run) => {
-                    let mut progress = Progress::new("Checking a level", run.pages() as u64);
-                    let pages = (0..run.pages())
+                    let count = run.paged().pages();
+                    let mut progress = Progress::new(what, count as u64);
+                    let pages = (0..count)
                         .try_for_each(|at| run.check_page(at).map(|()| progress.set(at as u64)));
-                    let differs = checkpoint
-                        .levels
-                        .iter()
-                        .any(|it| it.blocks == run.level.blocks && *it != run.level);
+                    let differs =
+                        signed.iter().any(|it| it.0 == run.blocks() && it.1 != run.signed());
                     if pages.is_err() || differs {
                         self.find(format!("the file {name} is damaged: the edge will rebuild it"));
                     }
@@ -152,5 +164,15 @@ impl Check<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Those that the edge saved last, if the partition has a change index.
+    fn listed_runs(&self) -> Result<Vec<(Span, VersionRun)>> {
+        let Some(list): Option<List> = storage::load(self.folder, INDEX_FILE)? else {
+            return Ok(Vec::new());
+        };
+        let verified = list.verify(&mut Verifier::new(self.scope.clone()));
+        verified.with_context(|| format!("the file {INDEX_FILE} is damaged"))?;
+        Ok(list.runs.iter().map(|it| (it.run.blocks(), it.run)).collect())
     }
 }

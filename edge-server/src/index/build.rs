@@ -1,10 +1,11 @@
-//! Builds the level of any span of blocks, from the runs at hand and the log.
+//! Builds the level, or the run of versions, of any span of blocks, from the runs at hand and the log.
 //!
 //! Merging, keeping up as a standby, and repairing a damaged run are all this one job.
 
-use crate::block::Block;
+use crate::block::{Block, find_block};
 use crate::storage::Disk;
 use crate::storage::log::Log;
+use crate::storage::paged::RunFile;
 use crate::storage::run::Run;
 use anyhow::{Result, ensure};
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use wedge_protocol::block::page_leaves;
 use wedge_protocol::codec::Span;
 use wedge_protocol::hash::Digest;
-use wedge_protocol::level::{Source, keep_latest, source_of};
+use wedge_protocol::level::{Source, source_of};
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::Verified;
 use wedge_protocol::term::Term;
@@ -22,20 +23,20 @@ const SORT_BYTES: usize = 32 << 20;
 /// This many spilled runs of one size are merged into one.
 const FAN_IN: usize = 8;
 
-pub struct Builder {
+pub struct Builder<R = Run> {
     pub disk: Arc<dyn Disk>,
     pub log: Arc<Log>,
     pub term: Arc<Verified<Term>>,
-    pub runs: Vec<Arc<Run>>,
-    /// Consecutive blocks that need not be read from the log.
-    pub unmerged: Vec<Arc<Block>>,
+    pub runs: Vec<Arc<R>>,
+    /// Blocks that need not be read from the log, in order.
+    pub held: Vec<Arc<Block>>,
     pub next_file: Arc<AtomicU64>,
 }
 
-impl Builder {
-    pub fn build(&self, span: Span) -> Result<Run> {
+impl<R: RunFile> Builder<R> {
+    pub fn build(&self, span: Span) -> Result<R> {
         // Oldest first. A spilled run has a tier, which counts the merges behind it.
-        let mut tiles: Vec<(Arc<Run>, Option<u32>)> = Vec::new();
+        let mut tiles: Vec<(Arc<R>, Option<u32>)> = Vec::new();
         let (mut leaves, mut bytes) = (Vec::new(), 0);
         let (mut first, mut next) = (span.start, span.start);
         while next < span.end {
@@ -49,7 +50,7 @@ impl Builder {
                 (first, bytes) = (next, 0);
             }
             if let Some(run) = run {
-                (first, next) = (run.level.blocks.end, run.level.blocks.end);
+                (first, next) = (run.blocks().end, run.blocks().end);
                 tiles.push((run.clone(), None));
             } else {
                 let added = self.leaves(next)?;
@@ -58,7 +59,7 @@ impl Builder {
                 next += 1;
             }
         }
-        keep_latest(&mut leaves);
+        R::arrange(&mut leaves);
         let older = tiles.into_iter().rev().map(|tile| tile.0.source());
         self.create(span, std::iter::once(source_of(leaves)).chain(older).collect())
     }
@@ -70,7 +71,7 @@ impl Builder {
             let mut next = span.start;
             while next < part.end {
                 match self.longest_run(next, span.end) {
-                    Some(run) => next = run.level.blocks.end,
+                    Some(run) => next = run.blocks().end,
                     None if part.contains(next) => return false,
                     None => next += 1,
                 }
@@ -83,20 +84,20 @@ impl Builder {
             .any(|it| it.indexed && it.blocks.overlaps(span) && !covered(it.blocks))
     }
 
-    pub fn create(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Run> {
-        Run::create(&*self.disk, self.next_file.fetch_add(1, Relaxed), span, sources)
+    pub fn create(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<R> {
+        let name = format!("{}{}", R::PREFIX, self.next_file.fetch_add(1, Relaxed));
+        R::create(&*self.disk, name, span, sources)
     }
 
-    fn longest_run(&self, start: u64, end: u64) -> Option<&Arc<Run>> {
+    fn longest_run(&self, start: u64, end: u64) -> Option<&Arc<R>> {
         let fits = |blocks: Span| blocks.start == start && start < blocks.end && blocks.end <= end;
-        let usable = self.runs.iter().filter(|run| fits(run.level.blocks) && !run.is_damaged());
-        usable.max_by_key(|run| run.level.blocks.end)
+        let usable = self.runs.iter().filter(|run| fits(run.blocks()) && !run.paged().is_damaged());
+        usable.max_by_key(|run| run.blocks().end)
     }
 
     fn leaves(&self, block: u64) -> Result<Vec<Leaf>> {
-        let first = self.unmerged.first().map_or(u64::MAX, |first| first.header.body.block);
-        if let Some(held) = block.checked_sub(first).and_then(|at| self.unmerged.get(at as usize)) {
-            return Ok(held.page.leaves().to_vec());
+        if let Some(held) = find_block(&self.held, block) {
+            return Ok(R::leaves_of(held));
         }
         if let Some(loss) = self.term.lost.iter().find(|loss| loss.blocks.contains(block)) {
             ensure!(!loss.indexed, "block {block} is lost");
@@ -105,7 +106,7 @@ impl Builder {
         Ok(match self.term.void_writes(block) {
             Some(void) => page_leaves(block, &self.log.read(block)?.0.outlines, void),
             None if self.log.header(block)?.body.page == Digest::ZERO => Vec::new(),
-            None => self.log.read(block)?.0.page.into_leaves(),
+            None => R::leaves_of(&self.log.read(block)?.0),
         })
     }
 
@@ -113,17 +114,16 @@ impl Builder {
         &self,
         span: Span,
         mut leaves: Vec<Leaf>,
-        tiles: &mut Vec<(Arc<Run>, Option<u32>)>,
+        tiles: &mut Vec<(Arc<R>, Option<u32>)>,
     ) -> Result<()> {
-        keep_latest(&mut leaves);
+        R::arrange(&mut leaves);
         let (mut run, mut tier) = (self.scratch(span, vec![source_of(leaves)])?, 0);
         while let Some(first) = tiles.len().checked_sub(FAN_IN - 1)
             && tiles[first..].iter().all(|tile| tile.1 == Some(tier))
         {
-            let span = Span { start: tiles[first].0.level.blocks.start, end: span.end };
+            let span = Span { start: tiles[first].0.blocks().start, end: span.end };
             let older = tiles.drain(first..).rev().map(|tile| tile.0);
-            run =
-                self.scratch(span, std::iter::once(run).chain(older).map(Run::source).collect())?;
+            run = self.scratch(span, std::iter::once(run).chain(older).map(R::source).collect())?;
             tier += 1;
         }
         tiles.push((run, Some(tier)));
@@ -131,9 +131,9 @@ impl Builder {
     }
 
     /// A run whose file goes when the run does.
-    pub fn scratch(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Arc<Run>> {
+    pub fn scratch(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Arc<R>> {
         let run = self.create(span, sources)?;
-        self.disk.remove(&run.name)?;
+        self.disk.remove(&run.paged().name)?;
         Ok(Arc::new(run))
     }
 }

@@ -2,6 +2,7 @@
 
 use super::View;
 use crate::block::Draft;
+use crate::storage::paged::RunFile;
 use anyhow::{Result, ensure};
 use std::cell::Cell;
 use wedge_protocol::condition::{Index, Referee, source_within, within};
@@ -26,9 +27,7 @@ impl Index for View {
         let Some(run) = &self.levels[at - self.level_0.len()] else {
             return source_within(&[], range);
         };
-        let last = range.until.as_ref().map_or(usize::MAX, |until| run.directory.page_of(until));
-        let mut pages =
-            (run.directory.page_of(&range.from)..run.pages()).take_while(move |at| *at <= last);
+        let mut pages = run.pages_of(range);
         Box::new(move || {
             for page in &mut pages {
                 let leaves = within(&run.leaves(page)?, range).to_vec();

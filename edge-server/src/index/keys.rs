@@ -2,11 +2,12 @@
 
 use super::{PartSize, View, origins};
 use crate::block::{Block, grant_bytes};
+use crate::storage::paged::RunFile;
 use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
 use wedge_protocol::answer::{IndexProof, Support};
 use wedge_protocol::codec::Bytes;
-use wedge_protocol::condition::Index;
+use wedge_protocol::condition::{Index, within};
 use wedge_protocol::request::{KeyRange, Query};
 use wedge_protocol::search_tree::{Leaf, Position, Pruned, Selection};
 
@@ -58,19 +59,28 @@ impl View {
     }
 
     /// Deleted keys do not count against `limit`, or a short scan would creep over many of them.
-    pub(super) fn scan(&self, range: &KeyRange, limit: u16, size: PartSize) -> Result<IndexProof> {
+    pub(super) fn scan(
+        &self,
+        range: &KeyRange,
+        limit: u16,
+        reverse: bool,
+        size: PartSize,
+    ) -> Result<IndexProof> {
         const MAX_LEAVES: usize = Query::MAX_LIMIT as usize;
         let limit = usize::from(limit);
-        let mut first = self.first_keys(range, limit + 1)?;
+        let mut first = self.first_keys(range, reverse, limit + 1)?;
         let has_deleted = first.values().any(|((leaf, _), _)| leaf.value.is_none());
         if has_deleted && first.len() > limit && limit < MAX_LEAVES {
-            first = self.first_keys(range, MAX_LEAVES + 1)?;
+            first = self.first_keys(range, reverse, MAX_LEAVES + 1)?;
         }
-        let (mut hits, mut values, mut bytes, mut stop) = (Vec::new(), Vec::new(), 0, None);
+        let (mut values, mut bytes, mut stop) = (Vec::new(), 0, None);
+        let mut hits: Vec<(Leaf, _)> = Vec::new();
         let (mut live, mut writes) = (0, BTreeSet::new());
-        for (key, (hit, versions)) in first {
+        while let Some((key, (hit, versions))) =
+            if reverse { first.pop_last() } else { first.pop_first() }
+        {
             if live == limit || hits.len() == MAX_LEAVES || bytes > size.bytes() {
-                stop = Some(key);
+                stop = if reverse { hits.last().map(|last| last.0.key.clone()) } else { Some(key) };
                 break;
             }
             bytes += versions * (LEAF_BYTES + 2 * key.len());
@@ -87,7 +97,11 @@ impl View {
             live += usize::from(hit.0.value.is_some());
             hits.push(hit);
         }
-        let selection = Selection::Range(&range.from, stop.as_deref().or(range.until.as_deref()));
+        if reverse {
+            hits.reverse();
+            values.reverse();
+        }
+        let selection = range.part(stop.as_deref(), reverse);
         let trees =
             (0..self.trees()).map(|at| Ok(self.prune(at, selection)?.0)).collect::<Result<_>>()?;
         Ok(IndexProof { stop, trees, support: Support { values, origins: origins(&hits) } })
@@ -110,20 +124,20 @@ impl View {
         Ok((tree, None, found))
     }
 
-    /// The first `count` keys in `range`, each with its latest leaf and how many trees have it.
-    fn first_keys(&self, range: &KeyRange, count: usize) -> Result<Latest<'_>> {
+    /// The first `count` keys in `range`, or in `reverse` the last, each with its latest leaf and how
+    /// many trees have it.
+    fn first_keys(&self, range: &KeyRange, reverse: bool, count: usize) -> Result<Latest<'_>> {
         let mut latest = Latest::new();
-        // Says whether a later leaf of the same tree could still be among the first.
+        // Says whether a further leaf of the same tree could still be among the first.
         let mut offer = |leaves: &[Leaf], block| {
-            for leaf in &leaves[leaves.partition_point(|leaf| leaf.key < range.from)..] {
-                let full = latest.len() == count;
-                let past = full && latest.last_key_value().is_some_and(|last| leaf.key > *last.0);
-                if past || !range.selection().contains(&leaf.key) {
-                    return false;
-                }
+            let mut leaves = within(leaves, range).iter();
+            while let Some(leaf) = if reverse { leaves.next_back() } else { leaves.next() } {
                 latest.entry(leaf.key.clone()).or_insert_with(|| ((leaf.clone(), block), 0)).1 += 1;
                 if latest.len() > count {
-                    latest.pop_last();
+                    let dropped = if reverse { latest.pop_first() } else { latest.pop_last() };
+                    if dropped.is_some_and(|dropped| dropped.0 == leaf.key) {
+                        return false;
+                    }
                 }
             }
             true
@@ -132,11 +146,10 @@ impl View {
             offer(block.page.leaves(), Some(&**block));
         }
         for run in self.levels.iter().flatten() {
-            for page in run.directory.page_of(&range.from)..run.pages() {
-                if !offer(&run.leaves(page)?, None) {
-                    break;
-                }
-            }
+            let mut pages = run.pages_of(range);
+            while let Some(page) = if reverse { pages.next_back() } else { pages.next() }
+                && offer(&run.leaves(page)?, None)
+            {}
         }
         Ok(latest)
     }

@@ -3,7 +3,7 @@
 use super::{PartSize, View};
 use crate::block::Block;
 use anyhow::{Result, ensure};
-use wedge_protocol::answer::{LogProof, Part, Proof};
+use wedge_protocol::answer::{LogProof, Part};
 use wedge_protocol::block::Header;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::request::KeyRange;
@@ -20,7 +20,7 @@ impl View {
         limit: u16,
         range: Option<&KeyRange>,
         size: PartSize,
-    ) -> Result<(Vec<Signed<Header>>, Proof)> {
+    ) -> Result<(Vec<Signed<Header>>, LogProof)> {
         let root = &self.checkpoint.body.log;
         let (mut headers, mut parts, mut certified) = (Vec::new(), Vec::new(), Vec::new());
         let mut read_bytes = 0;
@@ -37,7 +37,7 @@ impl View {
                 break;
             }
         }
-        Ok((headers, Proof::Log(LogProof { path: self.log.path(root, &certified)?, parts })))
+        Ok((headers, LogProof { path: self.log.path(root, &certified)?, parts }))
     }
 
     fn part(&self, header: &Header, range: Option<&KeyRange>) -> Result<Part> {

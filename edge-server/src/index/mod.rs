@@ -1,16 +1,22 @@
 //! The LSMerkle index as the edge holds it, and the answers that it proves from it.
 
 mod build;
+pub mod changes;
 pub mod conditions;
 mod keys;
 mod log;
+mod past;
+mod watch;
 
 pub use build::Builder;
+pub use watch::Watch;
 
 use crate::block::Block;
 use crate::storage::log::Log;
 use crate::storage::run::Run;
 use anyhow::Result;
+use changes::VersionIndex;
+use past::Past;
 use std::sync::Arc;
 use wedge_protocol::answer::{Answer, Origin, Proof, Reply, Support};
 use wedge_protocol::block::Tip;
@@ -55,6 +61,8 @@ pub struct View {
     pub level_0: Vec<Arc<Block>>,
     /// The run of each of the checkpoint's levels, unless it is empty.
     pub levels: Vec<Option<Arc<Run>>>,
+    /// It trails the checkpoint while a run is being rebuilt, and is then of no use to reads.
+    pub versions: Option<Arc<VersionIndex>>,
     pub log: Arc<Log>,
 }
 
@@ -65,6 +73,13 @@ impl View {
 
     pub fn unmerged(&self, block: u64) -> Option<&Arc<Block>> {
         self.level_0.get(block.checked_sub(self.checkpoint.body.merged())? as usize)
+    }
+
+    /// The change index of the checkpoint.
+    pub fn index(&self) -> Option<&VersionIndex> {
+        let is_current =
+            |index: &&VersionIndex| index.signed.body.tip == self.checkpoint.body.tip();
+        self.versions.as_deref().filter(is_current).filter(|index| !index.is_damaged())
     }
 
     pub fn reply(&self, request: &Request) -> Reply {
@@ -90,21 +105,53 @@ impl View {
         } else if floor.size > tip.size || !self.log.holds(floor)? {
             return Ok(Err(Refusal::UnknownFloor));
         }
-        let level_0 = || self.level_0.iter().map(|block| block.header.clone()).collect();
-        let (headers, proof) = match &request.query {
-            Query::Get { key } => {
-                (level_0(), Proof::Index(self.get(std::slice::from_ref(key), size)?))
+        let of_keys = |proof| {
+            (self.level_0.iter().map(|block| block.header.clone()).collect(), Proof::Index(proof))
+        };
+        let of_blocks = |(headers, proof)| (headers, Proof::Log(proof));
+        let past = self.past(&request.query, size);
+        let (headers, proof) = match (&request.query, past) {
+            (Query::Get { key }, _) => of_keys(self.get(std::slice::from_ref(key), size)?),
+            (Query::GetMany { keys, .. }, _) => of_keys(self.get(keys, size)?),
+            (Query::Scan { range, limit, .. }, _) => {
+                of_keys(self.scan(range, *limit, false, size)?)
             }
-            Query::GetMany { keys, .. } => (level_0(), Proof::Index(self.get(keys, size)?)),
-            Query::Scan { range, limit, .. } => {
-                (level_0(), Proof::Index(self.scan(range, *limit, size)?))
+            (Query::ScanBack { range, limit, .. }, _) => {
+                of_keys(self.scan(range, *limit, true, size)?)
             }
-            Query::Blocks { from, limit } => self.blocks(*from, *limit, None, size)?,
-            Query::Changes { from, limit, range } => {
-                self.blocks(*from, *limit, Some(range), size)?
+            (Query::Blocks { from, limit }, _) => {
+                of_blocks(self.blocks(*from, *limit, None, size)?)
             }
+            (Query::Changes { from, limit, range }, _) => {
+                of_blocks(self.blocks(*from, *limit, Some(range), size)?)
+            }
+            (Query::Watch { from, range, anchored }, _) => {
+                self.watch(Watch { from: *from, range, anchored: *anchored }, floor.size, size)?
+            }
+            (_, Err(refusal)) => return Ok(Err(refusal)),
+            (Query::GetAt { keys, size }, Ok(past)) => {
+                (Vec::new(), Proof::Past(past.get(keys, *size)?))
+            }
+            (Query::ScanAt { range, limit, reverse, size }, Ok(past)) => {
+                (Vec::new(), Proof::Past(past.scan(range, *limit, *reverse, *size)?))
+            }
+            (Query::History { key, limit, before, .. }, Ok(past)) => {
+                (Vec::new(), Proof::History(past.history(key, *limit, *before)?))
+            }
+            (Query::Author { key, position }, Ok(past)) => past.author(key, *position)?,
         };
         Ok(Ok(Answer { checkpoint: self.checkpoint.clone(), headers, proof }))
+    }
+
+    /// A client may have heard of a checkpoint before the view has moved to it, and then asks again.
+    fn past(&self, query: &Query, part: PartSize) -> Result<Past<'_>, Refusal> {
+        let covers =
+            |index: &&VersionIndex| query.indexed_size() <= Some(index.signed.body.tip.size);
+        let index = self.index().filter(covers).ok_or(Refusal::Busy)?;
+        if query.predates(index.signed.body.complete_from) {
+            return Err(Refusal::Invalid);
+        }
+        Ok(Past { view: self, index, part })
     }
 
     /// For leaves in key order, each with its block if it is handed out from that block's page.

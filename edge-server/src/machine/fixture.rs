@@ -1,12 +1,16 @@
 //! A small partition in memory, for the parts' tests.
 
 use super::clock::Clock;
+use super::indexer::Indexer;
+use super::listing::List;
 use super::replies::{Caller, Read, SignedReply};
 use super::runs::Runs;
 use crate::block::Block;
 use crate::index::View;
 use crate::storage::log::{Appended, Log};
+use crate::storage::paged::RunFile;
 use crate::storage::run::Run;
+use crate::storage::versions::VersionFile;
 use crate::storage::{Catalog, Disk, Edit, File};
 use anyhow::Result;
 use parking_lot::Mutex;
@@ -16,6 +20,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use wedge_protocol::block::{Tip, log_leaf};
 use wedge_protocol::certificate::{Certificate, Role};
+use wedge_protocol::change_index::{self, ChangeIndex, VersionRun, list_hash};
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::codec::{Bytes, Span, decode, encode};
 use wedge_protocol::condition::range_hash;
@@ -27,7 +32,7 @@ use wedge_protocol::request::{KeyRange, Query, Refusal, Request};
 use wedge_protocol::signing::{CloudKeyId, Identity, Scope, SecretKey, Signed, Verified};
 use wedge_protocol::term::{EdgeIdentity, Loss, Rules, Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{EdgeToClient, Id};
+use wedge_protocol::wire::{EdgeToClient, Id, ListedRun};
 use wedge_protocol::write::{
     Attempt, Envelope, FullWrite, Kind, Operation, Session, Value, Write, commit_to,
     operations_root,
@@ -199,7 +204,7 @@ impl Partition {
     /// Certifies the whole log, and merges it into level 1.
     pub fn merge(&mut self) -> Arc<Run> {
         let blocks = Span { start: 0, end: self.log.tip().size };
-        let run = self.runs().builder(&self.term, None).build(blocks).unwrap();
+        let run = self.runs().builder(&self.term, Vec::new()).build(blocks).unwrap();
         self.checkpoint.body.levels = vec![run.level];
         self.certify();
         Arc::new(run)
@@ -230,8 +235,40 @@ impl Partition {
             checkpoint: self.checkpoint.clone(),
             level_0: unmerged.map(|block| Arc::new(self.log.read(block).unwrap().0)).collect(),
             levels: self.runs().of(&self.checkpoint.body.levels),
+            versions: None,
             log: self.log.clone(),
         })
+    }
+
+    /// The change index of the checkpoint, with one run up to each of `ends`.
+    pub fn list(&self, ends: &[u64], is_stored: bool) -> List {
+        let mut runs: Vec<ListedRun> = Vec::new();
+        for &end in ends {
+            let start = runs.last().map_or(0, |last| last.run.end);
+            let versions = |block| VersionFile::leaves_of(&self.log.read(block).unwrap().0);
+            let mut leaves: Vec<_> = (start..end).flat_map(versions).collect();
+            change_index::sort(&mut leaves);
+            runs.push(ListedRun { run: VersionRun::of(Span { start, end }, &leaves), is_stored });
+        }
+        let index = ChangeIndex {
+            signer: CloudKeyId::PINNED,
+            tip: self.checkpoint.body.tip(),
+            complete_from: 0,
+            runs: list_hash(Digest::ZERO, &runs.iter().map(|it| it.run).collect::<Vec<_>>()),
+        };
+        List { signed: self.cloud.sign(index).into_signed(), runs }
+    }
+
+    pub fn indexer(&self) -> Indexer {
+        Indexer::open(self.disk.clone(), self.log.clone()).unwrap()
+    }
+
+    /// Its change index has a run for each certified block.
+    pub fn indexed_view(&self) -> Arc<View> {
+        let view = self.view();
+        let list = self.list(&(1..=self.checkpoint.body.log.count).collect::<Vec<_>>(), false);
+        let versions = self.indexer().assemble(&list, &view).map(Arc::new);
+        Arc::new(View { versions, ..View::clone(&view) })
     }
 }
 

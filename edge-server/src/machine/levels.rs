@@ -3,8 +3,10 @@
 use super::clock::Clock;
 use super::download::Download;
 use super::runs::Runs;
+use crate::block::Block;
 use crate::index::{Builder, View};
 use crate::storage::log::Log;
+use crate::storage::paged::RunFile;
 use crate::storage::run::Run;
 use crate::storage::{self, Disk};
 use anyhow::{Context, Result, bail, ensure};
@@ -38,7 +40,7 @@ pub struct Levels {
     /// A job is building runs, or loading level 0.
     working: bool,
     retry_at_ms: u64,
-    download: Option<Download>,
+    download: Option<(Level, Download)>,
     /// Those of the saved checkpoint.
     saved_levels: Vec<Level>,
     saved_at_ms: u64,
@@ -79,7 +81,7 @@ pub struct BuildJob {
 enum Source {
     /// These levels are built from the log and the runs at hand.
     Log(Vec<Level>),
-    Cloud(Download),
+    Cloud(Level, Download),
 }
 
 pub struct Built {
@@ -132,7 +134,7 @@ impl Levels {
         } else if !self.may_start_job(clock) {
             return None;
         }
-        let builder = runs.builder(term, view);
+        let builder = runs.builder(term, level_0(view));
         if let Some(level) = missing.iter().find(|level| builder.needs_lost(level.blocks)) {
             self.retry_at_ms = clock.now_ms() + RETRY_MS;
             return Some(Step::Download(*level));
@@ -142,14 +144,16 @@ impl Levels {
         Some(Step::Build(Box::new(BuildJob { builder, source: Source::Log(missing), wanted })))
     }
 
-    /// Saves an adopted checkpoint if its levels are new, and otherwise now and then.
-    pub fn save(&mut self, checkpoint: &Signed<Checkpoint>, now_ms: u64) {
+    /// Saves an adopted checkpoint if its levels are new, and otherwise now and then. Says whether it did.
+    pub fn save(&mut self, checkpoint: &Signed<Checkpoint>, now_ms: u64) -> bool {
         let levels = &checkpoint.body.levels;
-        if self.saved_levels != *levels || now_ms >= self.saved_at_ms + SAVE_MS {
+        let is_due = self.saved_levels != *levels || now_ms >= self.saved_at_ms + SAVE_MS;
+        if is_due {
             let _best_effort = storage::save(&*self.disk, CHECKPOINT_FILE, checkpoint, false);
             self.saved_levels = levels.clone();
             self.saved_at_ms = now_ms;
         }
+        is_due
     }
 
     /// Saves a checkpoint that the log is behind, so that the edge still knows after a restart.
@@ -184,8 +188,8 @@ impl Levels {
 
     /// The first request to send. If there is none, a later poll names the download again.
     pub fn start_download(&mut self, level: Level) -> Option<EdgeToCloud> {
-        let download = Download::start(level, &*self.disk).ok()?;
-        Some(self.download.insert(download).request())
+        let download = Download::start(level.blocks, EdgeToCloud::FetchLevel, &*self.disk).ok()?;
+        Some(self.download.insert((level, download)).1.request())
     }
 
     pub fn take_chunk(
@@ -197,17 +201,20 @@ impl Levels {
         view: Option<&Arc<View>>,
         runs: &Runs,
     ) -> Result<Fetched> {
-        let Some(mut download) = self.download.take_if(|it| it.expects(blocks, chunk)) else {
+        let Some((level, mut download)) = self.download.take_if(|it| it.1.expects(blocks, chunk))
+        else {
             return Ok(Fetched::Unexpected);
         };
         if !leaves.is_empty() {
             download.store(leaves)?;
-            return Ok(Fetched::Partly(Box::new(self.download.insert(download).request())));
+            return Ok(Fetched::Partly(Box::new(
+                self.download.insert((level, download)).1.request(),
+            )));
         }
         self.working = true;
         Ok(Fetched::Wholly(Box::new(BuildJob {
-            builder: runs.builder(term, view),
-            source: Source::Cloud(download),
+            builder: runs.builder(term, level_0(view)),
+            source: Source::Cloud(level, download),
             wanted: runs.levels(),
         })))
     }
@@ -230,6 +237,10 @@ impl Levels {
     }
 }
 
+fn level_0(view: Option<&Arc<View>>) -> Vec<Arc<Block>> {
+    view.map(|view| view.level_0.clone()).unwrap_or_default()
+}
+
 impl BuildJob {
     pub fn run(self) -> Result<Built> {
         let mut runs = Vec::new();
@@ -239,8 +250,8 @@ impl BuildJob {
                     runs.push(self.check(self.builder.build(level.blocks)?, level)?);
                 }
             }
-            Source::Cloud(download) => {
-                runs.push(self.check(download.build(&self.builder)?, download.level())?);
+            Source::Cloud(level, download) => {
+                runs.push(self.check(download.build(&self.builder)?, level)?);
             }
         }
         Ok(Built { runs, wanted: self.wanted })
@@ -248,7 +259,7 @@ impl BuildJob {
 
     fn check(&self, run: Run, level: &Level) -> Result<Arc<Run>> {
         if run.level != *level {
-            self.builder.disk.remove(&run.name)?;
+            self.builder.disk.remove(&run.paged().name)?;
             let Span { start, end } = level.blocks;
             bail!("blocks {start}..{end} do not give the certified level");
         }
@@ -282,7 +293,7 @@ mod tests {
         let mut partition = Partition::new();
         partition.commit("a");
         let run = partition.merge();
-        partition.disk.remove(&run.name).unwrap();
+        partition.disk.remove(&run.paged().name).unwrap();
         let levels = Levels::new(partition.disk.clone(), partition.log.clone());
         (partition, levels, run)
     }

@@ -238,7 +238,7 @@ mod tests {
     }
 
     fn run(started: Started, partition: &Partition) -> Merged {
-        started.job.run(&partition.runs().builder(&partition.term, None))
+        started.job.run(&partition.runs().builder(&partition.term, Vec::new()))
     }
 
     #[test]

@@ -18,7 +18,9 @@ mod download;
 #[cfg(test)]
 mod fixture;
 mod follower;
+mod indexer;
 mod levels;
+mod listing;
 mod merger;
 mod newest;
 mod pins;
@@ -39,9 +41,11 @@ mod time_relay;
 mod tolls;
 mod turns;
 pub(crate) mod uplink;
+mod waiting;
 
 pub use assignment::ASSIGNMENT_FILE;
 pub use levels::CHECKPOINT_FILE;
+pub use listing::{INDEX_FILE, List};
 
 use crate::block::Notary;
 use crate::index::View;
@@ -101,6 +105,7 @@ pub struct Edge {
     tolls: tolls::Tolls,
     sealer: sealer::Sealer,
     reader: reader::Reader,
+    waiting: waiting::Waiting,
     pins: pins::Pins,
     proofs: proofs::Proofs,
     time_relay: time_relay::TimeRelay,
@@ -117,6 +122,8 @@ pub struct Edge {
     merger: merger::Merger,
     levels: levels::Levels,
     runs: runs::Runs,
+    listing: listing::Listing,
+    indexer: indexer::Indexer,
 
     // As a standby or a successor.
     follower: follower::Follower,
@@ -138,6 +145,8 @@ pub enum Done {
     Merged(merger::Merged),
     /// Runs that a checkpoint names.
     Built(Result<levels::Built>),
+    /// A run of the change index.
+    RunBuilt(Box<indexer::RunBuilt>),
     /// The view to start serving from.
     Loaded(Result<Box<View>>),
     /// Runs that nothing needs.
@@ -179,6 +188,7 @@ impl Machine for Edge {
         self.clock.set(now);
         self.poll_reconciler()?;
         self.poll_levels();
+        self.poll_indexer();
         self.poll_turns();
         self.poll_sealer();
         self.poll_reader();
@@ -203,6 +213,7 @@ impl Machine for Edge {
             log_bytes: self.log.size_bytes(),
             certified_blocks: self.newest.certified(),
             backlog_blocks: self.view().map_or(0, |view| view.level_0.len()),
+            has_history: self.view().is_some_and(|view| view.index().is_some()),
             levels: self.newest.checkpoint().map_or(0, |newest| newest.body.levels.len()),
         };
         let caught_up = gauges.log_blocks >= gauges.certified_blocks;
@@ -232,6 +243,7 @@ impl Edge {
         let identity = Arc::new(identity);
         let log = Arc::new(Log::open(identity.scope.clone(), &*disk, catalog)?);
         let mut entropy = Entropy::new(seed);
+        let mut verifier = Verifier::new(identity.scope.clone());
         let mut edge = Self {
             door: door::Door::new(limits.rate, entropy.bytes()),
             sealer: sealer::Sealer::new(
@@ -241,6 +253,7 @@ impl Edge {
                 limits.min_free_bytes,
             ),
             reader: reader::Reader::new(identity.clone()),
+            waiting: Default::default(),
             turns: Default::default(),
             tolls: Default::default(),
             pins: Default::default(),
@@ -254,12 +267,14 @@ impl Edge {
             served: Default::default(),
             merger: Default::default(),
             levels: levels::Levels::new(disk.clone(), log.clone()),
+            listing: listing::Listing::open(disk.clone(), &mut verifier),
+            indexer: indexer::Indexer::open(disk.clone(), log.clone())?,
             runs: runs::Runs::open(disk, log.clone())?,
             follower: follower::Follower::new(identity.clone(), log.clone()),
             reconciler: reconciler::Reconciler::new(log.clone()),
             trouble: Default::default(),
             counts: Default::default(),
-            verifier: Verifier::new(identity.scope.clone()),
+            verifier,
             clock: Default::default(),
             out: Outbox::default(),
             stopping: false,
@@ -301,6 +316,9 @@ impl Edge {
             }
             Done::Merged(merged) => self.merged(merged),
             Done::Built(built) => self.built(built),
+            Done::RunBuilt(built) => {
+                self.trouble.note(self.indexer.finish(*built, self.clock.now_ms()));
+            }
             Done::Loaded(view) => self.loaded(view),
             Done::Swept => {}
             Done::Audited(audited) => self.audited(audited?),
@@ -354,6 +372,11 @@ impl Edge {
                 self.take_checkpoint(checkpoint)?;
                 self.sync_cloud();
             }
+            CloudToEdge::Indexed(checkpoint, update) => {
+                self.listing.take(update, checkpoint.body.tip(), &mut self.verifier)?;
+                self.take_checkpoint(checkpoint)?;
+                self.sync_cloud();
+            }
             CloudToEdge::Time(time) => self.relay_time(time),
             CloudToEdge::Summons(id, request) => self.summonses.take(id, request),
             CloudToEdge::Audit { term, from } => self.certifier.audit_from(term, from),
@@ -361,6 +384,9 @@ impl Edge {
                 self.reconciler.take_headers(headers, &proof, &mut self.verifier)?;
             }
             CloudToEdge::Level(blocks, chunk, leaves) => self.take_chunk(blocks, chunk, &leaves)?,
+            CloudToEdge::Run(blocks, chunk, leaves) => {
+                self.take_run_chunk(blocks, chunk, &leaves)?
+            }
         }
         Ok(())
     }
@@ -378,6 +404,7 @@ impl Edge {
         self.summonses.forget();
         self.merger.forget();
         self.levels.forget_download();
+        self.indexer.forget();
         self.reconciler.reset();
     }
 

@@ -38,7 +38,7 @@ impl Pins {
     /// The view to answer `request` from.
     pub fn view_for(&mut self, current: &Arc<View>, request: &Request, now_ms: u64) -> Arc<View> {
         let (own, other) = match request.query {
-            Query::Scan { .. } => (&mut self.of_scans, &self.of_gets),
+            Query::Scan { .. } | Query::ScanBack { .. } => (&mut self.of_scans, &self.of_gets),
             Query::GetMany { .. } => (&mut self.of_gets, &self.of_scans),
             _ => return current.clone(),
         };

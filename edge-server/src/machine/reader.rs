@@ -1,7 +1,8 @@
 //! Answers reads and resent writes, in jobs that take turns between clients.
 
 use super::pins::Pins;
-use super::replies::{Caller, Read, Resent, SignedReply};
+use super::replies::{Read, Resent, SignedReply};
+use super::waiting::Probed;
 use crate::index::{PartSize, View};
 use anyhow::Result;
 use std::collections::{BTreeMap, VecDeque};
@@ -10,7 +11,6 @@ use wedge_protocol::promise::WriteReply;
 use wedge_protocol::request::{Query, Refusal};
 use wedge_protocol::signing::Identity;
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::Id;
 use wedge_protocol::write::Outline;
 use wedge_server_kit::machine::Link;
 
@@ -35,8 +35,6 @@ pub struct Reader {
     queues: BTreeMap<Link, Queue>,
     turns: VecDeque<Link>,
     jobs: usize,
-    /// Reads of blocks that do not exist yet.
-    waiting: BTreeMap<Caller, Read>,
 }
 
 #[derive(Default)]
@@ -49,6 +47,7 @@ struct Queue {
 
 enum Task {
     Read(Read),
+    Probe(Read),
     Resent(Resent),
 }
 
@@ -68,6 +67,7 @@ struct TaskWithView {
 pub struct Performed {
     link: Link,
     replies: Vec<SignedReply>,
+    probed: Vec<Probed>,
     /// What the job did not get to.
     left: Vec<Task>,
 }
@@ -76,17 +76,12 @@ pub struct Performed {
 pub struct Delivery {
     pub link: Link,
     pub replies: Vec<SignedReply>,
+    pub probed: Vec<Probed>,
 }
 
 impl Reader {
     pub fn new(identity: Arc<Identity>) -> Self {
-        Self {
-            identity,
-            queues: BTreeMap::new(),
-            turns: VecDeque::new(),
-            jobs: 0,
-            waiting: BTreeMap::new(),
-        }
+        Self { identity, queues: BTreeMap::new(), turns: VecDeque::new(), jobs: 0 }
     }
 
     pub fn open(&mut self, link: Link) {
@@ -95,14 +90,14 @@ impl Reader {
 
     pub fn forget(&mut self, link: Link) {
         self.queues.remove(&link);
-        let callers = Caller { link, id: 0 }..=Caller { link, id: Id::MAX };
-        self.waiting.extract_if(callers, |_, _| true).for_each(drop);
     }
 
     /// Only a read of many keys is large enough to need room.
     pub fn has_room_for(&self, read: &Read) -> bool {
         let keys_bytes = |read: &Read| match &read.request.query {
-            Query::GetMany { keys, .. } => keys.iter().map(|it| size_of_val(it) + it.len()).sum(),
+            Query::GetMany { keys, .. } | Query::GetAt { keys, .. } => {
+                keys.iter().map(|it| size_of_val(it) + it.len()).sum()
+            }
             _ => 0,
         };
         let tasks = self.queues.get(&read.caller.link).into_iter().flat_map(|it| &it.tasks);
@@ -111,31 +106,17 @@ impl Reader {
         keys_bytes(read) == 0 || queued.sum::<usize>() < QUEUED_KEYS_BYTES
     }
 
-    /// With `wait`, a query of blocks beyond the `size` that is served waits for the first of them.
-    pub fn take_read(&mut self, read: Read, wait: bool, size: u64) {
-        if wait && !is_answerable(&read, size) {
-            self.waiting.insert(read.caller, read);
-        } else {
-            self.queue(read.caller.link, Task::Read(read));
-        }
+    pub fn take_read(&mut self, read: Read) {
+        self.queue(read.caller.link, Task::Read(read));
+    }
+
+    /// It comes back as [`Probed`], without a reply.
+    pub fn probe(&mut self, read: Read) {
+        self.queue(read.caller.link, Task::Probe(read));
     }
 
     pub fn take_resent(&mut self, resent: Resent) {
         self.queue(resent.caller.link, Task::Resent(resent));
-    }
-
-    /// Drops a read that waits, and says whether there was one.
-    pub fn cancel(&mut self, caller: Caller) -> bool {
-        self.waiting.remove(&caller).is_some()
-    }
-
-    /// The log that is served has grown to `size` blocks.
-    pub fn wake(&mut self, size: u64) {
-        let woken: Vec<_> =
-            self.waiting.extract_if(.., |_, read| is_answerable(read, size)).collect();
-        for (caller, read) in woken {
-            self.queue(caller.link, Task::Read(read));
-        }
     }
 
     pub fn next_job(
@@ -151,7 +132,7 @@ impl Reader {
             let with_view = |task| {
                 let view = match &task {
                     Task::Read(read) => pins.view_for(current, &read.request, now_ms),
-                    Task::Resent(_) => current.clone(),
+                    Task::Probe(_) | Task::Resent(_) => current.clone(),
                 };
                 TaskWithView { task, view }
             };
@@ -166,13 +147,13 @@ impl Reader {
 
     /// `None` if the client has gone.
     pub fn finish(&mut self, performed: Performed) -> Option<Delivery> {
-        let Performed { link, replies, left } = performed;
+        let Performed { link, replies, probed, left } = performed;
         self.jobs -= 1;
         let queue = self.queues.get_mut(&link)?;
         for task in left.into_iter().rev() {
             queue.tasks.push_front(task);
         }
-        Some(Delivery { link, replies })
+        Some(Delivery { link, replies, probed })
     }
 
     /// The client's link has lately carried this much.
@@ -200,42 +181,40 @@ impl Reader {
     }
 }
 
-fn is_answerable(read: &Read, size: u64) -> bool {
-    read.request.query.first_block().is_none_or(|first| first < size)
-}
-
 impl ReadJob {
     pub fn run(mut self) -> Performed {
         let mut replies = Vec::new();
+        let mut probed = Vec::new();
         let mut bytes = 0;
         while bytes < JOB_BYTES
             && let Some(TaskWithView { task, view }) = self.tasks.pop_front()
         {
-            let reply = task.perform(&self.identity, &view, self.part_size);
+            let reply = match task {
+                Task::Read(read) => {
+                    let reply = view.reply_within(&read.request, self.part_size);
+                    SignedReply::to_read(&self.identity, &read, reply)
+                }
+                Task::Resent(resent) => answer_resent(&self.identity, &view, &resent),
+                Task::Probe(read) => {
+                    probed.push(Probed::of(read, &view));
+                    continue;
+                }
+            };
             bytes += reply.message.len();
             replies.push(reply);
         }
         let left = self.tasks.into_iter().map(|it| it.task).collect();
-        Performed { link: self.link, replies, left }
+        Performed { link: self.link, replies, probed, left }
     }
 }
 
-impl Task {
-    fn perform(&self, identity: &Identity, view: &View, size: PartSize) -> SignedReply {
-        match self {
-            Self::Read(read) => {
-                SignedReply::to_read(identity, read, view.reply_within(&read.request, size))
-            }
-            Self::Resent(Resent { caller, outline }) => {
-                let reply = first_promise(identity, view, outline).unwrap_or_else(|error| {
-                    tracing::error!("cannot answer a resent write: {error:#}");
-                    Err(Refusal::Storage)
-                });
-                let write = &outline.envelope.write.body;
-                SignedReply::to_write(identity, view.term.number, *caller, write, reply)
-            }
-        }
-    }
+fn answer_resent(identity: &Identity, view: &View, resent: &Resent) -> SignedReply {
+    let reply = first_promise(identity, view, &resent.outline).unwrap_or_else(|error| {
+        tracing::error!("cannot answer a resent write: {error:#}");
+        Err(Refusal::Storage)
+    });
+    let write = &resent.outline.envelope.write.body;
+    SignedReply::to_write(identity, view.term.number, resent.caller, write, reply)
 }
 
 fn first_promise(identity: &Identity, view: &View, resent: &Outline) -> Result<WriteReply> {
@@ -262,7 +241,7 @@ fn first_promise(identity: &Identity, view: &View, resent: &Outline) -> Result<W
 mod tests {
     use super::*;
     use crate::machine::fixture::{Partition, caller, get, promised_block, read};
-    use wedge_protocol::request::Query;
+    use wedge_protocol::wire::Id;
 
     fn reader(partition: &Partition) -> Reader {
         let mut reader = Reader::new(partition.edge.clone());
@@ -281,30 +260,14 @@ mod tests {
         let partition = Partition::new();
         let reader = &mut reader(&partition);
         for id in 0..=JOB_TASKS as Id {
-            reader.take_read(read(caller(1, id), get("a")), false, 0);
+            reader.take_read(read(caller(1, id), get("a")));
         }
-        reader.take_read(read(caller(2, 0), get("a")), false, 0);
+        reader.take_read(read(caller(2, 0), get("a")));
         assert_eq!(perform(reader, &partition).unwrap().replies.len(), JOB_TASKS);
         assert_eq!(perform(reader, &partition).unwrap().link, Link(2));
         assert!(perform(reader, &partition).is_none());
         reader.flushed(Link(1));
         assert_eq!(perform(reader, &partition).unwrap().replies.len(), 1);
-    }
-
-    #[test]
-    fn a_read_waits_for_its_block_unless_it_is_withdrawn() {
-        let mut partition = Partition::new();
-        let reader = &mut reader(&partition);
-        for caller in [caller(1, 0), caller(1, 1), caller(2, 0)] {
-            reader.take_read(read(caller, Query::Blocks { from: 0, limit: 1 }), true, 0);
-        }
-        assert!(perform(reader, &partition).is_none());
-        assert!(reader.cancel(caller(1, 1)));
-        reader.forget(Link(2));
-        partition.commit("a");
-        reader.wake(1);
-        assert_eq!(perform(reader, &partition).unwrap().replies.len(), 1);
-        assert!(perform(reader, &partition).is_none());
     }
 
     #[test]

@@ -69,6 +69,7 @@ pub struct Gauges {
     pub certified_blocks: u64,
     pub backlog_blocks: usize,
     pub levels: usize,
+    pub has_history: bool,
 }
 
 impl Counts {
@@ -119,6 +120,11 @@ impl Counts {
                 "backlog_blocks",
                 "Blocks that are not merged yet.",
                 gauges.backlog_blocks as u64,
+            ),
+            Sample::count(
+                "history_ready",
+                "1 while the edge can prove histories and past states.",
+                gauges.has_history.into(),
             ),
             Sample::count("levels", "Levels below level 0.", gauges.levels as u64),
             Sample::seconds(

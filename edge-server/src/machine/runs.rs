@@ -1,8 +1,10 @@
-//! The run files that the edge has.
+//! The run files of one kind that the edge has.
 
-use crate::index::{Builder, View};
+use crate::block::Block;
+use crate::index::Builder;
 use crate::storage::Disk;
 use crate::storage::log::Log;
+use crate::storage::paged::RunFile;
 use crate::storage::run::Run;
 use anyhow::Result;
 use std::sync::Arc;
@@ -12,30 +14,27 @@ use wedge_protocol::signing::Verified;
 use wedge_protocol::term::Term;
 
 /// Make runs with a [`builder`](Self::builder), [`add`](Self::add) them, and
-/// [`sweep`](Self::sweep) when the levels change.
+/// [`sweep`](Self::sweep) when others are wanted.
 ///
 /// A damaged run counts as missing, and no two runs share a file's name.
-pub struct Runs {
+pub struct Runs<R = Run> {
     disk: Arc<dyn Disk>,
     log: Arc<Log>,
-    runs: Vec<Arc<Run>>,
+    runs: Vec<Arc<R>>,
     next_file: Arc<AtomicU64>,
 }
 
 /// Removes files. Freeing a large one can take as long as many commits.
-pub struct SweepJob {
-    disk: Arc<dyn Disk>,
-    runs: Vec<Arc<Run>>,
-}
+pub struct SweepJob(Box<dyn FnOnce() + Send>);
 
-impl Runs {
+impl<R: RunFile> Runs<R> {
     pub fn open(disk: Arc<dyn Disk>, log: Arc<Log>) -> Result<Self> {
         let mut runs = Vec::new();
         let mut next_file = 0;
         for name in disk.list()? {
-            let Some(number) = Run::number_of(&name) else { continue };
+            let Some(number) = R::number_of(&name) else { continue };
             next_file = next_file.max(number + 1);
-            match Run::read(&name, disk.open(&name)?) {
+            match R::read(&name, disk.open(&name)?) {
                 Ok(run) => runs.push(Arc::new(run)),
                 Err(_unfinished) => disk.remove(&name)?,
             }
@@ -43,14 +42,52 @@ impl Runs {
         Ok(Self { disk, log, runs, next_file: Arc::new(next_file.into()) })
     }
 
-    pub fn add(&mut self, run: Arc<Run>) {
+    pub fn add(&mut self, run: Arc<R>) {
         self.runs.push(run);
     }
 
     pub fn any_damaged(&self) -> bool {
-        self.runs.iter().any(|run| run.is_damaged())
+        self.runs.iter().any(|run| run.paged().is_damaged())
     }
 
+    /// Those that are not damaged.
+    pub fn sound(&self) -> impl Iterator<Item = &Arc<R>> {
+        self.runs.iter().filter(|run| !run.paged().is_damaged())
+    }
+
+    pub fn find(&self, signed: &R::Signed) -> Option<&Arc<R>> {
+        self.sound().find(|run| run.signed() == *signed)
+    }
+
+    /// It takes the `held` blocks, which are in order, from memory.
+    pub fn builder(&self, term: &Arc<Verified<Term>>, held: Vec<Arc<Block>>) -> Builder<R> {
+        Builder {
+            disk: self.disk.clone(),
+            log: self.log.clone(),
+            term: term.clone(),
+            runs: self.runs.clone(),
+            held,
+            next_file: self.next_file.clone(),
+        }
+    }
+
+    /// Gives up the runs that are damaged, or not `needed`.
+    pub fn sweep(&mut self, needed: impl Fn(&R::Signed) -> bool) -> Option<SweepJob> {
+        let is_spare = |run: &mut Arc<R>| run.paged().is_damaged() || !needed(&run.signed());
+        let runs: Vec<_> = self.runs.extract_if(.., is_spare).collect();
+        if runs.is_empty() {
+            return None;
+        }
+        let disk = self.disk.clone();
+        Some(SweepJob(Box::new(move || {
+            for run in runs {
+                let _best_effort = disk.remove(&run.paged().name);
+            }
+        })))
+    }
+}
+
+impl Runs<Run> {
     /// The level of each run.
     pub fn levels(&self) -> Vec<Level> {
         self.runs.iter().map(|run| run.level).collect()
@@ -66,36 +103,11 @@ impl Runs {
         let is_missing = |level: &Level| !level.blocks.is_empty() && self.find(level).is_none();
         levels.iter().copied().filter(is_missing).collect()
     }
-
-    /// It takes the blocks of the view's level 0 from memory.
-    pub fn builder(&self, term: &Arc<Verified<Term>>, view: Option<&Arc<View>>) -> Builder {
-        Builder {
-            disk: self.disk.clone(),
-            log: self.log.clone(),
-            term: term.clone(),
-            runs: self.runs.clone(),
-            unmerged: view.map(|view| view.level_0.clone()).unwrap_or_default(),
-            next_file: self.next_file.clone(),
-        }
-    }
-
-    /// Gives up the runs that are damaged, or not `needed`.
-    pub fn sweep(&mut self, needed: impl Fn(&Level) -> bool) -> Option<SweepJob> {
-        let runs: Vec<_> =
-            self.runs.extract_if(.., |run| run.is_damaged() || !needed(&run.level)).collect();
-        (!runs.is_empty()).then(|| SweepJob { disk: self.disk.clone(), runs })
-    }
-
-    fn find(&self, level: &Level) -> Option<&Arc<Run>> {
-        self.runs.iter().find(|run| run.level == *level && !run.is_damaged())
-    }
 }
 
 impl SweepJob {
     pub fn run(self) {
-        for run in self.runs {
-            let _best_effort = self.disk.remove(&run.name);
-        }
+        self.0();
     }
 }
 
@@ -103,6 +115,7 @@ impl SweepJob {
 mod tests {
     use crate::machine::fixture::Partition;
     use crate::storage::Disk;
+    use crate::storage::paged::RunFile;
 
     #[test]
     fn opening_keeps_whole_runs_and_removes_unfinished_ones() {
@@ -114,7 +127,7 @@ mod tests {
         assert_eq!(runs.levels(), [level]);
         assert!(!partition.disk.has("level-7"));
         assert_eq!(
-            runs.builder(&partition.term, None).build(level.blocks).unwrap().name,
+            runs.builder(&partition.term, Vec::new()).build(level.blocks).unwrap().paged().name,
             "level-8"
         );
     }
@@ -128,10 +141,10 @@ mod tests {
         let mut runs = partition.runs();
         assert!(runs.sweep(|_| true).is_none());
 
-        partition.disk.open(&run.name).unwrap().write_at(0, b"damage").unwrap();
+        partition.disk.open(&run.paged().name).unwrap().write_at(0, b"damage").unwrap();
         assert!(runs.of(&levels)[0].as_ref().unwrap().leaves(0).is_err());
         assert_eq!(runs.missing(&levels), levels);
         runs.sweep(|_| true).unwrap().run();
-        assert!(!partition.disk.has(&run.name));
+        assert!(!partition.disk.has(&run.paged().name));
     }
 }

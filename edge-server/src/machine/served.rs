@@ -2,6 +2,7 @@
 
 use crate::block::Block;
 use crate::index::View;
+use crate::index::changes::VersionIndex;
 use crate::storage::run::Run;
 use std::sync::Arc;
 use wedge_protocol::checkpoint::Checkpoint;
@@ -21,11 +22,6 @@ pub struct Served {
 impl Served {
     pub fn view(&self) -> Option<&Arc<View>> {
         self.view.as_ref()
-    }
-
-    /// How many blocks are served.
-    pub fn size(&self) -> u64 {
-        self.view().map_or(0, |view| view.tip().size)
     }
 
     /// It does not start if the log has changed since the view was loaded.
@@ -49,6 +45,12 @@ impl Served {
     /// cannot advance to it.
     pub fn has_merged_past(&self, checkpoint: &Checkpoint) -> bool {
         self.view().is_some_and(|view| checkpoint.merged() < view.checkpoint.body.merged())
+    }
+
+    pub fn attach(&mut self, index: VersionIndex) {
+        if let Some(view) = &mut self.view {
+            Arc::make_mut(view).versions = Some(Arc::new(index));
+        }
     }
 
     pub fn advance(&mut self, checkpoint: Signed<Checkpoint>, levels: Vec<Option<Arc<Run>>>) {
@@ -77,7 +79,7 @@ mod tests {
         served.extend(partition.commit("b"));
         served.advance(partition.checkpoint.clone(), vec![Some(run)]);
 
-        assert_eq!(served.size(), 2);
+        assert_eq!(served.view().unwrap().tip().size, 2);
         assert!(served.view().unwrap().unmerged(0).is_none());
         assert!(served.has_merged_past(&earlier.checkpoint.body));
         assert_eq!(earlier.tip().size, 1);

@@ -1,15 +1,18 @@
 //! The way of a put through the parts, from top to bottom, and then that of a read.
 
 use super::door::{Arrival, Dismissal};
+use super::indexer::{self, Ground};
 use super::levels::{Built, Fetched, Purpose, Step};
 use super::merger::{Computed, Merged, Needs, Started};
 use super::pins::Pins;
 use super::proofs::{Asked, Owed};
 use super::reader::{Delivery, Performed};
 use super::replies::{Caller, Read, SignedReply};
+use super::runs::SweepJob;
 use super::sealer::{Admitted, Intake, Restart};
 use super::sealing::{Finished, Outcome, Sealed};
 use super::turns::Sizes;
+use super::waiting::Offered;
 use super::{Done, Edge};
 use crate::index::View;
 use crate::storage::log::Appended;
@@ -154,7 +157,9 @@ impl Edge {
             Appended::Stored => {
                 self.counts.sealed(&sealed.block, self.clock.now_ms());
                 self.served.extend(sealed.block);
-                self.reader.wake(self.served.size());
+                for read in self.served.view().map(|it| self.waiting.wake(it)).unwrap_or_default() {
+                    self.reader.take_read(read);
+                }
                 for write in self.sealer.take_resent(self.log.tip().size) {
                     self.reader.take_resent(write);
                 }
@@ -239,7 +244,7 @@ impl Edge {
             for message in contents {
                 self.cloud.send(&message, &mut self.out);
             }
-            let builder = self.runs.builder(&view.term, Some(view));
+            let builder = self.runs.builder(&view.term, view.level_0.clone());
             self.out.background(move || Done::Merged(job.run(&builder)));
         }
     }
@@ -283,7 +288,9 @@ impl Edge {
     }
 
     fn adopt(&mut self, term: Arc<Verified<Term>>, checkpoint: Signed<Checkpoint>) {
-        self.levels.save(&checkpoint, self.clock.now_ms());
+        if self.levels.save(&checkpoint, self.clock.now_ms()) {
+            self.listing.save();
+        }
         self.merger.settle(&checkpoint.body.levels);
         self.sweep(&checkpoint.body.levels);
         let levels = self.runs.of(&checkpoint.body.levels);
@@ -294,8 +301,8 @@ impl Edge {
         if self.served.view().is_some() {
             self.served.advance(checkpoint, levels);
         } else if self.assigned.serves() && !self.is_appending() {
-            let view =
-                View { term, checkpoint, level_0: Vec::new(), levels, log: self.log.clone() };
+            let log = self.log.clone();
+            let view = View { term, checkpoint, level_0: Vec::new(), levels, versions: None, log };
             if let Some(job) = self.levels.load(view, &mut self.clock) {
                 self.out.run(move || Done::Loaded(job.run()));
             }
@@ -308,11 +315,15 @@ impl Edge {
         let needed =
             |it: &Level| wanted.contains(it) || newest.contains(it) || self.merger.awaits(it);
         if let Some(job) = self.runs.sweep(needed) {
-            self.out.background(move || {
-                job.run();
-                Done::Swept
-            });
+            self.remove_files(job);
         }
+    }
+
+    fn remove_files(&mut self, job: SweepJob) {
+        self.out.background(move || {
+            job.run();
+            Done::Swept
+        });
     }
 
     pub(super) fn take_chunk(&mut self, blocks: Span, chunk: u32, leaves: &[Leaf]) -> Result<()> {
@@ -355,6 +366,52 @@ impl Edge {
         }
     }
 
+    // 8. Each checkpoint also has a change index. The view gets it, once every run is at hand.
+
+    pub(super) fn poll_indexer(&mut self) {
+        let (Some(list), Some(term)) = (self.listing.list(), self.assigned.term()) else { return };
+        if let Some(view) = self.served.view()
+            && view.checkpoint.body.tip() == list.signed.body.tip
+            && view.index().is_none_or(|index| index.signed != list.signed)
+            && let Some(index) = self.indexer.assemble(list, view)
+        {
+            self.served.attach(index);
+        }
+        let view = self.served.view();
+        let is_standby =
+            matches!(self.assigned.duty(), Duty::Follow(_)) && self.reconciler.is_agreed();
+        if self.cloud.is_synced() && (view.is_some() || is_standby) {
+            let ground = Ground { list, term, view, levels: &self.runs };
+            for step in self.indexer.poll(&ground, self.listing.coming(), &mut self.clock) {
+                self.take_index_step(step);
+            }
+        }
+    }
+
+    pub(super) fn take_run_chunk(
+        &mut self,
+        blocks: Span,
+        chunk: u32,
+        leaves: &[Leaf],
+    ) -> Result<()> {
+        if let Some(term) = self.assigned.term()
+            && let Some(step) = self.indexer.take_chunk(blocks, chunk, leaves, term)?
+        {
+            self.take_index_step(step);
+        }
+        Ok(())
+    }
+
+    fn take_index_step(&mut self, step: indexer::Step) {
+        match step {
+            indexer::Step::Build(job) => {
+                self.out.background(move || Done::RunBuilt(job.run().into()))
+            }
+            indexer::Step::TellCloud(message) => self.tell_cloud(&message),
+            indexer::Step::Sweep(job) => self.remove_files(job),
+        }
+    }
+
     // A read is answered from the view, in a job.
 
     fn take_read(&mut self, read: Read, wait: bool) {
@@ -370,7 +427,21 @@ impl Edge {
         self.counts.read();
         self.cancel_read(read.caller);
         self.door.owe_reply(read.caller.link);
-        self.reader.take_read(read, wait, self.served.size());
+        let link = read.caller.link;
+        let offered = match self.served.view() {
+            Some(view) if wait => self.waiting.offer(read, view),
+            _ => Offered::Due(read),
+        };
+        self.route_read(link, offered);
+    }
+
+    fn route_read(&mut self, link: Link, offered: Offered) {
+        match offered {
+            Offered::Waits => {}
+            Offered::Due(read) => self.reader.take_read(read),
+            Offered::Unknown(read) => self.reader.probe(read),
+            Offered::Withdrawn => self.door.waive_reply(link),
+        }
     }
 
     fn refuse_read(&mut self, read: &Read, refusal: Refusal) {
@@ -378,7 +449,7 @@ impl Edge {
     }
 
     fn cancel_read(&mut self, caller: Caller) {
-        if self.reader.cancel(caller) {
+        if self.waiting.cancel(caller) {
             self.door.waive_reply(caller.link);
         }
     }
@@ -393,9 +464,16 @@ impl Edge {
     }
 
     pub(super) fn performed(&mut self, performed: Performed) {
-        if let Some(Delivery { link, replies }) = self.reader.finish(performed) {
-            self.send_replies(replies);
-            self.out.push(Action::Flush(link));
+        let Some(Delivery { link, replies, probed }) = self.reader.finish(performed) else {
+            return;
+        };
+        self.send_replies(replies);
+        self.out.push(Action::Flush(link));
+        for probed in probed {
+            if let Some(view) = self.served.view() {
+                let offered = self.waiting.resume(probed, view);
+                self.route_read(link, offered);
+            }
         }
     }
 
@@ -463,6 +541,7 @@ impl Edge {
         self.turns.forget(link, self.clock.now_ms());
         self.sealer.release(link);
         self.reader.forget(link);
+        self.waiting.forget(link);
     }
 
     pub(super) fn stop_serving(&mut self) {

@@ -1,12 +1,14 @@
 //! What an edge keeps on disk.
 //!
 //! The log file is the only source of truth. The catalog, which finds blocks and writes in it, and
-//! the run files, which hold the levels, can both be rebuilt from it.
+//! the run files, which hold the levels and the change index, can all be rebuilt from it.
 
 pub mod files;
 pub mod log;
+pub mod paged;
 pub mod record;
 pub mod run;
+pub mod versions;
 
 use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};

@@ -15,7 +15,8 @@ const MAX_TREES: usize = 2 * MAX_BACKLOG_BLOCKS + MAX_LEVELS;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct IndexProof {
-    /// The first key that the answer leaves for another request, if it is not complete.
+    /// If the answer is not complete: the first key that it leaves for another request, or in
+    /// reverse the lowest that it covers.
     pub stop: Option<Bytes>,
     /// For gets, down to the first tree by which every key is found. For a scan, all.
     #[borsh(deserialize_with = "at_most::<MAX_TREES, _, _>")]
@@ -28,7 +29,7 @@ pub struct IndexProof {
 pub struct Found {
     /// The latest put or delete of each selected key that has one, in key order.
     pub changes: Vec<Change>,
-    /// Where the next part starts.
+    /// Where the next part starts, or in reverse where it ends.
     pub stop: Option<Bytes>,
     /// Blocks that were declared lost, and that the result depends on. It must not be used.
     pub lost: Option<Span>,
@@ -49,12 +50,7 @@ impl IndexProof {
     ) -> Checked<Found> {
         let tip = state.verify_level_0(floor)?;
         ensure(!pinned || tip == floor, "a read moved to another state")?;
-        ensure(keys.is_sorted_by(|a, b| a < b), "the keys that were asked for do not rise")?;
-        let is_answered = |key: &&Bytes| self.stop.as_ref().is_none_or(|stop| *key < stop);
-        let answered: Vec<&[u8]> = keys.iter().filter(is_answered).map(|key| &key[..]).collect();
-        let stops_at_key = keys.get(answered.len()) == self.stop.as_ref();
-        ensure(stops_at_key && !answered.is_empty(), "the answer stops where it may not")?;
-        self.verify_keys(state, answered, self.stop.clone())
+        self.verify_keys(state, answered_keys(keys, self.stop.as_ref())?, self.stop.clone())
     }
 
     /// Each tree is pruned to the keys that no newer one has.
@@ -81,7 +77,7 @@ impl IndexProof {
         let oldest = hits.iter().map(|hit| hit.0.position.block).min();
         let since = oldest.filter(|_| missing.is_empty()).unwrap_or(0);
         crate::sort::sort_by(&mut hits, |a, b| a.0.key.cmp(&b.0.key));
-        self.conclude(state, hits, since, stop)
+        state.conclude(&self.support, hits, since, stop)
     }
 
     pub(super) fn verify_scan(
@@ -90,44 +86,63 @@ impl IndexProof {
         floor: Tip,
         range: &KeyRange,
         pinned: bool,
+        reverse: bool,
     ) -> Checked<Found> {
         let tip = state.verify_level_0(floor)?;
         ensure(!pinned || tip == floor, "a scan moved to another state")?;
-        let within = self.stop.as_ref().is_none_or(|stop| range.selection().contains(stop));
-        ensure(within, "a scan stops outside its range")?;
+        let part = answered_part(range, self.stop.as_deref(), reverse)?;
         ensure(self.trees.len() == state.roots().count(), "the scan skips a page or level")?;
-        let until = self.stop.as_deref().or(range.until.as_deref());
         let mut hits = Vec::new();
         for ((root, header), tree) in state.roots().zip(&self.trees) {
-            let leaves = search_tree::verify(root, tree, Selection::Range(&range.from, until))?;
+            let leaves = search_tree::verify(root, tree, part)?;
             hits.extend(leaves.into_iter().map(|leaf| (leaf, header)));
         }
         // The sort is stable, so the newest tree's leaf comes first.
         crate::sort::sort_by(&mut hits, |a, b| a.0.key.cmp(&b.0.key));
         hits.dedup_by(|later, first| later.0.key == first.0.key);
         ensure(self.stop.is_none() || !hits.is_empty(), "a scan makes no progress")?;
-        self.conclude(state, hits, 0, self.stop.clone())
+        state.conclude(&self.support, hits, 0, self.stop.clone())
     }
+}
 
+/// Those of `keys` that come before `stop`.
+pub(super) fn answered_keys<'a>(keys: &'a [Bytes], stop: Option<&Bytes>) -> Checked<Vec<&'a [u8]>> {
+    ensure(keys.is_sorted_by(|a, b| a < b), "the keys that were asked for do not rise")?;
+    let is_answered = |key: &&Bytes| stop.is_none_or(|stop| *key < stop);
+    let answered: Vec<&[u8]> = keys.iter().filter(is_answered).map(|key| &key[..]).collect();
+    let stops_at_key = keys.get(answered.len()) == stop;
+    ensure(stops_at_key && !answered.is_empty(), "the answer stops where it may not")?;
+    Ok(answered)
+}
+
+pub(super) fn answered_part<'a>(
+    range: &'a KeyRange,
+    stop: Option<&'a [u8]>,
+    reverse: bool,
+) -> Checked<Selection<'a>> {
+    let within = stop.is_none_or(|stop| range.selection().contains(stop));
+    ensure(within, "a scan stops outside its range")?;
+    Ok(range.part(stop, reverse))
+}
+
+impl<'a> State<'a> {
     /// A lost block from `since` on, whose keys are unknown, might have changed the result.
-    fn conclude(
-        &self,
-        state: &mut State,
+    pub(super) fn conclude(
+        &mut self,
+        support: &Support,
         hits: Vec<Hit>,
         since: u64,
         stop: Option<Bytes>,
     ) -> Checked<Found> {
-        let lost = state.term.lost.iter().find(|loss| {
+        let lost = self.term.lost.iter().find(|loss| {
             let holds =
                 |hit: &Hit| hit.0.value.is_some() && loss.blocks.contains(hit.0.position.block);
             (!loss.indexed && loss.blocks.end > since) || hits.iter().any(holds)
         });
         let lost = lost.map(|loss| loss.blocks);
-        Ok(Found { changes: self.support.verify(state.verifier, state.term, hits)?, stop, lost })
+        Ok(Found { changes: support.verify(self.verifier, self.term, hits)?, stop, lost })
     }
-}
 
-impl<'a> State<'a> {
     /// The chain must hold the certified log's last block and the floor, unless they are merged.
     fn verify_level_0(&self, floor: Tip) -> Checked<Tip> {
         let (merged, certified) = (self.checkpoint.merged(), self.checkpoint.tip());

@@ -16,7 +16,7 @@ use crate::verifier::Verifier;
 use crate::write::{Envelope, FullWrite, Kind, Operation, Outline};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct LogProof {
     /// From the certified ones among the headers to the checkpoint's log root.
     pub path: Vec<Digest>,

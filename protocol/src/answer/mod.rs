@@ -2,14 +2,18 @@
 
 mod abridged;
 mod index;
+mod leap;
 mod log;
 mod narrow;
 mod support;
+mod versions;
 
 pub use abridged::{Abridged, Hint};
 pub use index::{Found, IndexProof};
+pub use leap::{Anchor, Leap, LeapProof};
 pub use log::{BlockRead, Entry, LogProof, Part, Unaudited};
 pub use support::{Change, Origin, Support};
+pub use versions::{AuthorProof, History, HistoryProof, PastProof, Versions};
 
 use crate::block::{Header, Tip};
 use crate::checkpoint::Checkpoint;
@@ -23,7 +27,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Answer {
     pub checkpoint: Signed<Checkpoint>,
-    /// Consecutive. For the index, all of level 0. For the log, the blocks that are answered.
+    /// Consecutive. For the index, all of level 0. For the log, the blocks that are answered one
+    /// by one. For an author, its block.
     pub headers: Vec<Signed<Header>>,
     pub proof: Proof,
 }
@@ -32,6 +37,10 @@ pub struct Answer {
 pub enum Proof {
     Index(IndexProof),
     Log(LogProof),
+    Past(PastProof),
+    History(HistoryProof),
+    Author(AuthorProof),
+    Leap(LeapProof),
 }
 
 pub type Reply = Result<Answer, Refusal>;
@@ -60,6 +69,9 @@ pub struct Proved {
 pub enum Content {
     Index(Found),
     Log(Vec<BlockRead>),
+    History(History),
+    /// With the blocks after it.
+    Leap(Leap, Vec<BlockRead>),
 }
 
 impl Proved {
@@ -79,28 +91,15 @@ impl Answer {
     ) -> Checked<Proved> {
         let checkpoint = verifier.by_cloud(&self.checkpoint)?;
         ensure(checkpoint.term == term.digest(), "the checkpoint is from another term")?;
-        let first = request.query.first_block().unwrap_or(checkpoint.merged());
+        let first = match (&self.proof, &request.query) {
+            (Proof::Leap(_), _) => checkpoint.log.count,
+            (_, Query::Author { position, .. }) => position.block,
+            (_, query) => query.first_block().unwrap_or(checkpoint.merged()),
+        };
         let (tips, promises) = self.verify_chain(verifier, term, &checkpoint, first)?;
         let mut state =
             State { verifier, term, checkpoint: &checkpoint, answer: self, tips: &tips };
-        let content = match (&self.proof, &request.query) {
-            (Proof::Index(proof), Query::Get { key }) => {
-                Content::Index(proof.verify_get(&mut state, request.floor, key)?)
-            }
-            (Proof::Index(proof), Query::Scan { range, pinned, .. }) => {
-                Content::Index(proof.verify_scan(&mut state, request.floor, range, *pinned)?)
-            }
-            (Proof::Index(proof), Query::GetMany { keys, pinned }) => {
-                Content::Index(proof.verify_many(&mut state, request.floor, keys, *pinned)?)
-            }
-            (Proof::Log(proof), Query::Blocks { from, limit }) => {
-                Content::Log(proof.verify(&mut state, request.floor, (*from, *limit), None)?)
-            }
-            (Proof::Log(proof), Query::Changes { from, limit, range }) => Content::Log(
-                proof.verify(&mut state, request.floor, (*from, *limit), Some(range))?,
-            ),
-            _ => return Err(Fault::Invalid("the answer is to another kind of request")),
-        };
+        let content = self.proof.verify(&mut state, request)?;
         Ok(Proved { checkpoint, tips, promises, content })
     }
 
@@ -133,6 +132,58 @@ impl Answer {
             promises.push(promise);
         }
         Ok((tips, promises))
+    }
+}
+
+impl Proof {
+    fn verify(
+        &self,
+        state: &mut State,
+        Request { floor, query, .. }: &Request,
+    ) -> Checked<Content> {
+        let floor = *floor;
+        Ok(match (self, query) {
+            (Self::Index(proof), Query::Get { key }) => {
+                Content::Index(proof.verify_get(state, floor, key)?)
+            }
+            (Self::Index(proof), Query::GetMany { keys, pinned }) => {
+                Content::Index(proof.verify_many(state, floor, keys, *pinned)?)
+            }
+            (Self::Index(proof), Query::Scan { range, pinned, .. }) => {
+                Content::Index(proof.verify_scan(state, floor, range, *pinned, false)?)
+            }
+            (Self::Index(proof), Query::ScanBack { range, pinned, .. }) => {
+                Content::Index(proof.verify_scan(state, floor, range, *pinned, true)?)
+            }
+            (Self::Log(proof), Query::Blocks { from, limit }) => {
+                Content::Log(proof.verify(state, floor, (*from, *limit), None)?)
+            }
+            (Self::Log(proof), Query::Changes { from, limit, range }) => {
+                Content::Log(proof.verify(state, floor, (*from, *limit), Some(range))?)
+            }
+            (Self::Log(proof), Query::Watch { from, range, .. }) => Content::Log(proof.verify(
+                state,
+                floor,
+                (*from, Query::WATCH_BLOCKS),
+                Some(range),
+            )?),
+            (Self::Leap(proof), Query::Watch { from, range, anchored }) => {
+                proof.verify(state, floor, *from, range, *anchored)?
+            }
+            (Self::Past(proof), Query::GetAt { keys, size }) => {
+                Content::Index(proof.verify_many(state, keys, *size)?)
+            }
+            (Self::Past(proof), Query::ScanAt { range, reverse, size, .. }) => {
+                Content::Index(proof.verify_scan(state, range, *reverse, *size)?)
+            }
+            (Self::History(proof), Query::History { key, before, size, .. }) => {
+                Content::History(proof.verify(state, key, *before, *size)?)
+            }
+            (Self::Author(proof), Query::Author { key, position }) => {
+                Content::Index(proof.verify(state, key, *position)?)
+            }
+            _ => return Err(Fault::Invalid("the answer is to another kind of request")),
+        })
     }
 }
 

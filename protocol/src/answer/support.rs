@@ -13,7 +13,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Support {
-    /// One for each leaf, in key order, except tombstones and leaves of lost blocks.
+    /// One for each leaf, in the order of the result, except tombstones and leaves of lost blocks.
     pub values: Vec<Value>,
     /// One for each write that an unaudited leaf points into, in log order.
     pub origins: Vec<Origin>,

@@ -60,6 +60,8 @@ pub enum Domain {
     Range = 11,
     /// Names a subject's records on a device.
     Subject = 12,
+    VersionNode = 13,
+    RunList = 14,
 }
 
 pub fn hash<T: BorshSerialize + ?Sized>(domain: Domain, input: &T) -> Digest {

@@ -1,32 +1,53 @@
-//! Outside WebAssembly, SHA-256 is ring's. On a processor without SHA instructions its assembly is
-//! nearly twice as fast as portable code, and hashing is most of what an audit or a merge does.
+//! Outside WebAssembly, SHA-256 comes from whichever of two libraries suits the processor.
+//!
+//! With SHA instructions, the call costs as much as the rounds for inputs as short as ours, and `sha2`
+//! inlines. Without them, ring's assembly is nearly twice as fast as portable code.
 
 use super::{Digest, Domain};
 use crate::codec::encode_into;
 use borsh::BorshSerialize;
-use ring::digest::{self, Context, SHA256};
+use ring::digest::{Context, SHA256};
+use sha2::Digest as _;
 
 /// It has the methods of `sha2::Sha256` that are used.
-pub struct Sha256(Context);
+pub enum Sha256 {
+    Instructions(sha2::Sha256),
+    Assembly(Context),
+}
+
+fn has_instructions() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return std::arch::is_x86_feature_detected!("sha");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
 
 impl Sha256 {
     pub fn new() -> Self {
-        Self(Context::new(&SHA256))
+        if has_instructions() {
+            Self::Instructions(sha2::Sha256::new())
+        } else {
+            Self::Assembly(Context::new(&SHA256))
+        }
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
+        match self {
+            Self::Instructions(hasher) => hasher.update(bytes),
+            Self::Assembly(hasher) => hasher.update(bytes),
+        }
     }
 
     pub fn finalize(self) -> [u8; 32] {
-        bytes_of(self.0.finish())
+        match self {
+            Self::Instructions(hasher) => hasher.finalize().into(),
+            Self::Assembly(hasher) => {
+                let mut bytes = [0; 32];
+                bytes.copy_from_slice(hasher.finish().as_ref());
+                bytes
+            }
+        }
     }
-}
-
-fn bytes_of(digest: digest::Digest) -> [u8; 32] {
-    let mut bytes = [0; 32];
-    bytes.copy_from_slice(digest.as_ref());
-    bytes
 }
 
 /// The [`hash`](super::hash) of each input.
@@ -35,10 +56,36 @@ pub fn hash_each(
     inputs: impl IntoIterator<Item = impl BorshSerialize>,
 ) -> Vec<Digest> {
     let mut bytes = vec![domain as u8];
+    let is_inlined = has_instructions();
     let hash = |input| {
         bytes.truncate(1);
         encode_into(&input, &mut bytes);
-        Digest(bytes_of(digest::digest(&SHA256, &bytes)))
+        if is_inlined {
+            return Digest(sha2::Sha256::digest(&bytes).into());
+        }
+        let mut hasher = Sha256::new();
+        hasher.update(&bytes);
+        Digest(hasher.finalize())
     };
     inputs.into_iter().map(hash).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_libraries_agree() {
+        for length in 0..200 {
+            let hashers = [
+                Sha256::Instructions(sha2::Sha256::new()),
+                Sha256::Assembly(Context::new(&SHA256)),
+            ];
+            let [first, second] = hashers.map(|mut hasher| {
+                hasher.update(&vec![length; length.into()]);
+                hasher.finalize()
+            });
+            assert_eq!(first, second);
+        }
+    }
 }

@@ -58,6 +58,7 @@ mod variant {
 
     pub const HEADERS: u8 = 5;
     pub const LEVEL: u8 = 6;
+    pub const RUN: u8 = 9;
 }
 
 impl Direction {
@@ -75,7 +76,7 @@ impl Direction {
             (Self::EdgeToCloud, CONTENTS | MERGE | INHERIT) => Lane::Ordered,
             (Self::EdgeToCloud, OUTLINES) => Lane::Second,
             (Self::EdgeToCloud, SUMMONS_REPLY | EDGE_DISPUTE) => Lane::Third,
-            (Self::CloudToEdge, HEADERS | LEVEL) => Lane::Ordered,
+            (Self::CloudToEdge, HEADERS | LEVEL | RUN) => Lane::Ordered,
             _ => Lane::Urgent,
         }
     }

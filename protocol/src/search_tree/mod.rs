@@ -14,7 +14,7 @@ use crate::codec::{Borrowed, Bytes, varint};
 use crate::hash::{Digest, Domain, hash};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-/// The latest put or delete of a key.
+/// A put or delete of a key. A page or a level has only the latest.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Leaf {
     pub key: Bytes,
@@ -35,6 +35,17 @@ pub struct Position {
 }
 
 impl Position {
+    /// After every operation of any log.
+    pub const END: Self = Self::start_of(u64::MAX);
+
+    pub const fn start_of(block: u64) -> Self {
+        Self { block, write: 0, operation: 0 }
+    }
+
+    pub fn next(self) -> Self {
+        Self { operation: self.operation.saturating_add(1), ..self }
+    }
+
     pub fn is_in_write_of(self, other: Self) -> bool {
         (self.block, self.write) == (other.block, other.write)
     }
@@ -44,9 +55,11 @@ impl Position {
 /// tree.
 pub type Pruned = Bytes;
 
-const STUB: u8 = 0;
-const LEAF: u8 = 1;
-const NODE: u8 = 2;
+pub(crate) const STUB: u8 = 0;
+pub(crate) const LEAF: u8 = 1;
+pub(crate) const NODE: u8 = 2;
+/// No tree in the list tree's shape is deeper.
+pub(crate) const MAX_DEPTH: usize = 64;
 
 /// The keys that a proof is about.
 #[derive(Clone, Copy, Debug)]

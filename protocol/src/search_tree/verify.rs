@@ -1,12 +1,9 @@
 //! The one verifier behind get, absence, scan, watch and the writer's check of its page.
 
-use super::{LEAF, Leaf, NODE, Pruned, STUB, Selection, leaf_hash, node_hash};
+use super::{LEAF, Leaf, MAX_DEPTH, NODE, Pruned, STUB, Selection, leaf_hash, node_hash};
 use crate::codec::{Borrowed, MALFORMED, encode_into, take, take_bytes};
 use crate::fault::{Checked, ensure};
 use crate::hash::Digest;
-
-/// No tree in the list tree's shape is deeper.
-const MAX_DEPTH: usize = 64;
 
 /// Returns every leaf of the tree `root` that `selection` covers, in key order.
 pub fn verify<'a>(root: &Digest, pruned: &'a [u8], selection: Selection<'a>) -> Checked<Vec<Leaf>> {

@@ -171,6 +171,7 @@ fn lanes_and_deliveries_follow_the_messages() {
             Lane::Ordered,
             None,
         ),
+        (D::CloudToEdge, encode(&CloudToEdge::Run(Span::ALL, 0, Vec::new())), Lane::Ordered, None),
     ];
     for (direction, message, lane, delivery) in cases {
         assert_eq!((direction.lane(&message), direction.delivery(&message)), (lane, delivery));

@@ -2,6 +2,7 @@
 
 mod answers;
 mod audit;
+mod change_index;
 mod codec;
 mod conditional;
 mod handshake;
@@ -9,9 +10,12 @@ mod hashes;
 mod judge;
 mod link;
 mod list_tree;
+mod listings;
 mod many_keys;
 mod model;
 mod outcomes;
+mod past;
+mod past_model;
 mod promises;
 mod receipts;
 mod search_tree;

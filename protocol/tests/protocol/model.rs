@@ -84,7 +84,10 @@ pub struct Model {
     pub blocks: Vec<Sealed>,
     pub certified: usize,
     pub levels: Vec<Level>,
-    leaves: BTreeMap<Span, Vec<Leaf>>,
+    pub leaves: BTreeMap<Span, Vec<Leaf>>,
+    /// Where each run of the change index ends.
+    pub run_ends: Vec<u64>,
+    pub complete_from: u64,
     pub sequence: u64,
 }
 
@@ -119,6 +122,8 @@ impl Model {
             certified: 0,
             levels,
             leaves,
+            run_ends: Vec::new(),
+            complete_from: 0,
             sequence: 0,
         }
     }
@@ -152,7 +157,7 @@ impl Model {
         statement.sign(&self.scope, &key(signer)).into_signed()
     }
 
-    fn by_cloud<T: Statement>(&self, statement: T) -> Signed<T> {
+    pub fn by_cloud<T: Statement>(&self, statement: T) -> Signed<T> {
         self.by((0..).find(|seed| key(*seed).public() == self.scope.cloud()).unwrap(), statement)
     }
 
@@ -211,6 +216,9 @@ impl Model {
     }
 
     pub fn certify(&mut self) {
+        if self.certified < self.blocks.len() {
+            self.run_ends.push(self.blocks.len() as u64);
+        }
         self.certified = self.blocks.len();
     }
 
@@ -315,6 +323,22 @@ impl Model {
                     support: self.support(self.hits(blocks, selection).into_values().collect()),
                 })
             }
+            Query::ScanBack { range, limit, .. } => {
+                let keys: Vec<_> = self.hits(blocks, range.selection()).into_keys().collect();
+                let stop = last_part_start(&keys, *limit);
+                let selection = range.part(stop.as_deref(), true);
+                let trees = self.trees(blocks).into_iter();
+                Proof::Index(IndexProof {
+                    stop: stop.clone(),
+                    trees: trees.map(|(page, _)| page.prove(selection, &mut Vec::new())).collect(),
+                    support: self.support(self.hits(blocks, selection).into_values().collect()),
+                })
+            }
+            Query::GetAt { .. }
+            | Query::ScanAt { .. }
+            | Query::History { .. }
+            | Query::Author { .. }
+            | Query::Watch { .. } => return self.answer_by_change_index(query),
             Query::Blocks { limit, .. } | Query::Changes { limit, .. } => {
                 blocks = &blocks[..blocks.len().min(usize::from(*limit))];
                 let certified: Vec<_> =
@@ -386,7 +410,7 @@ impl Model {
         IndexProof { stop: None, trees, support: self.support(hits.into_values().collect()) }
     }
 
-    fn support(&self, hits: Vec<(Leaf, Option<&Sealed>)>) -> Support {
+    pub fn support(&self, hits: Vec<(Leaf, Option<&Sealed>)>) -> Support {
         let (mut values, mut claims) = (Vec::new(), BTreeMap::new());
         for (Leaf { value, position: at, .. }, block) in hits {
             let writes = &block.unwrap_or_else(|| &self.blocks[at.block as usize]).writes;
@@ -409,6 +433,12 @@ impl Model {
         });
         Support { values, origins: origins.collect() }
     }
+}
+
+/// The first of the last `limit` of `keys`, unless that is all of them.
+pub fn last_part_start(keys: &[Bytes], limit: u16) -> Option<Bytes> {
+    let start = keys.len().saturating_sub(limit.into());
+    (start > 0).then(|| keys[start].clone())
 }
 
 pub fn index_of(answer: &mut Answer) -> &mut IndexProof {

@@ -1,6 +1,8 @@
 //! Changing any byte of a proof never yields a different accepted answer.
 
+use crate::listings::listing_claim;
 use crate::model::*;
+use crate::past_model::*;
 use crate::receipts::{conviction_claim, read_claim, receipt, write_claim};
 use std::fmt::Debug;
 use wedge_protocol::answer::{Answer, BlockRead, Content};
@@ -9,6 +11,7 @@ use wedge_protocol::fault::Checked;
 use wedge_protocol::promise::Promise;
 use wedge_protocol::receipt::{Provenance, Receipt};
 use wedge_protocol::request::Query;
+use wedge_protocol::search_tree::Position;
 use wedge_protocol::verdict::Outcome;
 use wedge_protocol::write::commit_to;
 
@@ -38,11 +41,19 @@ fn answers() {
     let of_log = [
         Query::Blocks { from: 1, limit: 3 },
         Query::Changes { from: 2, limit: 3, range: range("b", "f") },
+        watch(1, true),
+    ];
+    let of_versions = [
+        get_at(&["b", "c"], 2),
+        scan_at(9, true, 3),
+        history("b", 9, Position::END),
+        author("b", 0, 1),
     ];
     for query in
         [get("a"), get("c"), get("f"), get("absent"), get_many(&["a", "c", "f"]), scan("a", "z", 5)]
             .into_iter()
             .chain(of_log)
+            .chain(of_versions)
     {
         let request = model.request(query);
         tamper(&encode(&model.answer(&request.query)), &[1, 0x80], |bytes| {
@@ -57,6 +68,11 @@ fn answers() {
                 match proved.content {
                     Content::Index(found) => format!("{:?}", found.changes),
                     Content::Log(blocks) => blocks.into_iter().map(&mut describe).collect(),
+                    Content::History(told) => format!("{:?}", (told.found.changes, told.stop)),
+                    Content::Leap(leap, blocks) => {
+                        let rest: String = blocks.into_iter().map(&mut describe).collect();
+                        format!("{:?}", (leap.parent, leap.found.changes, leap.end, rest))
+                    }
                 },
             ))
         });
@@ -84,6 +100,7 @@ fn receipts() {
         write_claim(&model, 0),
         read_claim(&model, "f"),
         conviction_claim(&model, "f", Outcome::Convicted),
+        listing_claim(&model, &[history("b", 9, Position::start_of(3))]),
     ] {
         let receipt = receipt(claim);
         let file = receipt.to_bytes();

@@ -231,7 +231,7 @@ fn verify(claim: Claim, provenance: Provenance) -> Checked<Option<Writer>> {
     Ok(match Receipt::from_bytes(&bytes)?.verify(key(CLOUD).public())? {
         Statement::Write { writer, .. } => Some(writer),
         Statement::Read { writer, .. } => writer,
-        Statement::Conviction { .. } => None,
+        Statement::Conviction { .. } | Statement::Listing(_) => None,
     })
 }
 

@@ -1,22 +1,24 @@
 //! Checks each answer against its request, and hands out only what it proves.
 
+use super::blocks::{Blocks, Stretch};
 use super::bookmark::Bookmark;
+use super::delivery::{Asked, Delivery, lost_blocks};
 use super::disputes::Lie;
 use super::relied::Relied;
-use super::seen::Seen;
 use super::trust::Letterhead;
-use crate::call::{CallId, Cursor, Question};
+use crate::call::{Basis, CallId, Cursor, Question};
 use crate::error::{Code, Error};
-use crate::event::{BlockInfo, Event, Item, Marks, Ticket, buffer};
+use crate::event::{Event, Marks, Ticket, buffer, itemize};
 use serde_bytes::ByteBuf;
 use std::rc::Rc;
 use wedge_protocol::answer::{
-    Abridged, Answer, BlockRead, Content, Exchange, Found, Hint, Proof, Proved, Reply, Unaudited,
+    Abridged, Answer, BlockRead, Change, Content, Exchange, Found, Hint, History, Proof, Proved,
+    Reply,
 };
 use wedge_protocol::authorship::Authorship;
 use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::Checkpoint;
-use wedge_protocol::codec::encode;
+use wedge_protocol::codec::{Span, encode};
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::request::{Query, Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Statement, Verified};
@@ -32,17 +34,7 @@ use wedge_protocol::verifier::Verifier;
 #[derive(Default)]
 pub struct Answers {
     known: Option<Rc<Known>>,
-    seen: Seen,
-}
-
-/// What a caller wants to know.
-pub struct Asked {
-    pub call: CallId,
-    pub question: Question,
-    /// How stale the answer may be.
-    pub window_ms: f64,
-    /// For [`Question::Head`]: the first block that a later write is in.
-    pub ceiling: Option<u64>,
+    blocks: Blocks,
 }
 
 /// Of an answer's checkpoint.
@@ -88,21 +80,6 @@ pub enum Answered {
         request: Request,
         error: Error,
     },
-}
-
-/// What a sound answer means for its read.
-pub enum Delivery {
-    /// The event that ends the call.
-    Done(Event),
-    /// A watch has nothing to report, and asks again.
-    NoBlockYet,
-    /// A watch has met another log than it was reading, and goes on from here.
-    FallBack(Bookmark),
-    Stale {
-        checkpoint_ms: u64,
-    },
-    Failed(Error),
-    Lie(Lie),
 }
 
 /// Puts back what the edge left out, of the answer that the request hinted at.
@@ -179,105 +156,52 @@ impl Answers {
         verifier: &mut Verifier,
     ) -> Delivery {
         let needs_freshness = match asked.question {
-            Question::Get { .. }
-            | Question::GetMany { pinned: None, .. }
-            | Question::Scan { pinned: None, .. } => true,
             Question::Block(_) => proved.tips.is_empty(),
-            _ => false,
+            Question::Head { .. } | Question::Follow { .. } => false,
+            ref question => question.basis() == Basis::Newest,
         };
         if needs_freshness && age.ms - age.transfer_ms > asked.window_ms {
             return Delivery::Stale { checkpoint_ms: proved.checkpoint.time_ms };
         }
+        let ticket = |relied: &mut Relied| relied.ticket(proved.promises.last()?);
+        let mut deliver_blocks = |leap, blocks, relied| {
+            let (term, request, answer) = (&**sound.term, &sound.request, &sound.answer);
+            let stretch = Stretch { term, request, answer, leap, blocks, age_ms: age.ms };
+            self.blocks.deliver(asked, stretch, relied, verifier)
+        };
         match (proved.content, &asked.question) {
             (_, Question::Head { .. }) => {
                 let start = sound.bookmark().no_later_than(asked.ceiling.unwrap_or(u64::MAX));
                 Delivery::Done(Event::Head { call: asked.call, cursor: encode(&start).into() })
             }
-            (Content::Log(blocks), Question::Follow { .. }) if blocks.is_empty() => {
-                Delivery::NoBlockYet
+            (Content::Log(blocks), Question::Origin { certified, .. }) => match blocks.first() {
+                Some(BlockRead::Changes(changes)) => sound.authored(asked.call, changes),
+                _ => lost_blocks(Span::only(certified.size.saturating_sub(1))),
+            },
+            (Content::Log(blocks), _) => deliver_blocks(None, blocks, relied),
+            (Content::Leap(leap, blocks), _) => deliver_blocks(Some(leap), blocks, relied),
+            (
+                Content::Index(Found { lost: Some(lost), .. })
+                | Content::History(History { found: Found { lost: Some(lost), .. }, .. }),
+                _,
+            ) => lost_blocks(lost),
+            (Content::History(History { found, stop, .. }), _) => {
+                let stop = stop.map(|position| encode(&position).into());
+                sound.listed(asked, Found { stop, ..found }, None, age.ms, letterhead)
             }
-            (Content::Log(blocks), Question::Origin { certified, .. }) => {
-                sound.authored(asked.call, &blocks, certified.size.saturating_sub(1))
+            (Content::Index(found), Question::Author { .. }) => {
+                sound.authored(asked.call, &found.changes)
             }
-            (Content::Log(blocks), _) => {
-                self.deliver_blocks(asked, sound, blocks, relied, verifier)
-            }
-            (Content::Index(Found { lost: Some(lost), .. }), _) => {
-                lost_blocks(lost.start, lost.end - 1)
-            }
-            (Content::Index(found), question) => {
-                let ticket = proved.promises.last().and_then(|header| relied.ticket(header));
-                Delivery::Done(match question {
-                    Question::Scan { .. } => sound.scanned(asked.call, found, ticket),
-                    _ => sound.got(asked.call, found, ticket, age.ms, letterhead),
-                })
-            }
-        }
-    }
-
-    fn deliver_blocks(
-        &mut self,
-        asked: &Asked,
-        sound: &Sound,
-        blocks: Vec<BlockRead>,
-        relied: &mut Relied,
-        verifier: &mut Verifier,
-    ) -> Delivery {
-        let Sound { term, answer, .. } = sound;
-        let after = match asked.question {
-            Question::Follow { after, .. } => after,
-            _ => None,
-        };
-        if let (Some(after), Some(first)) = (after, answer.headers.first())
-            && after.is_contradicted_by(first.body.parent())
-        {
-            if after.term == term.number {
-                let cause = "the next block does not follow the last one that was read";
-                return Delivery::Failed(Error::new(Code::BadProof, cause));
-            }
-            return after
-                .fall_back()
-                .map_or_else(|| Delivery::Failed(undone()), Delivery::FallBack);
-        }
-        let mut handed = after.and_then(|after| after.handed);
-        let mut read = Vec::new();
-        for (block, signed) in blocks.into_iter().zip(&answer.headers) {
-            let header = &signed.body;
-            let mut marks = Marks::default();
-            let entries: Vec<Item> = match block {
-                BlockRead::Lost => return lost_blocks(header.block, header.block),
-                BlockRead::Changes(changes) => {
-                    changes.iter().for_each(|change| marks.push(Some(change)));
-                    changes.into_iter().map(Item::from).collect()
+            (Content::Index(mut found), Question::Scan { reverse, .. }) => {
+                found.changes.retain(|change| change.value.is_some());
+                if *reverse {
+                    found.changes.reverse();
                 }
-                BlockRead::Whole(block) => match self.audit(&block, term, verifier) {
-                    Ok(entries) => entries,
-                    Err(lie) => return Delivery::Lie(lie),
-                },
-            };
-            if !entries.is_empty() {
-                handed = Some(Tip::after(header.block, signed.digest(verifier.scope())));
+                sound.listed(asked, found, ticket(relied), age.ms, letterhead)
             }
-            let is_certified = header.block < answer.checkpoint.body.log.count;
-            let ticket = if is_certified { None } else { relied.ticket(header) };
-            read.push(BlockInfo { block: header.block, entries, marks, ticket });
-        }
-        let cursor = encode(&Bookmark { handed, ..sound.bookmark() }).into();
-        Delivery::Done(Event::Blocks { call: asked.call, cursor, blocks: read })
-    }
-
-    fn audit(
-        &mut self,
-        block: &Unaudited,
-        term: &Term,
-        verifier: &mut Verifier,
-    ) -> Result<Vec<Item>, Lie> {
-        let entries = block.audit(verifier, term).map_err(|evidence| {
-            Lie::new("a block holds a write that it should not, or the wrong page", *evidence)
-        })?;
-        match block.placed(term).find_map(|placed| self.seen.check(placed)) {
-            Some(replay) => Err(Lie::new("a write is in the log twice", replay)),
-            None => Ok(entries.into_iter().map(Item::from).collect()),
+            (Content::Index(found), _) => {
+                Delivery::Done(sound.got(asked, found, ticket(relied), age.ms, letterhead))
+            }
         }
     }
 }
@@ -287,23 +211,67 @@ impl Sound {
         Bookmark::at(self.term.number, self.tip, self.answer.checkpoint.body.log.count)
     }
 
-    fn cursor(&self) -> ByteBuf {
-        encode(&Cursor { term: self.term.number, tip: self.tip }).into()
+    /// The promises that its result rests on. The last of a chain stands or falls with all before it,
+    /// so a watch spares itself the proofs of the blocks that did not concern it.
+    pub fn relies_on<'a>(&self, proved: &'a Proved) -> Vec<&'a Verified<Header>> {
+        let mut promises: Vec<_> = proved.promises.iter().collect();
+        if let (Query::Watch { .. }, Content::Log(blocks) | Content::Leap(_, blocks)) =
+            (&self.request.query, &proved.content)
+        {
+            let mut blocks = blocks[blocks.len() - promises.len()..].iter();
+            promises.retain(|_| {
+                let is_quiet =
+                    matches!(blocks.next(), Some(BlockRead::Changes(it)) if it.is_empty());
+                !is_quiet || blocks.len() == 0
+            });
+        }
+        promises
     }
 
-    fn scanned(&self, call: CallId, found: Found, ticket: Option<Ticket>) -> Event {
-        let (mut entries, mut marks) = (Vec::new(), Marks::default());
-        for change in found.changes.into_iter().filter(|change| change.value.is_some()) {
-            marks.push(Some(&change));
-            entries.push(Item::from(change));
-        }
-        let stop = found.stop.map(buffer);
-        Event::Scanned { call, entries, marks, stop, cursor: self.cursor(), ticket }
+    /// For further reads of the same state.
+    fn basis(&self, question: &Question) -> ByteBuf {
+        let basis = match (question, question.basis()) {
+            (Question::History { .. }, Basis::Newest) => Basis::Past(self.tip.size),
+            (_, Basis::Newest) => Basis::Pinned(Cursor { term: self.term.number, tip: self.tip }),
+            (_, fixed) => fixed,
+        };
+        encode(&basis).into()
+    }
+
+    fn material(&self, letterhead: &Letterhead) -> ByteBuf {
+        encode(&(letterhead.heading(), self.term.signed(), &self.request, &self.answer)).into()
+    }
+
+    fn listed(
+        &self,
+        Asked { call, question, .. }: &Asked,
+        found: Found,
+        ticket: Option<Ticket>,
+        age_ms: f64,
+        letterhead: &Letterhead,
+    ) -> Delivery {
+        let (entries, marks) = itemize(found.changes);
+        let material = match question {
+            Question::Scan { for_receipt: true, .. }
+            | Question::History { for_receipt: true, .. } => self.material(letterhead),
+            _ => ByteBuf::new(),
+        };
+        Delivery::Done(Event::Scanned {
+            call: *call,
+            entries,
+            marks,
+            stop: found.stop.map(buffer),
+            basis: self.basis(question),
+            cursor: encode(&Bookmark { handed: Some(self.tip), ..self.bookmark() }).into(),
+            ticket,
+            age_ms,
+            material,
+        })
     }
 
     fn got(
         &self,
-        call: CallId,
+        asked: &Asked,
         found: Found,
         ticket: Option<Ticket>,
         age_ms: f64,
@@ -311,7 +279,7 @@ impl Sound {
     ) -> Event {
         let keys = match &self.request.query {
             Query::Get { key } => std::slice::from_ref(key),
-            Query::GetMany { keys, .. } => keys,
+            Query::GetMany { keys, .. } | Query::GetAt { keys, .. } => keys,
             _ => &[],
         };
         let mut live = found.changes.into_iter().filter(|it| it.value.is_some()).peekable();
@@ -323,19 +291,15 @@ impl Sound {
             proof_bytes = proof_bytes.saturating_sub(value.as_ref().map_or(0, |it| it.len()));
             values.push(value.map(buffer));
         }
-        let heading = letterhead.heading();
-        let material = encode(&(heading, self.term.signed(), &self.request, &self.answer)).into();
-        let cursor = self.cursor();
-        Event::Got { call, values, marks, cursor, ticket, age_ms, proof_bytes, material }
+        let (call, basis) = (asked.call, self.basis(&asked.question));
+        let material = self.material(letterhead);
+        Event::Got { call, values, marks, basis, ticket, age_ms, proof_bytes, material }
     }
 
-    fn authored(&self, call: CallId, blocks: &[BlockRead], block: u64) -> Delivery {
-        let Some(BlockRead::Changes(changes)) = blocks.first() else {
-            return lost_blocks(block, block);
-        };
+    fn authored(&self, call: CallId, changes: &[Change]) -> Delivery {
         let Some(found) = changes.first().and_then(|it| Authorship::in_answer(&self.answer, it))
         else {
-            let cause = "the block failed its audit, so it proves no author";
+            let cause = "the block is lost or failed its audit, so it proves no author";
             return Delivery::Failed(Error::new(Code::Lost, cause));
         };
         let envelope = &found.placed.envelope;
@@ -346,19 +310,6 @@ impl Sound {
             authorship: encode(&found).into(),
         })
     }
-}
-
-pub fn undone() -> Error {
-    let message = "A block that was given out in Phase I will never be certified. \
-        Start again after the last block that reached Phase II.";
-    Error::worded(Code::Lost, message.into())
-}
-
-fn lost_blocks(first: u64, last: u64) -> Delivery {
-    let cause = format!(
-        "the result depends on blocks {first} to {last}, which the operator has declared lost"
-    );
-    Delivery::Failed(Error::new(Code::Lost, &cause))
 }
 
 #[cfg(test)]
@@ -472,7 +423,7 @@ mod tests {
     fn a_watch_takes_no_block_from_a_fork() {
         let tip = Tip::after(0, Block::of(0, write(0)).header.digest());
         let after = Some(Bookmark::at(TermNumber(1), tip, 0));
-        let question = Question::Follow { from: 0, after, range: None };
+        let question = Question::Follow { from: 0, after, range: None, quiet_ms: 0 };
         let delivery = read_block(&mut Answers::default(), question, Block::of(1, write(1)));
         assert!(matches!(delivery, Delivery::Failed(error) if error.code == Code::BadProof));
     }

@@ -25,6 +25,21 @@ impl Bookmark {
         Self { term, next: tip.size, digest: Some(tip.digest), safe, handed: None }
     }
 
+    /// At a block that needs no proof of what came before it.
+    pub fn before(term: TermNumber, block: u64) -> Self {
+        Self { term, next: block, digest: None, safe: block, handed: None }
+    }
+
+    /// Where a watch `from` a block goes on, which has got to `after`.
+    pub fn start(term: TermNumber, from: u64, after: Option<Self>) -> Self {
+        after.filter(|after| after.next >= from).unwrap_or(Self::before(term, from))
+    }
+
+    /// Whether the block before `next` was read in Phase I, so that the log may yet prove another.
+    pub fn needs_anchor(&self) -> bool {
+        self.digest.is_some() && self.next > self.safe
+    }
+
     pub fn no_later_than(self, block: u64) -> Self {
         if block >= self.next {
             return self;

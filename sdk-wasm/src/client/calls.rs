@@ -1,14 +1,16 @@
 //! The way of each call through the parts, from top to bottom: a write, a read, and a dispute.
 
 use super::Client;
-use super::answers::{self, Age, Answered, Asked, Delivery, Sound};
+use super::answers::{self, Age, Answered, Sound};
 use super::carrier::Moved;
+use super::delivery::{Asked, Delivery};
 use super::outbox::{self, Callers, Looked, Order, Overdue, Promised, Signer, WriteProgress};
 use super::output::Peer;
 use super::promises::{self, Written};
 use super::reads::{self, Flow, Obstacle, Setback};
 use super::relied::{self, Settled};
 use super::saved::{Found, Records, SavedWrite};
+use super::stamps::Dating;
 use super::standing;
 use crate::call::{CallId, Edit, Question, Reserve};
 use crate::error::{Code, Error};
@@ -18,12 +20,15 @@ use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::fault::Checked;
 use wedge_protocol::promise::WriteReply;
-use wedge_protocol::request::{Query, Refusal, Request};
+use wedge_protocol::request::{Refusal, Request};
 use wedge_protocol::signing::{Signature, Signed, Verified};
 use wedge_protocol::term::Rules;
 use wedge_protocol::verdict::{Condition, Dispute, Outcome, Verdict};
 use wedge_protocol::wire::{Contested, Id};
 use wedge_protocol::write::Kind;
+
+/// If a watch's answer is this old, the client asks the cloud whether the edge withholds blocks.
+const SUSPECT_MS: f64 = 5000.0;
 
 /// A write: it is stored, sent, promised by the edge (Phase I), and certified (Phase II).
 impl Client {
@@ -88,7 +93,7 @@ impl Client {
         self.stamps.poll(&self.links.cloud, now_ms, &mut self.out);
         if self.links.edge.is_up() {
             if !self.links.edge.is_current() {
-                self.reads.fail_newer(&mut self.out);
+                self.reads.fail_newer(&self.trust, &mut self.out);
             }
             if !self.relied.is_full() {
                 let writes = self.write_progress();
@@ -313,14 +318,20 @@ impl Client {
     /// Why the grants do not allow it.
     fn trespass(&self, question: &Question) -> Option<Error> {
         let (grants, term) = (self.enrolment.role().grants()?, self.trust.term()?);
-        let request = reads::request(question, term, self.trust.floor());
+        let request = reads::request(question, term, &self.trust);
         let cause = "the read reaches outside the token's grants";
         (!grants.may_ask(&request.query, term)).then(|| Error::new(Code::Forbidden, cause))
     }
 
     /// Answered by `Event::Stamped`, or by `Event::Failed`.
     pub fn fetch_stamp(&mut self, call: CallId, block: u64) {
-        self.stamps.ask(call, block, self.clock.awake_ms(), &mut self.out);
+        self.stamps.ask(call, Dating::Block(block), self.clock.awake_ms(), &mut self.out);
+    }
+
+    /// Answered by `Event::Dated`, or by `Event::Failed`.
+    pub fn fetch_moment(&mut self, call: CallId, time_ms: u64) {
+        let moment = Dating::Moment { nonce: self.entropy.bytes(), time_ms };
+        self.stamps.ask(call, moment, self.clock.awake_ms(), &mut self.out);
     }
 
     /// No event answers the read after this. A turn ends.
@@ -390,26 +401,29 @@ impl Client {
 
     fn take_proved(&mut self, call: CallId, sound: &Sound, proved: Proved) {
         let now_ms = self.clock.awake_ms();
-        let delivery =
-            match proved.promises.iter().try_for_each(|it| self.relied.rely(it, None, now_ms)) {
-                Err(lie) => Delivery::Lie(lie),
-                Ok(()) => {
-                    self.trust.take_checkpoint(&proved.checkpoint);
-                    self.trust.raise_floor(proved.tip());
-                    let Some(asked) = self.reads.asked(call) else { return };
-                    let transfer_ms = self.reads.transfer_ms(call) as f64;
-                    let age = Age { ms: self.clock.age_ms(&proved.checkpoint), transfer_ms };
-                    self.answers.deliver(
-                        asked,
-                        sound,
-                        proved,
-                        age,
-                        &self.trust.letterhead(&self.identity.scope),
-                        &mut self.relied,
-                        &mut self.verifier,
-                    )
+        let mut promises = sound.relies_on(&proved).into_iter();
+        let delivery = match promises.try_for_each(|it| self.relied.rely(it, None, now_ms)) {
+            Err(lie) => Delivery::Lie(lie),
+            Ok(()) => {
+                self.trust.take_checkpoint(&proved.checkpoint);
+                self.trust.raise_floor(proved.tip());
+                let Some(asked) = self.reads.asked(call) else { return };
+                let transfer_ms = self.reads.transfer_ms(call) as f64;
+                let age = Age { ms: self.clock.age_ms(&proved.checkpoint), transfer_ms };
+                if age.ms > SUSPECT_MS && matches!(asked.question, Question::Follow { .. }) {
+                    self.clock.doubt();
                 }
-            };
+                self.answers.deliver(
+                    asked,
+                    sound,
+                    proved,
+                    age,
+                    &self.trust.letterhead(&self.identity.scope),
+                    &mut self.relied,
+                    &mut self.verifier,
+                )
+            }
+        };
         match delivery {
             Delivery::Done(event) => {
                 self.reads.cancel(call, &mut self.out);
@@ -436,12 +450,11 @@ impl Client {
         let flow =
             Flow { edge_is_up: self.links.edge.is_up(), is_held_back: self.relied.is_full() };
         let lapse = self.enrolment.lapse(self.clock.cloud_ms());
-        for call in self.reads.sweep(now_ms, flow, self.trust.floor(), &mut self.out) {
+        for call in self.reads.sweep(now_ms, flow, &mut self.out) {
             if self.links.cloud.is_up()
                 && lapse.is_none()
                 && let Some(request) = self.reads.complaint(call, now_ms, &self.trust, writes)
-                && (self.links.cloud.is_current()
-                    || !matches!(request.query, Query::GetMany { .. }))
+                && (self.links.cloud.is_current() || !request.query.needs_link_2())
                 && self.disputes.file_unanswered(request, call, &mut self.out)
             {
                 self.reads.note_disputed(call, now_ms);

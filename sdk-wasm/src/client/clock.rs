@@ -11,8 +11,6 @@ const SLACK_MS: i64 = 100;
 /// rest of it counts against no peer.
 const LONGEST_TICK_MS: u64 = 1500;
 const EXCHANGE_EVERY_MS: u64 = 30_000;
-/// While a watch waits, since the exchange also shows whether the edge withholds blocks.
-const GOSSIP_EVERY_MS: u64 = 5000;
 const RETRY_MS: u64 = 1000;
 const SLOW_EXCHANGE_MS: u64 = 2 * RETRY_MS;
 /// How long a tight bound is preferred to those of slow exchanges. Clocks drift a few ms meanwhile.
@@ -134,9 +132,8 @@ impl Clock {
         self.retry_at_ms = 0;
     }
 
-    pub fn poll(&mut self, is_watching: bool, entropy: &mut Entropy) -> Option<TimeRequest> {
-        let period_ms = if is_watching { GOSSIP_EVERY_MS } else { EXCHANGE_EVERY_MS };
-        let due = self.doubted || self.awake_ms >= self.anchored_at_ms + period_ms;
+    pub fn poll(&mut self, entropy: &mut Entropy) -> Option<TimeRequest> {
+        let due = self.doubted || self.awake_ms >= self.anchored_at_ms + EXCHANGE_EVERY_MS;
         if !due || self.awake_ms < self.retry_at_ms {
             return None;
         }
@@ -186,7 +183,7 @@ mod tests {
     /// It asked at 0, and heard at 300 that the cloud's time was 5000.
     fn anchored() -> Clock {
         let mut clock = Clock::new(at(0));
-        let nonce = clock.poll(false, &mut entropy()).unwrap().nonce;
+        let nonce = clock.poll(&mut entropy()).unwrap().nonce;
         clock.advance(at(300));
         clock.take_time(cloud().sign(time(nonce, 5000)).signed(), &mut verifier());
         clock
@@ -200,10 +197,10 @@ mod tests {
     #[test]
     fn a_sleep_raises_the_bound_and_passes_no_deadline() {
         let mut clock = anchored();
-        assert!(clock.poll(false, &mut entropy()).is_none());
+        assert!(clock.poll(&mut entropy()).is_none());
         clock.advance(Now { monotonic_ms: 300, wall_ms: 60_300 });
         assert_eq!((clock.cloud_ms(), clock.awake_ms()), (Some(65_300), 300));
-        assert!(clock.poll(false, &mut entropy()).is_some());
+        assert!(clock.poll(&mut entropy()).is_some());
     }
 
     #[test]
@@ -211,7 +208,7 @@ mod tests {
         let mut clock = anchored();
         clock.doubt();
         clock.advance(at(1000));
-        let nonce = clock.poll(false, &mut entropy()).unwrap().nonce;
+        let nonce = clock.poll(&mut entropy()).unwrap().nonce;
         clock.advance(at(2400));
         clock.take_time(cloud().sign(time(nonce, 7200)).signed(), &mut verifier());
         assert_eq!(clock.cloud_ms(), Some(7400));
@@ -227,12 +224,12 @@ mod tests {
     #[test]
     fn ignores_forged_and_unasked_times_and_asks_again() {
         let (mut clock, mut entropy) = (Clock::new(at(0)), entropy());
-        let nonce = clock.poll(false, &mut entropy).unwrap().nonce;
+        let nonce = clock.poll(&mut entropy).unwrap().nonce;
         clock.take_time(edge().sign(time(nonce, 1)).signed(), &mut verifier());
         clock.take_time(cloud().sign(time([0; 16], 1)).signed(), &mut verifier());
         assert_eq!(clock.cloud_ms(), None);
-        assert!(clock.poll(false, &mut entropy).is_none());
+        assert!(clock.poll(&mut entropy).is_none());
         clock.advance(at(RETRY_MS));
-        assert!(clock.poll(false, &mut entropy).unwrap().is_retry);
+        assert!(clock.poll(&mut entropy).unwrap().is_retry);
     }
 }

@@ -4,11 +4,13 @@
 //! and standings. `calls.rs` follows a write and a read from the call to the certified result.
 
 mod answers;
+mod blocks;
 mod bookmark;
 mod calls;
 mod carrier;
 mod clock;
 mod convictions;
+mod delivery;
 mod disputes;
 mod enrolment;
 #[cfg(test)]
@@ -162,6 +164,11 @@ impl Client {
         self.trust.newest().map(|newest| &newest.body)
     }
 
+    /// The block from which the change index is complete, if the partition has one.
+    pub fn history_from(&self) -> Option<u64> {
+        self.trust.audited_from()
+    }
+
     pub fn set_time(&mut self, now: Now) {
         self.clock.advance(now);
     }
@@ -199,7 +206,13 @@ impl Client {
         let no_calls = self.outbox.is_idle() && self.relied.is_empty() && self.reads.only_wait();
         let no_errands =
             self.disputes.is_empty() && self.convictions.is_empty() && self.stamps.is_empty();
-        if connected && no_calls && no_errands { IDLE_MS } else { SWEEP_MS }
+        if !(connected && no_calls && no_errands) {
+            return SWEEP_MS;
+        }
+        self.reads
+            .next_heartbeat_ms()
+            .saturating_sub(self.clock.awake_ms())
+            .clamp(SWEEP_MS, IDLE_MS)
     }
 
     /// The device has woken, or is back online.
@@ -329,6 +342,9 @@ impl Client {
                 let verified = stamps.iter().map(|stamp| self.verifier.by_cloud(stamp));
                 self.stamps.take(&verified.collect::<Checked<Vec<_>>>()?, &mut self.out);
             }
+            CloudToClient::Moment(moment) => {
+                self.stamps.take_moment(&self.verifier.by_cloud(&moment)?, &mut self.out);
+            }
             CloudToClient::RulesFixed(reason) => {
                 let error = self.raising.refused(reason);
                 self.refuse_conditional_writes(&error);
@@ -397,7 +413,7 @@ impl Client {
     fn poll_clock(&mut self) {
         let Links { cloud, edge } = &self.links;
         if (cloud.is_up() || edge.is_up())
-            && let Some(request) = self.clock.poll(self.reads.is_watching(), &mut self.entropy)
+            && let Some(request) = self.clock.poll(&mut self.entropy)
         {
             cloud.send(&ClientToCloud::Time(request.nonce), &mut self.out);
             if request.is_retry || !cloud.is_up() {

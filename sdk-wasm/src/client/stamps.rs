@@ -1,11 +1,11 @@
-//! Asks the cloud when it certified blocks.
+//! Asks the cloud when it certified blocks, and which it had certified at a time.
 
 use super::link::Link;
 use super::output::{Outputs, Peer};
 use crate::call::CallId;
 use crate::error::{Code, Error};
 use crate::event::Event;
-use wedge_protocol::checkpoint::Stamp;
+use wedge_protocol::checkpoint::{Moment, Nonce, Stamp};
 use wedge_protocol::codec::encode;
 use wedge_protocol::signing::Verified;
 use wedge_protocol::wire::ClientToCloud;
@@ -25,15 +25,25 @@ const MAX_FAILURES: usize = 4;
 pub struct Stamps {
     patience_ms: u64,
     waiting: Vec<Waiting>,
-    /// The blocks of the request that is out.
-    asked: Vec<u64>,
+    /// By the request that is out.
+    asked: Vec<Dating>,
     /// The rate is used up until `BURST_MS` before this.
     spent_until_ms: u64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dating {
+    Block(u64),
+    /// The nonce keeps an old answer about a time that was then still to come from being used again.
+    Moment {
+        nonce: Nonce,
+        time_ms: u64,
+    },
+}
+
 struct Waiting {
     call: CallId,
-    block: u64,
+    dating: Dating,
     /// When it was made, or the cloud was last up.
     since_ms: u64,
 }
@@ -47,11 +57,11 @@ impl Stamps {
         self.waiting.is_empty()
     }
 
-    pub fn ask(&mut self, call: CallId, block: u64, now_ms: u64, out: &mut Outputs) {
+    pub fn ask(&mut self, call: CallId, dating: Dating, now_ms: u64, out: &mut Outputs) {
         if self.waiting.len() >= MAX_WAITING {
             return out.fail(call, Error::new(Code::Backlog, "too many origins are waiting"));
         }
-        self.waiting.push(Waiting { call, block, since_ms: now_ms });
+        self.waiting.push(Waiting { call, dating, since_ms: now_ms });
     }
 
     pub fn poll(&mut self, cloud: &Link, now_ms: u64, out: &mut Outputs) {
@@ -76,18 +86,35 @@ impl Stamps {
         if !self.asked.is_empty() || self.spent_until_ms > now_ms + BURST_MS {
             return;
         }
+        self.spent_until_ms = self.spent_until_ms.max(now_ms) + EVERY_MS;
+        if let first @ Dating::Moment { nonce, time_ms } = self.waiting[0].dating {
+            self.asked.push(first);
+            return out.send(Peer::Cloud, &ClientToCloud::Moment(nonce, time_ms));
+        }
+        let mut blocks = Vec::new();
         for waiting in &self.waiting {
-            if self.asked.len() < Stamp::MAX_BLOCKS && !self.asked.contains(&waiting.block) {
-                self.asked.push(waiting.block);
+            if let Dating::Block(block) = waiting.dating
+                && blocks.len() < Stamp::MAX_BLOCKS
+                && !blocks.contains(&block)
+            {
+                blocks.push(block);
+                self.asked.push(waiting.dating);
             }
         }
-        self.spent_until_ms = self.spent_until_ms.max(now_ms) + EVERY_MS;
-        out.send(Peer::Cloud, &ClientToCloud::Stamp(self.asked.clone()));
+        out.send(Peer::Cloud, &ClientToCloud::Stamp(blocks));
+    }
+
+    pub fn take_moment(&mut self, moment: &Verified<Moment>, out: &mut Outputs) {
+        let answered = Dating::Moment { nonce: moment.nonce, time_ms: moment.time_ms };
+        if let Some(at) = self.waiting.iter().position(|waiting| waiting.dating == answered) {
+            out.emit(Event::Dated { call: self.waiting.remove(at).call, size: moment.size });
+        }
+        self.take(&[], out);
     }
 
     pub fn take(&mut self, stamps: &[Verified<Stamp>], out: &mut Outputs) {
         self.waiting.retain(|waiting| {
-            let stamp = stamps.iter().find(|stamp| stamp.block == waiting.block);
+            let stamp = stamps.iter().find(|stamp| Dating::Block(stamp.block) == waiting.dating);
             if let Some(stamp) = stamp {
                 let (call, time_ms) = (waiting.call, stamp.time_ms);
                 out.emit(Event::Stamped { call, time_ms, stamp: encode(stamp.signed()).into() });
@@ -96,7 +123,7 @@ impl Stamps {
         });
         let asked = std::mem::take(&mut self.asked);
         let error = Error::new(Code::Lost, "the cloud has no record of the block");
-        self.fail(&|waiting| asked.contains(&waiting.block), &error, out);
+        self.fail(&|waiting| asked.contains(&waiting.dating), &error, out);
     }
 
     /// The link to the cloud is lost.
@@ -124,7 +151,7 @@ mod tests {
         let (mut cloud, out) = (links().cloud, &mut Outputs::default());
         let mut stamps = Stamps::new(5000);
         bring_up(&mut cloud);
-        stamps.ask(1, 0, 0, out);
+        stamps.ask(1, Dating::Block(0), 0, out);
         for now_ms in [10_000, 20_000, 30_000, 40_000] {
             assert!(!stamps.is_empty());
             cloud.close(now_ms, &mut entropy(), out);

@@ -58,9 +58,17 @@ impl Trust {
 
     /// A watch that starts here misses nothing that the client has not seen.
     pub fn bookmark(&self) -> Bookmark {
-        let certified_blocks = self.newest.as_ref().map_or(0, |newest| newest.log.count);
-        let first_block = self.term.as_ref().map_or(0, |term| term.first_block);
-        Bookmark::at(self.term_number(), self.floor, certified_blocks.max(first_block))
+        Bookmark::at(self.term_number(), self.floor, self.certified())
+    }
+
+    /// How many blocks are known to be certified.
+    pub fn certified(&self) -> u64 {
+        let by_checkpoint = self.newest.as_ref().map_or(0, |newest| newest.log.count);
+        by_checkpoint.max(self.term.as_ref().map_or(0, |term| term.first_block))
+    }
+
+    pub fn audited_from(&self) -> Option<u64> {
+        self.auditing.as_ref().map(|auditing| auditing.body.from_block)
     }
 
     pub fn term(&self) -> Option<&Rc<Verified<Term>>> {

@@ -71,6 +71,17 @@ pub fn read_receipt(
     thrown(receipt.map_err(Error::of_proof))
 }
 
+#[wasm_bindgen(js_name = listingReceipt)]
+pub fn listing_receipt(
+    materials: &[u8],
+    proof: Option<Vec<u8>>,
+    stamp: Option<Vec<u8>>,
+) -> Result<Vec<u8>, JsValue> {
+    let receipt = receipts::provenance(stamp.as_deref(), None)
+        .and_then(|provenance| receipts::of_listing(materials, proof.as_deref(), provenance));
+    thrown(receipt.map_err(Error::of_proof))
+}
+
 #[wasm_bindgen(js_name = outlineProof)]
 pub fn outline_proof(material: &[u8], key: &[u8]) -> Result<JsValue, JsValue> {
     thrown(receipts::outline(material, key).map(|it| to_js(&it)).map_err(Error::of_proof))

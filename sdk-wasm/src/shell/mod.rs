@@ -3,9 +3,10 @@
 pub mod functions;
 mod socket;
 
-use crate::call::{Edit, Question, Reserve};
+use crate::call::{Basis, Edit, Question, Reserve};
 use crate::client::{Client, Now, Output, Peer, Records, Setup};
 use crate::error::{Code, Error};
+use crate::event::Marks;
 use crate::receipts::{self, CheckpointInfo};
 use js_sys::{Array, Date, Function, Uint8Array};
 use serde::Serialize;
@@ -15,7 +16,7 @@ use std::rc::{Rc, Weak};
 use wasm_bindgen::prelude::*;
 use wedge_protocol::checkpoint::Stamp;
 use wedge_protocol::codec::{Bytes, decode};
-use wedge_protocol::request::KeyRange;
+use wedge_protocol::search_tree::Position;
 use wedge_protocol::signing::Signed;
 
 #[wasm_bindgen]
@@ -148,10 +149,6 @@ fn entries(pairs: &Array) -> Vec<(String, Vec<u8>)> {
     pairs.iter().map(entry).collect()
 }
 
-fn range(from: Vec<u8>, until: Option<Vec<u8>>) -> KeyRange {
-    KeyRange { from: Bytes::from(from), until: until.map(Bytes::from) }
-}
-
 #[wasm_bindgen]
 impl Engine {
     #[wasm_bindgen(constructor)]
@@ -250,12 +247,22 @@ impl Engine {
         self.ask(call, Question::Get { key: Bytes::from(key) }, window_ms);
     }
 
-    /// `keys` is a borsh list.
+    /// `keys` is a borsh list, and `basis` a borsh [`Basis`].
     #[wasm_bindgen(js_name = getMany)]
-    pub fn get_many(&self, call: f64, keys: &[u8], cursor: Option<Vec<u8>>, window_ms: f64) {
-        let pinned = cursor.and_then(|cursor| decode(&cursor).ok());
+    pub fn get_many(&self, call: f64, keys: &[u8], basis: &[u8], window_ms: f64) {
         let keys = decode(keys).unwrap_or_default();
-        self.ask(call, Question::GetMany { keys, pinned }, window_ms);
+        let basis = decode(basis).unwrap_or(Basis::Newest);
+        self.ask(call, Question::GetMany { keys, basis }, window_ms);
+    }
+
+    pub fn moment(&self, call: f64, time_ms: f64) {
+        self.0.step(|client| client.fetch_moment(call as u64, time_ms as u64));
+    }
+
+    /// `mark` is that of a certified version of `key`.
+    pub fn author(&self, call: f64, key: Vec<u8>, mark: &[u8]) {
+        let position = Marks::read(mark).map_or(Position::END, |mark| mark.1);
+        self.ask(call, Question::Author { key: key.into(), position }, f64::INFINITY);
     }
 
     pub fn stamp(&self, call: f64, block: f64) {
@@ -274,17 +281,37 @@ impl Engine {
         self.0.step(|client| client.ask_turn(call as u64, contested));
     }
 
+    /// `range` is a borsh [`KeyRange`](wedge_protocol::request::KeyRange).
+    #[expect(clippy::too_many_arguments, reason = "an object would cost a call for each field")]
     pub fn scan(
         &self,
         call: f64,
-        from: Vec<u8>,
-        until: Option<Vec<u8>>,
+        range: &[u8],
         limit: u16,
-        cursor: Option<Vec<u8>>,
+        reverse: bool,
+        basis: &[u8],
+        for_receipt: bool,
         window_ms: f64,
     ) {
-        let pinned = cursor.and_then(|cursor| decode(&cursor).ok());
-        self.ask(call, Question::Scan { range: range(from, until), limit, pinned }, window_ms);
+        let (range, basis) =
+            (decode(range).unwrap_or_default(), decode(basis).unwrap_or(Basis::Newest));
+        self.ask(call, Question::Scan { range, limit, reverse, basis, for_receipt }, window_ms);
+    }
+
+    /// `before` is the last part's stop, or empty.
+    #[expect(clippy::too_many_arguments, reason = "an object would cost a call for each field")]
+    pub fn history(
+        &self,
+        call: f64,
+        key: Vec<u8>,
+        limit: u16,
+        size: Option<f64>,
+        before: &[u8],
+        for_receipt: bool,
+        window_ms: f64,
+    ) {
+        let (key, size, before) = (key.into(), size.map(|it| it as u64), decode(before).ok());
+        self.ask(call, Question::History { key, limit, size, before, for_receipt }, window_ms);
     }
 
     pub fn block(&self, call: f64, block: f64, window_ms: f64) {
@@ -295,25 +322,18 @@ impl Engine {
         self.ask(call, Question::Head { key: key.into() }, f64::INFINITY);
     }
 
-    /// Without `from`, it follows whole blocks.
-    pub fn follow(
-        &self,
-        call: f64,
-        block: f64,
-        cursor: Option<Vec<u8>>,
-        from: Option<Vec<u8>>,
-        until: Option<Vec<u8>>,
-    ) {
-        let after = cursor.and_then(|cursor| decode(&cursor).ok());
-        self.ask(
-            call,
-            Question::Follow {
-                from: block as u64,
-                after,
-                range: from.map(|from| range(from, until)),
-            },
-            f64::INFINITY,
-        );
+    /// `cursor` and `range` may be empty. Without a range, it follows whole blocks.
+    pub fn follow(&self, call: f64, from: f64, cursor: &[u8], range: &[u8], quiet_ms: u32) {
+        let (after, range) = (decode(cursor).ok(), decode(range).ok());
+        let question =
+            Question::Follow { from: from as u64, after, range, quiet_ms: quiet_ms.into() };
+        self.ask(call, question, f64::INFINITY);
+    }
+
+    /// The block from which the change index is complete, if the partition has one.
+    #[wasm_bindgen(js_name = historyFrom)]
+    pub fn history_from(&self) -> Option<f64> {
+        self.0.state.borrow().client.history_from().map(|block| block as f64)
     }
 
     pub fn conviction(&self, call: f64, serial: f64) {

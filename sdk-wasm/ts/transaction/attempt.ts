@@ -6,6 +6,7 @@ import { invalid, lifted } from "../error.js";
 import {
   type KeyRange,
   SCAN_OPTIONS,
+  type Scan,
   afterKey,
   compare,
   nameOf,
@@ -83,7 +84,9 @@ export class Attempt {
       throw tooLarge("result of a transaction's scans", rangeKeys, "keys");
     const checks = Array.from(this.#read.values(), (read): Edit => ({ type: "check", ...read }));
     const ranges = this.#scans.map((scan): Edit => {
-      const hash = lifted(() => rangeHash(encodeLive(scan.live as api.ScanEntry[])));
+      const hash = lifted(() =>
+        rangeHash(encodeLive([...scan.live].sort(orderOf({ reverse: false })) as api.ScanEntry[])),
+      );
       return { type: RANGE, key: encodeRange(scan), value: hash };
     });
     return [...this.#operations, ...checks, ...ranges];
@@ -124,49 +127,55 @@ export class Attempt {
 
   #startScan(options: api.RangeOptions | undefined, stop: AbortController): AsyncGenerator<api.TransactionEntry> {
     this.#checkOpen();
-    const { range, limit } = toScan(toOptions(options as api.ScanOptions, SCAN_OPTIONS));
+    const scan = toScan(toOptions(options as api.ScanOptions, SCAN_OPTIONS));
+    const { range } = scan;
     const isWithin = ({ key }: OwnValue): boolean =>
       compare(key, range.from) >= 0 && (!range.until || compare(key, range.until) < 0);
-    const own = [...this.#written.values()].filter(isWithin).sort((a, b) => compare(a.key, b.key));
-    return this.#scan(range, limit, own, linked(stop, this.#signal)) as AsyncGenerator<api.TransactionEntry>;
+    const own = [...this.#written.values()].filter(isWithin).sort(orderOf(scan));
+    return this.#scan(scan, own, linked(stop, this.#signal)) as AsyncGenerator<api.TransactionEntry>;
   }
 
   /** The condition covers only what the app has taken, so a scan that it ends early contests less. */
-  async *#scan(
-    range: KeyRange,
-    limit: number,
-    own: OwnValue[],
-    signal: AbortSignal,
-  ): AsyncGenerator<KeyValue | OwnValue> {
+  async *#scan(scan: Scan, own: OwnValue[], signal: AbortSignal): AsyncGenerator<KeyValue | OwnValue> {
+    let { limit } = scan;
     if (limit === 0) return;
-    const covered: Covered = { from: range.from, until: range.from, live: [] };
+    const covered: Covered = { ...scan.range, live: [] };
     const deleted = own.filter((it) => !it.value).length;
     let isNoted = false;
-    const cover = (until: Uint8Array | undefined): void => {
-      covered.until = until;
+    const cover = (bound: Partial<KeyRange>): void => {
+      Object.assign(covered, bound);
       if (!isNoted) this.#scans.push(covered);
       isNoted = true;
     };
-    for await (const { stored, shown } of overlay(this.state.scan(range, limit + deleted, signal), own)) {
+    const entries = this.state.scan({ ...scan, limit: limit + deleted }, signal);
+    for await (const { stored, shown } of overlay(entries, own, orderOf(scan))) {
       if (stored) covered.live.push(stored);
-      cover(afterKey(shown.key));
+      cover(scan.reverse ? { from: shown.key } : { until: afterKey(shown.key) });
       if (!shown.value) continue;
       yield shown;
       if (--limit === 0) return;
     }
-    cover(range.until);
+    cover(scan.range);
   }
 }
+
+type Order = (a: { key: Uint8Array }, b: { key: Uint8Array }) => number;
+
+const orderOf =
+  ({ reverse }: Pick<Scan, "reverse">): Order =>
+  (a, b) =>
+    reverse ? compare(b.key, a.key) : compare(a.key, b.key);
 
 /** Each key of either in order, with what the state has for it and what the transaction sees. */
 async function* overlay(
   entries: AsyncIterable<KeyValue>,
   own: OwnValue[],
+  order: Order,
 ): AsyncGenerator<{ stored?: KeyValue; shown: KeyValue | OwnValue }> {
   let next = 0;
   for await (const stored of entries) {
-    while (next < own.length && compare(own[next]!.key, stored.key) < 0) yield { shown: own[next++]! };
-    const isWritten = next < own.length && compare(own[next]!.key, stored.key) === 0;
+    while (next < own.length && order(own[next]!, stored) < 0) yield { shown: own[next++]! };
+    const isWritten = next < own.length && order(own[next]!, stored) === 0;
     yield { stored, shown: isWritten ? own[next++]! : stored };
   }
   for (const shown of own.slice(next)) yield { shown };

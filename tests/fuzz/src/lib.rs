@@ -8,6 +8,9 @@ pub mod messages;
 #[allow(dead_code, reason = "the protocol's tests use the rest")]
 #[path = "../../../protocol/tests/protocol/model.rs"]
 mod model;
+#[allow(dead_code, reason = "the protocol's tests use the rest")]
+#[path = "../../../protocol/tests/protocol/past_model.rs"]
+mod past_model;
 pub mod proofs;
 pub mod storage;
 pub mod trees;

@@ -1,6 +1,7 @@
 //! Answers, promises, block proofs, evidence and receipts.
 
 use crate::model::{EDGE, get, get_many, key, outlines, range, scan};
+use crate::past_model::{author, get_at, history, scan_at, watch};
 use crate::{MODEL, canonical, seed};
 use std::cell::RefCell;
 use wedge_protocol::answer::{Abridged, Answer, BlockRead, Content, Exchange};
@@ -8,8 +9,9 @@ use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::codec::{decode, encode};
 use wedge_protocol::judge::judge;
 use wedge_protocol::promise::Promise;
-use wedge_protocol::receipt::{Claim, Issuer, Provenance, Receipt};
+use wedge_protocol::receipt::{Claim, Issuer, Provenance, ReadPart, Receipt};
 use wedge_protocol::request::{Query, Request};
+use wedge_protocol::search_tree::Position;
 use wedge_protocol::signing::Statement;
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::verifier::Verifier;
@@ -28,10 +30,20 @@ pub fn seeds() -> Vec<Vec<u8>> {
         scan("a", "z", 5),
         Query::Blocks { from: 3, limit: 3 },
         changes,
+        Query::ScanBack { range: range("a", "z"), limit: 2, pinned: false },
+        get_at(&["b", "c"], 2),
+        scan_at(2, true, 3),
+        history("b", 1, Position::start_of(3)),
+        author("b", 0, 1),
+        watch(1, true),
     ] {
         let (answer, request) = (MODEL.answer(&query), MODEL.request(query));
         let abridged = Abridged::new(&MODEL.scope, answer.clone(), None);
         seeds.extend([seed(0, &(&request, abridged)), seed(1, &(&request, &answer))]);
+        let part =
+            ReadPart { term: term.clone(), request: request.clone(), answer: answer.clone() };
+        let listing = Claim::Listing { parts: vec![part], certified: None };
+        seeds.push(seed(5, &(listing, Provenance::default())));
         let claim = Claim::Read { term: term.clone(), request, answer, certified: None };
         let provenance =
             Provenance { stamp: Some(MODEL.stamp(5)), authorship: Some(MODEL.authorship(5, 0, 0)) };
@@ -87,9 +99,13 @@ fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
                 receipts::outline(&encode(&(heading, term.signed(), get, narrowed)), &keys[0])
                     .unwrap();
             }
-            // Only the model's blocks are signed, so a get of the whole log has one answer.
-            if let (Query::Get { .. }, Content::Index(found)) = (&request.query, &proved.content)
-                && proved.tip() == MODEL.tip(MODEL.blocks.len())
+            // Only the model's blocks are signed, so a get of a given log has one answer.
+            if let Content::Index(found) = &proved.content
+                && match request.query {
+                    Query::Get { .. } => proved.tip() == MODEL.tip(MODEL.blocks.len()),
+                    Query::GetAt { .. } => found.stop.is_none(),
+                    _ => false,
+                }
             {
                 let honest = MODEL.answer(&request.query).verify(verifier, term, &request).unwrap();
                 assert_eq!(*found, crate::model::found(honest));

@@ -2,14 +2,17 @@
 
 use crate::{MODEL, canonical, seed};
 use borsh::{BorshDeserialize, BorshSerialize};
+use std::sync::Arc;
 use wedge_cloud::orders::Order;
 use wedge_cloud::record::{self, Certify, Raising};
+use wedge_edge::storage::paged::RunFile;
 use wedge_edge::storage::record::{MAGIC, Record, Scan};
 use wedge_edge::storage::run::Run;
-use wedge_edge::storage::{self, Disk};
+use wedge_edge::storage::versions::VersionFile;
+use wedge_edge::storage::{self, Disk, File};
 use wedge_protocol::codec::{Span, decode, encode};
 use wedge_protocol::level::source_of;
-use wedge_protocol::search_tree::Position;
+use wedge_protocol::search_tree::{Leaf, Position};
 use wedge_protocol::signing::Signed;
 use wedge_protocol::wire::Assignment;
 use wedge_sdk::call::{Cursor, Edit};
@@ -31,13 +34,23 @@ fn shortened(mut seed: Vec<u8>, added: &impl BorshSerialize) -> Vec<u8> {
     seed
 }
 
+fn run_seed<R: RunFile>(disk: &MemoryDisk, leaves: &[Leaf]) -> Vec<u8> {
+    R::create(disk, R::PREFIX.into(), Span::only(0), vec![source_of(leaves.to_vec())]).unwrap();
+    let file = disk.open(R::PREFIX).unwrap();
+    [vec![1], file.read_at(0, file.size().unwrap() as usize).unwrap()].concat()
+}
+
+fn check_pages<R: RunFile>(file: Arc<dyn File>) {
+    if let Ok(run) = R::read("file", file) {
+        (0..run.paged().pages()).for_each(|at| _ = run.check_page(at));
+    }
+}
+
 pub fn seeds() -> Vec<Vec<u8>> {
     let (mut log, block, disk) = (MAGIC.to_vec(), &MODEL.blocks[0], MemoryDisk::default());
     for (commit, block) in (0..).zip(&MODEL.blocks) {
         Record::write(&block.header, Some(&block.writes), commit, 0, &mut log);
     }
-    let leaves = source_of(block.page.leaves().to_vec());
-    let run = disk.open(&Run::create(&disk, 0, Span::only(0), vec![leaves]).unwrap().name).unwrap();
     let (write, placed) = (&block.writes[0], MODEL.placed(0, 0));
     let unsigned = (&write.envelope.write.body, &write.operations, 0u8);
     let trust = (0u8, Some(MODEL.term.signed()), 0u8, Some(MODEL.checkpoint()));
@@ -50,7 +63,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
     ];
     vec![
         [&[0], &log[..]].concat(),
-        [&[1], &run.read_at(0, run.size().unwrap() as usize).unwrap()[..]].concat(),
+        run_seed::<Run>(&disk, block.page.leaves()),
+        run_seed::<VersionFile>(&disk, block.page.leaves()),
         seed(2, &(1u16, 0u16, [0u8; 32], Some(MODEL.term.signed()), 1u8, 0u32, [0u8; 68])),
         seed(3, &stored),
         seed(4, &record::Record::default()),
@@ -90,8 +104,8 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
             let (page, index) = rest.split_at_mut(start);
             [page, index].into_iter().for_each(mend);
             file.write_at(0, &bytes).unwrap();
-            let run = Run::read("level-0", file).ok()?;
-            (0..run.pages()).for_each(|at| _ = run.check_page(at));
+            check_pages::<Run>(file.clone());
+            check_pages::<VersionFile>(file);
         }
         2 => {
             mend(&mut bytes);

@@ -1,11 +1,13 @@
 //! Lies in answers to reads.
 
-use crate::{Lie, Rogue};
+use crate::{Lie, Rogue, past};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use wedge_edge::block::Block;
 use wedge_edge::index::View;
-use wedge_protocol::answer::{Answer, IndexProof, LogProof, Part, Proof, Reply, Support};
+use wedge_protocol::answer::{
+    Answer, IndexProof, LeapProof, LogProof, Part, Proof, Reply, Support,
+};
 use wedge_protocol::block::Tip;
 use wedge_protocol::codec::{Bytes, encode};
 use wedge_protocol::request::{Query, Refusal, Request};
@@ -61,7 +63,7 @@ fn index_proof(view: &View, query: Query) -> Option<IndexProof> {
     match view.reply(&Request { term: view.term.number, floor: Tip::default(), query }).ok()?.proof
     {
         Proof::Index(proof) => Some(proof),
-        Proof::Log(_) => None,
+        _ => None,
     }
 }
 
@@ -78,7 +80,14 @@ impl Rogue {
             (Lie::DenyBlock, Query::Blocks { .. }, _) if !answer.headers.is_empty() => {
                 return Some(Err(Refusal::Storage));
             }
-            (Lie::StaleRead, Query::Get { .. } | Query::GetMany { .. } | Query::Scan { .. }, _) => {
+            (
+                Lie::StaleRead,
+                Query::Get { .. }
+                | Query::GetMany { .. }
+                | Query::Scan { .. }
+                | Query::Watch { .. },
+                _,
+            ) => {
                 return Some(self.answers.frozen.as_ref()?.reply(request));
             }
             (Lie::FeignNewer, ..) => answer.checkpoint.body.signer = CloudKeyId(1),
@@ -111,7 +120,23 @@ impl Rogue {
                     ..shorter.unwrap_or(IndexProof { support: Support::default(), ..proof.clone() })
                 };
             }
-            (Lie::SkipInWatch, Query::Changes { .. }, Proof::Log(proof)) => {
+            (Lie::OmitVersion, Query::History { .. }, Proof::History(proof)) => {
+                *proof = past::without_newest(view, &request.query)?;
+            }
+            (Lie::WrongPast, Query::GetAt { .. } | Query::ScanAt { .. }, Proof::Past(proof)) => {
+                *proof = past::of_the_present(view, &request.query)
+                    .filter(|it| it.versions.support != proof.versions.support)?;
+            }
+            (Lie::SkipInWatch | Lie::FeignQuiet, Query::Watch { .. }, Proof::Leap(proof))
+                if !proof.versions.support.values.is_empty() =>
+            {
+                past::hide_changes(&mut proof.versions);
+            }
+            (
+                Lie::SkipInWatch | Lie::FeignQuiet,
+                Query::Changes { .. } | Query::Watch { .. },
+                Proof::Log(proof) | Proof::Leap(LeapProof { rest: proof, .. }),
+            ) => {
                 let at = proof.parts.iter().position(
                     |part| matches!(part, Part::Changes(_, support) if !support.origins.is_empty()),
                 )?;

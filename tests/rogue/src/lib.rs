@@ -3,6 +3,7 @@
 mod answers;
 mod forks;
 mod notary;
+mod past;
 mod reorder;
 
 use anyhow::Result;
@@ -14,7 +15,7 @@ use wedge_protocol::answer::{Abridged, Exchange, Reply};
 use wedge_protocol::certificate::Certificate;
 use wedge_protocol::codec::{decode, encode};
 use wedge_protocol::handshake::{Credential, Login};
-use wedge_protocol::request::Request;
+use wedge_protocol::request::{Query, Request};
 use wedge_protocol::signing::{Identity, Signature, Signed};
 use wedge_protocol::wire::{ClientToEdge, CloudToEdge, EdgeToClient, EdgeToCloud, Id};
 use wedge_protocol::write::{Envelope, FullWrite};
@@ -59,6 +60,12 @@ pub enum Lie {
     SkipInScan,
     /// Leave changes out of a watch
     SkipInWatch,
+    /// Leave a version out of a key's history
+    OmitVersion,
+    /// Answer a read of the past with the value from another block
+    WrongPast,
+    /// Leave a watcher waiting though its range has changed, and then say that it has not
+    FeignQuiet,
     /// Pass an answer off as one that only a newer client could check
     FeignNewer,
     /// Commit a write whose condition on a key has failed
@@ -142,6 +149,12 @@ impl Rogue {
         };
         match decode(&bytes) {
             Ok(ClientToEdge::Read { id, request, wait, .. }) => {
+                if wait
+                    && self.lie == Lie::FeignQuiet
+                    && matches!(request.query, Query::Watch { .. })
+                {
+                    return None;
+                }
                 seen.requests.insert(id, request.clone());
                 // Without its hint, the honest reply is whole, and can be signed again.
                 Some(encode(&ClientToEdge::Read { id, request, hint: None, wait }))

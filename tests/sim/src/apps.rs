@@ -195,6 +195,10 @@ impl World {
             Event::Started { error: None } => {
                 own.started = true;
                 self.in_this_tab(app, 1, move |world| world.act(app));
+                if app == WATCHERS[1] && self.plan.audits() {
+                    let delay_ms = self.rng.u64(..5000);
+                    self.in_this_tab(app, delay_ms, move |world| world.start_live(app));
+                }
                 if WATCHERS.contains(&app) {
                     let delay_ms = if app == WATCHERS[0] { 1 } else { self.rng.u64(..15_000) };
                     self.in_this_tab(app, delay_ms, move |world| world.watch(app));

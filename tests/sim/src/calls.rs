@@ -6,10 +6,10 @@ use crate::transactions::Reads;
 use crate::users::{private_key, private_marker};
 use crate::writes::{Operation, Written, call_of};
 use anyhow::Result;
-use wedge_protocol::codec::{Bytes, decode};
+use wedge_protocol::codec::Bytes;
 use wedge_protocol::request::KeyRange;
 use wedge_protocol::write::Kind;
-use wedge_sdk::call::{CallId, Edit, Question, Reserve};
+use wedge_sdk::call::{Basis, CallId, Edit, Question, Reserve};
 
 pub const HOT_KEYS: u32 = 6;
 const COLD_KEYS: u32 = 600;
@@ -21,13 +21,26 @@ pub fn key(number: u32) -> Vec<u8> {
     format!("k{number:03}").into_bytes()
 }
 
+/// It is a prefix of some hot keys, or has one as its prefix.
+fn kin_of_hot_key(rng: &mut fastrand::Rng) -> Vec<u8> {
+    [&b"k00"[..], b"k001\0", b"k0011"][rng.usize(..3)].to_vec()
+}
+
+pub fn hot_key(rng: &mut fastrand::Rng) -> Vec<u8> {
+    if rng.u8(..6) == 0 { kin_of_hot_key(rng) } else { key(rng.u32(..HOT_KEYS)) }
+}
+
+pub fn scan(range: KeyRange, reverse: bool, basis: Basis) -> Question {
+    Question::Scan { range, limit: 16, reverse, basis, for_receipt: false }
+}
+
 impl World {
     /// Makes one call, and plans the next.
     pub fn act(&mut self, app: usize) -> Result<()> {
         let pause_ms =
             if self.rng.u8(..3) == 0 { self.rng.u64(..10) } else { self.rng.u64(..2000) };
         self.in_this_tab(app, pause_ms, move |world| world.act(app));
-        let hot = key(self.rng.u32(..HOT_KEYS));
+        let hot = hot_key(&mut self.rng);
         if self.healed {
             return match self.history.has_written_since_healing(app) {
                 _ if self.apps[app].finished || !self.apps[app].is_idle() => Ok(()),
@@ -47,11 +60,15 @@ impl World {
                 false => self.ask(app, Question::Get { key: private_key(device).into() }),
             };
         }
+        if self.plan.audits() && self.rng.u8(..10) == 0 {
+            return self.read_the_past(app);
+        }
         match self.rng.u8(..23) {
             20 if self.plan.is_slow() => self.write(app, vec![(Kind::Put, LARGE_KEY.into())], None),
             21 if self.plan.is_slow() => self.ask(app, Question::Get { key: LARGE_KEY.into() }),
             20.. => self.discard(app),
-            0..5 => self.write(app, vec![(Kind::Put, hot)], None),
+            0 => self.write(app, vec![(Kind::Put, hot.clone()), (Kind::Put, hot)], None),
+            1..5 => self.write(app, vec![(Kind::Put, hot)], None),
             5 => self.write(app, vec![(Kind::Delete, hot), (Kind::Add, Vec::new())], None),
             6..8 => {
                 let reserve = [None, Some(Reserve::BestEffort), Some(Reserve::Mandatory)]
@@ -75,7 +92,8 @@ impl World {
                     from: Bytes::from(hot),
                     until: Some(Bytes::from(key(self.rng.u32(..60)))),
                 };
-                self.ask(app, Question::Scan { range, limit: 16, pinned: None })
+                let reverse = self.rng.bool();
+                self.ask(app, scan(range, reverse, Basis::Newest))
             }
             19 => {
                 let block = self.rng.u64(..12);
@@ -162,21 +180,5 @@ impl World {
         self.history.reads.insert(call, asked);
         let window_ms = self.plan.window_ms() as f64;
         self.with_client(app, |client| client.read(call, question, window_ms))
-    }
-
-    pub fn continue_scan(
-        &mut self,
-        app: usize,
-        question: Question,
-        cursor: &[u8],
-        stop: Option<Vec<u8>>,
-    ) -> Result<()> {
-        if let (Question::Scan { range, limit, .. }, Some(stop)) = (question, stop) {
-            let range = KeyRange { from: Bytes::from(stop), ..range };
-            let next = Question::Scan { range, limit, pinned: Some(decode(cursor)?) };
-            let pause_ms = self.rng.u64(..1500);
-            self.in_this_tab(app, pause_ms, move |world| world.ask(app, next));
-        }
-        Ok(())
     }
 }

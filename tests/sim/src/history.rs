@@ -1,7 +1,9 @@
 //! Records what each app was told, and holds that to the guarantees.
 
 use crate::World;
+use crate::lives::Live;
 use crate::network::Node;
+use crate::past::Told;
 use crate::transactions::Transaction;
 use crate::users::Traced;
 use crate::watches::Watch;
@@ -13,10 +15,11 @@ use wedge_protocol::block::Placed;
 use wedge_protocol::codec::{decode, take};
 use wedge_protocol::hash::Digest;
 use wedge_protocol::request::{KeyRange, Request};
+use wedge_protocol::search_tree::Position;
 use wedge_protocol::signing::Signed;
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::wire::{ClientToCloud, EdgeToCloud};
-use wedge_sdk::call::{CallId, Cursor, Question};
+use wedge_sdk::call::{Basis, CallId, Question};
 use wedge_sdk::client::Bookmark;
 use wedge_sdk::error::{Code, Error};
 use wedge_sdk::event::{Event, Item, Marks, Ticket};
@@ -40,7 +43,7 @@ pub struct Asked {
 
 /// What a read's answer may lack, when it comes.
 #[derive(Default)]
-struct Allowed {
+pub struct Allowed {
     now_ms: u64,
     window_ms: u64,
     stuck_at_ms: Option<u64>,
@@ -66,6 +69,8 @@ pub struct History {
     /// The app that asked, and the write.
     pub discards: BTreeMap<CallId, (usize, CallId)>,
     pub watches: Vec<Watch>,
+    pub lives: BTreeMap<CallId, Live>,
+    pub versions: Vec<Told>,
     pub transactions: BTreeMap<CallId, Transaction>,
     pub traces: BTreeMap<CallId, Traced>,
     uncertified: BTreeMap<(usize, Ticket), Vec<Observation>>,
@@ -93,6 +98,7 @@ impl History {
         self.uncertified.retain(|key, _| key.0 != app);
         self.reads.retain(|_, asked| asked.app != app);
         self.transactions.retain(|_, transaction| transaction.app != app);
+        self.lives.retain(|_, live| live.app != app);
         self.traces.retain(|_, traced| traced.app != app);
         for write in self.writes.values_mut().filter(|write| write.by.0 == app) {
             write.is_abandoned = true;
@@ -120,7 +126,7 @@ impl History {
     }
 
     /// Validity: only what a client wrote is ever handed out.
-    fn observe(
+    pub fn observe(
         &mut self,
         app: usize,
         ticket: Option<Ticket>,
@@ -141,19 +147,25 @@ impl History {
         Ok(())
     }
 
-    fn check_read(
+    pub fn check_fresh(&self, call: CallId, size: u64, allowed: &Allowed) -> Result<()> {
+        let is_old = |at_ms: u64| at_ms + allowed.window_ms + CLOCK_SLACK_MS < allowed.now_ms;
+        for (number, write) in &self.writes {
+            let is_missed = write.certified.is_some_and(|it| is_old(it.1) && it.0 >= size);
+            ensure!(!is_missed, "freshness: read {call} misses write {number}");
+        }
+        Ok(())
+    }
+
+    pub fn check_read(
         &mut self,
         call: CallId,
         asked: &Asked,
         (term, size): (TermNumber, u64),
-        Allowed { now_ms, window_ms, stuck_at_ms }: Allowed,
+        allowed: Allowed,
     ) -> Result<()> {
+        self.check_fresh(call, size, &allowed)?;
+        let Allowed { now_ms, stuck_at_ms, .. } = allowed;
         for (number, write) in &self.writes {
-            let old = write.certified.filter(|it| it.1 + window_ms + CLOCK_SLACK_MS < now_ms);
-            ensure!(
-                old.is_none_or(|it| it.0 < size),
-                "freshness: read {call} misses write {number}"
-            );
             let own = write
                 .promised
                 .filter(|it| write.by == (asked.app, asked.tab) && *number < call && it.0 == term);
@@ -170,16 +182,14 @@ impl History {
     }
 }
 
-/// Each result's version and block.
-pub fn marks_of(marks: &Marks) -> impl Iterator<Item = (Digest, u64)> {
-    marks.0.chunks(40).filter_map(|mark| decode(mark).ok())
+/// Each result's version and position.
+pub fn marks_of(marks: &Marks) -> impl Iterator<Item = (Digest, Position)> {
+    marks.0.chunks(Marks::BYTES).filter_map(|mark| Marks::read(mark).ok())
 }
 
-fn pairs_of(items: Vec<Item>) -> Pairs {
-    items
-        .into_iter()
-        .map(|it| (it.key.unwrap_or_default().into_vec(), it.value.map(|it| it.into_vec())))
-        .collect()
+pub fn pairs_of(items: &[Item]) -> Pairs {
+    let bytes = |it: &Option<_>| it.as_deref().cloned();
+    items.iter().map(|it| (bytes(&it.key).unwrap_or_default(), bytes(&it.value))).collect()
 }
 
 /// Values reach the cloud only as the subject of a dispute.
@@ -242,6 +252,9 @@ impl World {
     }
 
     pub fn record(&mut self, app: usize, event: Event) -> Result<()> {
+        if self.continue_live(&event)? {
+            return Ok(());
+        }
         let allowed = self.allowed(&event).unwrap_or_default();
         let (history, now_ms) = (&mut self.history, self.now_ms);
         let term = TermNumber(self.apps[app].status.as_ref().map_or(0, |status| status.term));
@@ -268,7 +281,7 @@ impl World {
             }
             Event::Head { call, cursor } => {
                 history.reads.remove(&call);
-                self.continue_watch(app, Vec::new(), &cursor)?;
+                self.continue_watch(app, None, Vec::new(), &cursor)?;
             }
             Event::Settled { ticket, proof: Some(_), .. } => history
                 .certified
@@ -282,13 +295,18 @@ impl World {
                     .map_or(answer.checkpoint.body.log.count, |it| it.body.block + 1);
                 let asked = history.reads.remove(&call).context("no such read")?;
                 let term = term.body.number;
-                match asked.question.pinned() {
-                    None => history.check_read(call, &asked, (term, size), allowed)?,
-                    Some(at) => ensure!(
-                        (at.term, at.tip.size) == (term, size),
-                        "a get moved to another state"
-                    ),
-                }
+                let size = match asked.question.basis() {
+                    Basis::Newest => {
+                        history.check_read(call, &asked, (term, size), allowed)?;
+                        size
+                    }
+                    Basis::Pinned(at) => {
+                        let has_stayed = (at.term, at.tip.size) == (term, size);
+                        ensure!(has_stayed, "a get moved to another state");
+                        size
+                    }
+                    Basis::Past(size) => size,
+                };
                 let keys = match asked.question {
                     Question::Get { key } => vec![key],
                     Question::GetMany { keys, .. } => keys,
@@ -307,41 +325,12 @@ impl World {
                 }
                 self.count("gets");
             }
-            Event::Scanned { call, entries, stop, cursor, ticket, .. } => {
-                let (asked, at) = (
-                    history.reads.remove(&call).context("no such read")?,
-                    decode::<Cursor>(&cursor)?,
-                );
-                let Question::Scan { range, pinned, .. } = &asked.question else {
-                    bail!("an answer to another question")
-                };
-                match pinned {
-                    None => history.check_read(call, &asked, (at.term, at.tip.size), allowed)?,
-                    Some(first) => ensure!(*first == at, "a scan moved to another state"),
-                }
-                let range = KeyRange {
-                    from: range.from.clone(),
-                    until: stop.as_ref().map(|it| it[..].into()).or(range.until.clone()),
-                };
-                history.observe(
-                    app,
-                    ticket,
-                    Observation {
-                        term: at.term,
-                        range,
-                        size: at.tip.size,
-                        changes_only: false,
-                        pairs: pairs_of(entries),
-                    },
-                )?;
-                self.continue_scan(app, asked.question, &cursor, stop.map(|it| it.into_vec()))?;
-                self.count("parts of scans");
-            }
-            Event::Blocks { call, blocks, cursor } => {
+            event @ Event::Scanned { .. } => self.record_part(event, term, allowed)?,
+            Event::Blocks { call, blocks, cursor, .. } => {
                 let asked = history.reads.remove(&call).context("no such read")?;
                 let (term, mut handed) = (decode::<Bookmark>(&cursor)?.term, Vec::new());
                 for block in blocks {
-                    let (pairs, size) = (pairs_of(block.entries), block.block + 1);
+                    let (pairs, size) = (pairs_of(&block.entries), block.block + 1);
                     handed.push((block.block, pairs.clone()));
                     match &asked.question {
                         Question::Follow { range: Some(range), .. } => history.observe(
@@ -369,8 +358,8 @@ impl World {
                         )?,
                     }
                 }
-                if let Question::Follow { .. } = asked.question {
-                    self.continue_watch(app, handed, &cursor)?;
+                if let Question::Follow { after: Some(before), .. } = asked.question {
+                    self.continue_watch(app, Some(before), handed, &cursor)?;
                 }
                 self.count("reads of the log");
             }

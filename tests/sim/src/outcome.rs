@@ -152,6 +152,7 @@ impl World {
         }
         if self.plan.audits() {
             self.history.check_serializable(&log)?;
+            self.check_versions(&log)?;
         }
         self.history.check_observations(&log)
     }

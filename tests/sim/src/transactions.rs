@@ -1,7 +1,7 @@
 //! Transactions, as the package runs them: reads from one state, and then a conditional write.
 
 use crate::World;
-use crate::calls::{HOT_KEYS, key};
+use crate::calls::{HOT_KEYS, key, scan};
 use crate::history::marks_of;
 use crate::serial::Seen;
 use anyhow::{Context, Result, bail};
@@ -10,7 +10,7 @@ use wedge_protocol::condition::range_hash;
 use wedge_protocol::request::KeyRange;
 use wedge_protocol::wire::Contested;
 use wedge_protocol::write::Kind;
-use wedge_sdk::call::{CallId, Cursor, Edit, Question};
+use wedge_sdk::call::{Basis, CallId, Edit, Question};
 use wedge_sdk::event::Event;
 
 const MAX_ATTEMPTS: u32 = 3;
@@ -23,7 +23,7 @@ pub struct Transaction {
     /// What it is to read.
     keys: Vec<Bytes>,
     range: Option<KeyRange>,
-    cursor: Option<Cursor>,
+    basis: Basis,
     reads: Reads,
 }
 
@@ -50,14 +50,14 @@ impl World {
             turn: None,
             keys,
             range,
-            cursor: None,
+            basis: Basis::Newest,
             reads,
         })
     }
 
     fn read_keys(&mut self, transaction: Transaction) -> Result<()> {
         let keys = transaction.keys[transaction.reads.seen.len()..].to_vec();
-        self.read_for(Question::GetMany { keys, pinned: transaction.cursor }, transaction)
+        self.read_for(Question::GetMany { keys, basis: transaction.basis }, transaction)
     }
 
     fn read_for(&mut self, question: Question, transaction: Transaction) -> Result<()> {
@@ -81,7 +81,7 @@ impl World {
         let app = transaction.app;
         let next: fn(&mut Self, Transaction) -> Result<()> = match event {
             Event::Turn { .. } => Self::read_keys,
-            Event::Got { values, marks, cursor, .. } => {
+            Event::Got { values, marks, basis, .. } => {
                 for (value, (version, _)) in values.iter().zip(marks_of(marks)) {
                     let key = transaction.keys[transaction.reads.seen.len()].clone();
                     let entries = value.iter().map(|it| (key.to_vec(), it.to_vec())).collect();
@@ -90,7 +90,7 @@ impl World {
                     let check = Edit { kind: Kind::Check, key, value: version.0[..].into() };
                     transaction.reads.conditions.push(check);
                 }
-                transaction.cursor = Some(decode(cursor)?);
+                transaction.basis = decode(basis)?;
                 Self::read_more
             }
             Event::Scanned { entries, marks, stop, .. } => {
@@ -127,7 +127,7 @@ impl World {
             return self.read_keys(transaction);
         }
         let Some(range) = transaction.range.clone() else { return self.commit(transaction) };
-        self.read_for(Question::Scan { range, limit: 16, pinned: transaction.cursor }, transaction)
+        self.read_for(scan(range, false, transaction.basis), transaction)
     }
 
     /// It may write keys that it has not read, which is what lets two transactions skew.
@@ -149,7 +149,7 @@ impl World {
         let ranges = transaction.range.iter().cloned().collect();
         let contested = Contested { keys: transaction.keys.clone(), ranges };
         let attempt = transaction.attempt + 1;
-        let again = Transaction { attempt, turn: Some(call), cursor: None, ..transaction };
+        let again = Transaction { attempt, turn: Some(call), basis: Basis::Newest, ..transaction };
         self.history.transactions.insert(call, again);
         self.with_client(app, |client| client.ask_turn(call, contested))
     }

@@ -20,8 +20,8 @@ const DEMOTED: usize = 2;
 /// A value whose origin an app wants to know.
 pub struct Traced {
     pub app: usize,
-    key: Bytes,
-    write: CallId,
+    pub key: Bytes,
+    pub write: CallId,
 }
 
 /// A key that only this device's user may write, and only the auditor may read too.
@@ -74,7 +74,7 @@ impl World {
                 };
                 let traced =
                     Traced { app, key: key.clone(), write: call_of(value).context("no call")? };
-                let (_, block) = marks_of(marks).next().context("no mark")?;
+                let block = marks_of(marks).next().context("no mark")?.1.block;
                 if !self.healed && self.rng.u8(..3) == 0 {
                     self.in_this_tab(app, 1, move |world| {
                         let call = world.history.next_call();

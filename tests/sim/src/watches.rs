@@ -40,6 +40,7 @@ impl World {
     pub fn continue_watch(
         &mut self,
         app: usize,
+        before: Option<Bookmark>,
         blocks: Vec<(u64, Pairs)>,
         cursor: &[u8],
     ) -> Result<()> {
@@ -48,12 +49,13 @@ impl World {
             self.history.watches.iter_mut().rfind(|it| it.app == app).context("no watch")?;
         let first = blocks.first().map_or(after.next, |block| block.0);
         watch.first_block = Some(watch.first_block.map_or(first, |known| known.min(first)));
-        if !blocks.is_empty() {
+        if before.is_some_and(|before| before != after) {
             watch.safe = after.safe;
         }
         watch.handed.extend(blocks.into_iter().filter(|block| !block.1.is_empty()));
         let pause_ms = self.rng.u64(..1500);
-        let question = Question::Follow { from: 0, after: Some(after), range: Some(range()) };
+        let (range, quiet_ms) = (Some(range()), 5000);
+        let question = Question::Follow { from: 0, after: Some(after), range, quiet_ms };
         self.in_this_tab(app, pause_ms, move |world| world.ask(app, question));
         Ok(())
     }

@@ -1,27 +1,29 @@
 //! Sends reads, and retries, disputes or fails those that get no usable answer.
 
 mod read;
+mod request;
 #[cfg(test)]
 mod tests;
 
 pub use read::Setback;
+pub use request::request;
 
-use super::answers::{self, Asked, Known};
+use super::answers::Known;
 use super::bookmark::Bookmark;
 use super::carrier::Moved;
+use super::delivery::{Asked, undone};
 use super::outbox::{Order, WriteProgress};
 use super::output::{Outputs, Peer};
 use super::trust::Trust;
-use crate::call::{CallId, Question};
+use crate::call::{Basis, CallId, Question};
 use crate::error::{Code, Error};
 use crate::event::Event;
 use crate::sorted::{Sorted, SortedSet};
 use read::{Read, Trouble};
 use std::rc::Rc;
-use wedge_protocol::block::Tip;
 use wedge_protocol::codec::encode;
 use wedge_protocol::link::Wait;
-use wedge_protocol::request::{KeyRange, Query, Refusal, Request};
+use wedge_protocol::request::{Refusal, Request};
 use wedge_protocol::term::{Rules, Term};
 use wedge_protocol::wire::{ClientToEdge, Id};
 
@@ -33,7 +35,6 @@ const RETRY_MS: u64 = 200;
 const GRACE_MS: u64 = 600;
 /// A stale read is retried this long. The cloud issues a checkpoint every second.
 const STALE_MS: u64 = 1500;
-const FOLLOW_BLOCKS: u16 = 256;
 /// A read is given up when this many links have ended under it.
 const MAX_LOST_LINKS: u8 = 8;
 /// An edge that takes longer to say where its log ends may count what came after the question.
@@ -52,8 +53,8 @@ pub struct Reads {
     /// Those to send next.
     ready: SortedSet<CallId>,
     sent: Sorted<Id, Sent>,
-    /// Those that wait for a block. There are at most `WINDOW`.
-    follows: SortedSet<CallId>,
+    /// Those that wait for a block, each until it asks for a heartbeat. There are at most `WINDOW`.
+    follows: Sorted<CallId, u64>,
     /// Those whose state is fixed, so that they wait for no write.
     pinned: SortedSet<CallId>,
     heads: Sorted<CallId, Head>,
@@ -70,6 +71,8 @@ pub struct Sent {
     pub request: Request,
     /// The earlier answer whose parts the reply may leave out.
     pub hinted: Option<Rc<Known>>,
+    /// The edge may keep it until there is news, and no reply has begun to come.
+    waits: bool,
 }
 
 /// Whether reads can get to the edge.
@@ -96,34 +99,6 @@ fn outlasts(question: &Question, obstacle: &Obstacle) -> bool {
     is_patient(question) && obstacle.is_passing
 }
 
-pub fn request(question: &Question, term: &Term, floor: Tip) -> Request {
-    let query = match question.clone() {
-        Question::Get { key } | Question::Head { key } => Query::Get { key },
-        Question::GetMany { keys, pinned } => Query::GetMany { keys, pinned: pinned.is_some() },
-        Question::Block(from) => Query::Blocks { from, limit: 1 },
-        Question::Scan { range, limit, pinned } => {
-            Query::Scan { range, limit, pinned: pinned.is_some() }
-        }
-        Question::Origin { key, certified } => {
-            // With this floor, an answer from any other version of the block is a lie.
-            let from = certified.size.saturating_sub(1);
-            let query = Query::Changes { from, limit: 1, range: KeyRange::only(&key) };
-            return Request { term: term.number, floor: certified, query };
-        }
-        Question::Follow { from, after, range } => {
-            let from = after.map_or(from, |after| after.next.max(from));
-            match range {
-                None => Query::Blocks { from, limit: FOLLOW_BLOCKS },
-                Some(range) => Query::Changes { from, limit: FOLLOW_BLOCKS, range },
-            }
-        }
-    };
-    match question.pinned() {
-        Some(cursor) => Request { term: cursor.term, floor: cursor.tip, query },
-        None => Request { term: term.number, floor, query },
-    }
-}
-
 impl Reads {
     pub fn new(patience_ms: u64) -> Self {
         Self {
@@ -142,8 +117,9 @@ impl Reads {
         self.all.len() == self.follows.len()
     }
 
-    pub fn is_watching(&self) -> bool {
-        !self.follows.is_empty()
+    /// When [`sweep`](Self::sweep) next has a watch to ask for a heartbeat.
+    pub fn next_heartbeat_ms(&self) -> u64 {
+        self.follows.values().copied().min().unwrap_or(u64::MAX)
     }
 
     /// `None` once the read has ended.
@@ -180,13 +156,11 @@ impl Reads {
     ) {
         let (call, mut barrier) = (asked.call, next_write);
         match asked.question {
-            Question::Follow { .. } => {
-                self.follows.add(call);
+            Question::Follow { quiet_ms, .. } => {
+                self.follows.insert(call, if quiet_ms > 0 { now_ms + quiet_ms } else { u64::MAX });
                 barrier = 0;
             }
-            Question::Scan { pinned: Some(_), .. }
-            | Question::GetMany { pinned: Some(_), .. }
-            | Question::Origin { .. } => {
+            _ if asked.question.basis() != Basis::Newest => {
                 self.pinned.add(call);
                 barrier = 0;
             }
@@ -207,7 +181,7 @@ impl Reads {
         if let Some(Question::Follow { after: Some(after), .. }) = self.question(call) {
             match after.resume(term) {
                 Some(resumed) => *after = resumed,
-                None => self.fail(call, answers::undone(), out),
+                None => self.fail(call, undone(), out),
             }
         }
     }
@@ -235,7 +209,7 @@ impl Reads {
         for call in self.sendable(writes) {
             self.ready.remove(&call);
             let Some(read) = self.all.get_mut(&call) else { continue };
-            let request = request(&read.asked.question, term, trust.floor());
+            let request = request(&read.asked.question, term, trust);
             if request.term != term.number {
                 let error = Error::new(Code::Unavailable, "the edge was replaced during the read");
                 self.fail(call, error, out);
@@ -243,8 +217,10 @@ impl Reads {
             }
             let id = out.new_id();
             read.wait_from(now_ms, id);
-            self.sent.insert(id, Sent { call, request: request.clone(), hinted: known.cloned() });
-            let (hint, wait) = (known.map(|known| known.hint()), self.follows.contains(&call));
+            let wait = matches!(read.asked.question, Question::Follow { quiet_ms: 1.., .. });
+            let sent = Sent { call, request: request.clone(), hinted: known.cloned(), waits: wait };
+            self.sent.insert(id, sent);
+            let hint = known.map(|known| known.hint());
             out.send(Peer::Edge, &ClientToEdge::Read { id, request, hint, wait });
         }
     }
@@ -269,6 +245,9 @@ impl Reads {
             }
             return;
         }
+        if let Moved::Reply { id, .. } = moved {
+            self.sent.modify(&id, |sent| sent.waits = false);
+        }
         for sent in self.sent.values() {
             self.all.modify(&sent.call, |read| read.credit(moved, now_ms));
         }
@@ -285,17 +264,34 @@ impl Reads {
 
     /// Ends the read without an event.
     pub fn cancel(&mut self, call: CallId, out: &mut Outputs) {
-        if self.follows.contains(&call)
-            && let Some(id) = self.sent_as(call)
-        {
-            self.sent.remove(&id);
-            out.send(Peer::Edge, &ClientToEdge::Cancel(id));
-        }
+        self.withdraw(call, out);
         self.all.remove(&call);
         self.ready.remove(&call);
         self.follows.remove(&call);
         self.pinned.remove(&call);
         self.heads.remove(&call);
+    }
+
+    /// Takes back a request that the edge may be keeping, and says whether there was one.
+    fn withdraw(&mut self, call: CallId, out: &mut Outputs) -> bool {
+        let Some(id) = self.sent_as(call).filter(|id| self.sent[id].waits) else { return false };
+        self.sent.remove(&id);
+        out.send(Peer::Edge, &ClientToEdge::Cancel(id));
+        true
+    }
+
+    /// Has each watch that has been quiet for long enough ask again, for an answer at once.
+    fn ask_for_heartbeats(&mut self, now_ms: u64, out: &mut Outputs) {
+        let due: Vec<_> = self.follows.keys().filter(|call| self.follows[call] <= now_ms).collect();
+        for call in due {
+            self.follows.insert(call, u64::MAX);
+            if let Some(Question::Follow { quiet_ms, .. }) = self.question(call) {
+                *quiet_ms = 0;
+            }
+            if self.withdraw(call, out) {
+                self.ready.add(call);
+            }
+        }
     }
 
     /// Does nothing if the read has ended.
@@ -315,17 +311,20 @@ impl Reads {
     }
 
     /// For an edge of link version 1, which would take these for malformed.
-    pub fn fail_newer(&mut self, out: &mut Outputs) {
-        let is_newer =
-            |call: &CallId| matches!(self.all[call].asked.question, Question::GetMany { .. });
+    pub fn fail_newer(&mut self, trust: &Trust, out: &mut Outputs) {
+        let Some(term) = trust.term() else { return };
+        let is_newer = |call: &CallId| {
+            request(&self.all[call].asked.question, term, trust).query.needs_link_2()
+        };
         for call in self.ready.keys().filter(is_newer).collect::<Vec<_>>() {
-            self.fail(call, Error::server_too_old("edge", "getMany and transactions"), out);
+            let reads = "getMany, transactions, snapshots and scans in reverse";
+            self.fail(call, Error::server_too_old("edge", reads), out);
         }
     }
 
     pub fn take_refusal(&mut self, call: CallId, refusal: Refusal, now_ms: u64, out: &mut Outputs) {
         match (refusal, self.asked(call).map(|asked| &asked.question)) {
-            (Refusal::Unpinned, Some(question)) if question.pinned().is_some() => {
+            (Refusal::Unpinned, Some(question)) if matches!(question.basis(), Basis::Pinned(_)) => {
                 let cause = "the edge no longer holds the state that the read started from";
                 self.fail(call, Error::new(Code::Unavailable, cause), out);
             }
@@ -396,10 +395,11 @@ impl Reads {
     }
 
     /// Readies the retries that are due. Returns the reads that were set back, or are out of patience.
-    pub fn sweep(&mut self, now_ms: u64, flow: Flow, floor: Tip, out: &mut Outputs) -> Vec<CallId> {
+    pub fn sweep(&mut self, now_ms: u64, flow: Flow, out: &mut Outputs) -> Vec<CallId> {
         self.start_watches(if flow.edge_is_up { now_ms } else { u64::MAX }, out);
+        self.ask_for_heartbeats(now_ms, out);
         let mut in_flight = SortedSet::default();
-        for sent in self.sent.values() {
+        for sent in self.sent.values().filter(|sent| !sent.waits) {
             in_flight.add(sent.call);
         }
         let mut troubled = Vec::new();
@@ -408,13 +408,7 @@ impl Reads {
                 self.ready.add(call);
             }
             let queued = flow.edge_is_up && !in_flight.contains(&call) && !flow.is_held_back;
-            let waits = match &read.asked.question {
-                Question::Follow { from, after, .. } => {
-                    let withheld = after.map_or(*from, |it| it.next.max(*from)) < floor.size;
-                    !flow.edge_is_up || !withheld
-                }
-                _ => false,
-            };
+            let waits = !flow.edge_is_up && self.follows.contains(&call);
             if queued || waits {
                 read.wait_from(now_ms, out.last_id());
             }
@@ -449,7 +443,7 @@ impl Reads {
         if !blamed || read.is_disputed || !writes.are_promised_before(read.barrier) {
             return None;
         }
-        Some(request(&read.asked.question, trust.term()?, trust.floor()))
+        Some(request(&read.asked.question, trust.term()?, trust))
     }
 
     pub fn note_disputed(&mut self, call: CallId, now_ms: u64) {

@@ -1,7 +1,7 @@
 //! One read, and how long it has waited for a usable answer.
 
-use crate::client::answers::Asked;
 use crate::client::carrier::{Moved, may_precede};
+use crate::client::delivery::Asked;
 use crate::client::outbox::Order;
 use wedge_protocol::link::Wait;
 use wedge_protocol::request::Refusal;

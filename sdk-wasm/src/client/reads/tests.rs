@@ -1,11 +1,12 @@
 use super::*;
-use crate::call::Cursor;
+use crate::call::{Basis, Cursor};
 use crate::client::fixture::{PATIENCE_MS, checkpoint, events, failures, sent, term, trust};
+use wedge_protocol::block::Tip;
 use wedge_protocol::term::TermNumber;
 
 const NO_WRITES: WriteProgress = WriteProgress { first_unanswered: None };
 const FLOWING: Flow = Flow { edge_is_up: true, is_held_back: false };
-const FOLLOW: Question = Question::Follow { from: 0, after: None, range: None };
+const FOLLOW: Question = Question::Follow { from: 0, after: None, range: None, quiet_ms: 60_000 };
 
 /// Each is asked after one write.
 fn asking(questions: impl IntoIterator<Item = Question>) -> Reads {
@@ -44,13 +45,8 @@ fn a_read_waits_for_earlier_writes_and_a_watch_does_not() {
 fn only_the_reads_in_the_window_count_against_the_edge() {
     let mut reads = asking(vec![Question::Block(0); WINDOW + 5]);
     assert_eq!(send(&mut reads, NO_WRITES, &mut Outputs::default()), WINDOW);
-    assert!(
-        reads.sweep(PATIENCE_MS - 1, FLOWING, Tip::default(), &mut Outputs::default()).is_empty()
-    );
-    assert_eq!(
-        reads.sweep(PATIENCE_MS, FLOWING, Tip::default(), &mut Outputs::default()).len(),
-        WINDOW
-    );
+    assert!(reads.sweep(PATIENCE_MS - 1, FLOWING, &mut Outputs::default()).is_empty());
+    assert_eq!(reads.sweep(PATIENCE_MS, FLOWING, &mut Outputs::default()).len(), WINDOW);
 }
 
 #[test]
@@ -100,13 +96,13 @@ fn a_watch_that_was_given_an_undone_block_fails_when_the_term_ends() {
     let tip = Tip { size: 9, ..Tip::default() };
     let follow = |handed| {
         let after = Some(Bookmark { handed, ..Bookmark::at(TermNumber(1), tip, 4) });
-        Question::Follow { from: 0, after, range: None }
+        Question::Follow { from: 0, after, range: None, quiet_ms: 60_000 }
     };
     let (mut reads, mut out) = (asking([follow(Some(tip)), follow(None)]), Outputs::default());
     let next = Term { first_block: 4, ..term(2).into_signed().body };
     reads.end_term(&next, 0, &mut out);
     assert_eq!(failures(&mut out), [(0, Code::Lost)]);
-    let resumed = request(&reads.asked(1).unwrap().question, &next, Tip::default());
+    let resumed = request(&reads.asked(1).unwrap().question, &next, &trust());
     assert_eq!(resumed.query.first_block(), Some(4));
 }
 
@@ -114,7 +110,7 @@ fn a_watch_that_was_given_an_undone_block_fails_when_the_term_ends() {
 fn a_watch_that_cannot_ask_the_edge_starts_from_what_the_client_knew() {
     let (mut reads, mut out) =
         (asking([Question::Head { key: Default::default() }]), Outputs::default());
-    reads.sweep(0, Flow { edge_is_up: false, ..FLOWING }, Tip::default(), &mut out);
+    reads.sweep(0, Flow { edge_is_up: false, ..FLOWING }, &mut out);
     let start = encode(&trust().bookmark());
     assert!(matches!(&events(&mut out)[..], [Event::Head { cursor, .. }] if cursor[..] == start));
 }
@@ -127,17 +123,20 @@ fn bytes_of_its_reply_extend_a_reads_deadline_and_those_of_much_later_ones_do_no
         for second in 1..=20 {
             reads.credit(Peer::Edge, Moved::Reply { id, bytes: 16_000 }, second * 1000);
         }
-        assert_eq!(
-            reads.sweep(20_000, FLOWING, Tip::default(), &mut out).len(),
-            usize::from(is_late)
-        );
+        assert_eq!(reads.sweep(20_000, FLOWING, &mut out).len(), usize::from(is_late));
     }
 }
 
 #[test]
 fn a_scan_goes_on_while_writes_wait() {
-    let pinned = Some(Cursor { term: TermNumber(1), tip: Tip::default() });
-    let part = Question::Scan { range: Default::default(), limit: 1, pinned };
+    let basis = Basis::Pinned(Cursor { term: TermNumber(1), tip: Tip::default() });
+    let part = Question::Scan {
+        range: Default::default(),
+        limit: 1,
+        reverse: false,
+        basis,
+        for_receipt: false,
+    };
     let mut reads = asking([Question::Block(0), part]);
     let writes = WriteProgress { first_unanswered: Some(0) };
     assert_eq!(send(&mut reads, writes, &mut Outputs::default()), 1);

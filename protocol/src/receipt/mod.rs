@@ -1,5 +1,9 @@
 //! Receipts: files that anyone can check offline, with only the cloud's public key.
 
+mod listing;
+
+pub use listing::{Listed, Listing, ReadPart};
+
 use crate::answer::{Answer, Change, Content, Entry};
 use crate::authorship::Authorship;
 use crate::block::{Placed, Tip};
@@ -34,7 +38,7 @@ pub struct Receipt {
 /// What the cloud and the edge have added to a claim, if they could be reached.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Provenance {
-    /// Of the block that holds the write or the value.
+    /// Of the block that holds the write or the value, or that follows a listing's log.
     pub stamp: Option<Signed<Stamp>>,
     /// Of a value. It comes with a stamp.
     pub authorship: Option<Authorship>,
@@ -79,6 +83,11 @@ pub enum Claim {
         verdict: Signed<Verdict>,
         evidence: Evidence,
     },
+    /// The consecutive parts of a scan, or of a key's history. `certified` is as for a get.
+    Listing {
+        parts: Vec<ReadPart>,
+        certified: Option<BlockProof>,
+    },
 }
 
 /// What a receipt proves. Times are the cloud's, and hold however the receipt was put together.
@@ -114,6 +123,8 @@ pub enum Statement {
     /// The edge lied. The evidence was judged again, so this does not rest on the cloud's word. It
     /// shows this many of the users' `values`.
     Conviction { verdict: Verdict, operator: String, values: usize },
+    /// The whole result of a scan, or of a history.
+    Listing(Listing),
 }
 
 impl Receipt {
@@ -167,17 +178,14 @@ impl Receipt {
                 })
             }
             Claim::Read { term, request, answer, certified } => {
-                let term = verifier.term(term)?;
-                let proved = answer.verify(verifier, &term, request)?;
-                let tip = proved.tip();
-                let since_ms = proved.checkpoint.time_ms;
-                let mut time_ms = since_ms;
-                match certified {
-                    Some(proof) => time_ms = time_ms.max(proof.verify_tip(verifier, tip)?.time_ms),
-                    None => ensure(proved.promises.is_empty(), "the read is not certified")?,
-                }
-                let (Query::Get { key }, Content::Index(found)) = (&request.query, proved.content)
-                else {
+                let certified = certified.as_ref();
+                let (content, state) = verify_read(verifier, term, request, answer, certified)?;
+                let keys = match &request.query {
+                    Query::Get { key } => std::slice::from_ref(key),
+                    Query::GetAt { keys, .. } => keys,
+                    _ => &[],
+                };
+                let ([key], Content::Index(found)) = (keys, content) else {
                     return Err(Fault::Invalid("the receipt is not for a get"));
                 };
                 ensure(found.lost.is_none(), "the read depends on a lost block")?;
@@ -186,12 +194,18 @@ impl Receipt {
                     key: key.clone(),
                     writer: self.provenance.writer_of(change.as_ref(), verifier)?,
                     value: change.and_then(|it| Some((it.value?, it.position.block))),
-                    log_size: tip.size,
-                    since_ms,
-                    time_ms,
+                    log_size: state.log_size,
+                    since_ms: state.since_ms,
+                    time_ms: state.time_ms,
                     // What is in the levels was audited when it was merged, at the latest.
                     audited: answer.headers.iter().all(|header| is_audited(header.body.block)),
                 })
+            }
+            Claim::Listing { parts, certified } => {
+                let next = self.provenance.stamp.as_ref();
+                let listing =
+                    listing::verify(verifier, parts, certified.as_ref(), next, audited_from);
+                listing.map(Statement::Listing)
             }
             Claim::Conviction { term, verdict, evidence } => {
                 let (term, verdict) = (verifier.term(term)?, verifier.by_cloud(verdict)?);
@@ -243,6 +257,37 @@ impl Provenance {
         authorship.verify(verifier, value)?;
         self.writer_in(&authorship.placed, verifier).map(Some)
     }
+}
+
+/// The log that a read is about, as in [`Statement::Read`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReadState {
+    pub log_size: u64,
+    pub since_ms: u64,
+    pub time_ms: u64,
+}
+
+/// Checks an answer, and that its log is certified.
+fn verify_read(
+    verifier: &mut Verifier,
+    term: &Signed<Term>,
+    request: &Request,
+    answer: &Answer,
+    certified: Option<&BlockProof>,
+) -> Checked<(Content, ReadState)> {
+    let term = verifier.term(term)?;
+    let proved = answer.verify(verifier, &term, request)?;
+    let (tip, signed_ms) = (proved.tip(), proved.checkpoint.time_ms);
+    let log_size = request.query.indexed_size().unwrap_or(tip.size);
+    let since_ms = if log_size < proved.checkpoint.log.count { 0 } else { signed_ms };
+    let mut time_ms = signed_ms;
+    match certified {
+        // The change index holds nothing else.
+        _ if request.query.indexed_size().is_some() => {}
+        Some(proof) => time_ms = time_ms.max(proof.verify_tip(verifier, tip)?.time_ms),
+        None => ensure(proved.promises.is_empty(), "the read is not certified")?,
+    }
+    Ok((proved.content, ReadState { log_size, since_ms, time_ms }))
 }
 
 /// Checks that these operations of a write, from number `first`, took effect.

@@ -1,0 +1,321 @@
+//! Keeps the change index: has its runs merged, and signs their list.
+
+use super::tiling::Tiling;
+use crate::levels::StoredLevel;
+use crate::runs::{Inputs, Place, RunJob, StoredRun};
+use crate::store::SavedPage;
+use anyhow::{Result, ensure};
+use std::sync::Arc;
+use wedge_protocol::block::Tip;
+use wedge_protocol::change_index::{ChangeIndex, MAX_RUNS, list_hash};
+use wedge_protocol::codec::Span;
+use wedge_protocol::hash::Digest;
+use wedge_protocol::search_tree::Leaf;
+use wedge_protocol::signing::{CloudKeyId, Identity, Signed};
+use wedge_protocol::wire::{IndexUpdate, ListedRun, MAX_COMING_RUNS};
+use wedge_server_kit::machine::{Now, Outbox};
+
+/// The edge has this long to prepare a run, and `PATIENCE` times what the cloud took for it. After
+/// that, its own delay keeps it from answering.
+const PREPARE_MS: u64 = 10_000;
+const PATIENCE: u64 = 4;
+/// Of the runs in memory. The edge holds their blocks too.
+const MAX_HELD_BYTES: usize = 32 << 20;
+/// Sets these builds apart from those of the levels.
+const FIRST_BUILD: u64 = 1 << 31;
+
+/// Give it each [`certified`](Self::certified) block while it has [`room`](Self::room). Run each
+/// [`next_job`](Self::next_job), hand the outcome to [`finish`](Self::finish), and
+/// [`publish`](Self::publish) in each round. [`draft`](Self::draft) the index with each checkpoint,
+/// and [`sign`](Self::sign) it once that is stored.
+///
+/// A merge is announced as it starts, and listed only once the edge has had time to build it too.
+pub struct Indexer {
+    tiling: Tiling,
+    merges: Vec<Merge>,
+    /// Of the levels, in a partition that is about to audit.
+    base: Option<Merge>,
+    last_build: u64,
+    /// Builds that the list does not need any more.
+    retired: Vec<u64>,
+    signed: Option<Signed<ChangeIndex>>,
+}
+
+struct Merge {
+    blocks: Span,
+    build: u64,
+    started_ms: u64,
+    outcome: Option<StoredRun>,
+    /// When it is listed, if the edge has not prepared it by then.
+    overdue_at_ms: u64,
+    is_prepared: bool,
+}
+
+/// The index of one checkpoint.
+#[derive(Clone)]
+pub struct IndexDraft {
+    complete_from: u64,
+    runs: Vec<ListedRun>,
+    coming: Vec<Span>,
+}
+
+pub struct SignedIndex {
+    draft: IndexDraft,
+    signed: Signed<ChangeIndex>,
+}
+
+pub enum Founding {
+    Start(RunJob),
+    Wait,
+    Ready,
+}
+
+impl Indexer {
+    /// `pages` hold the versions of every block that no `stored` run does. `epoch` is the process's.
+    pub fn new(stored: &[StoredRun], pages: &[SavedPage], epoch: u64) -> Result<Self> {
+        let mut tiling = Tiling::default();
+        let mut stored = stored.iter().peekable();
+        let mut pages = pages.iter();
+        loop {
+            let size = tiling.size();
+            if let Some(run) = stored.next_if(|it| it.run.start == size) {
+                tiling.push_stored(*run);
+            } else if let Some(page) = pages.find(|page| page.header.block >= size) {
+                ensure!(page.header.block == size, "the database lacks the page of block {size}");
+                tiling.push(page.versions.clone(), 0);
+            } else {
+                break;
+            }
+        }
+        Ok(Self {
+            tiling,
+            merges: Vec::new(),
+            base: None,
+            last_build: epoch << 32 | FIRST_BUILD,
+            retired: Vec::new(),
+            signed: None,
+        })
+    }
+
+    /// How many blocks it covers.
+    pub fn size(&self) -> u64 {
+        self.tiling.size()
+    }
+
+    /// How many more blocks it can take before its merges have caught up.
+    pub fn room(&self) -> u64 {
+        let is_full = !self.merges.is_empty() && self.tiling.held_bytes() > MAX_HELD_BYTES;
+        if is_full { 0 } else { MAX_RUNS.saturating_sub(self.tiling.len()) as u64 }
+    }
+
+    /// The rows of the blocks from this one on are still needed.
+    pub fn first_held(&self) -> u64 {
+        self.tiling.first_held()
+    }
+
+    pub fn stored(&self) -> Vec<StoredRun> {
+        self.tiling.stored()
+    }
+
+    pub fn place_of(&self, blocks: Span) -> Option<Place> {
+        self.tiling.place_of(blocks)
+    }
+
+    /// Starts the index with the values that `levels` hold, which are all of the `size` blocks.
+    pub fn found(&mut self, size: u64, levels: Vec<StoredLevel>, now: Now) -> Founding {
+        match self.base.take_if(|base| base.outcome.is_some()).and_then(|base| base.outcome) {
+            _ if size == 0 => return Founding::Ready,
+            Some(base) if base.run.end == size => {
+                self.tiling.push_stored(base);
+                return Founding::Ready;
+            }
+            Some(outdated) => self.retired.push(outdated.build),
+            None if self.base.is_some() => return Founding::Wait,
+            None => {}
+        }
+        let (merge, job) = self.start(Span { start: 0, end: size }, Inputs::Levels(levels), now);
+        self.base = Some(merge);
+        Founding::Start(job)
+    }
+
+    /// Whether a job is out that reads the levels.
+    pub fn is_founding(&self) -> bool {
+        self.base.as_ref().is_some_and(|base| base.outcome.is_none())
+    }
+
+    pub fn certified(&mut self, versions: Arc<Vec<Leaf>>) {
+        self.tiling.push(versions, self.busy_end());
+    }
+
+    pub fn next_job(&mut self, now: Now) -> Option<RunJob> {
+        if self.merges.len() >= MAX_COMING_RUNS {
+            return None;
+        }
+        let (blocks, places) = self.tiling.due(self.busy_end())?;
+        let (merge, job) = self.start(blocks, Inputs::Runs(places), now);
+        self.merges.push(merge);
+        Some(job)
+    }
+
+    fn start(&mut self, blocks: Span, inputs: Inputs, now: Now) -> (Merge, RunJob) {
+        self.last_build += 1;
+        let merge = Merge {
+            blocks,
+            build: self.last_build,
+            started_ms: now.monotonic_ms,
+            outcome: None,
+            overdue_at_ms: u64::MAX,
+            is_prepared: false,
+        };
+        (merge, RunJob { blocks, build: self.last_build, inputs })
+    }
+
+    fn busy_end(&self) -> u64 {
+        self.merges.last().map_or(0, |merge| merge.blocks.end)
+    }
+
+    pub fn finish(&mut self, outcome: StoredRun, now: Now) {
+        let mut all = self.merges.iter_mut().chain(&mut self.base);
+        let Some(merge) = all.find(|merge| merge.build == outcome.build) else { return };
+        let took_ms = now.monotonic_ms - merge.started_ms;
+        merge.outcome = Some(outcome);
+        merge.overdue_at_ms = now.monotonic_ms + PREPARE_MS + PATIENCE * took_ms;
+    }
+
+    /// The serving edge has built the run of these blocks.
+    pub fn prepared(&mut self, blocks: Span) {
+        for merge in self.merges.iter_mut().filter(|merge| merge.blocks == blocks) {
+            merge.is_prepared = true;
+        }
+    }
+
+    /// Lists the merges that are ready, and says whether there were any.
+    pub fn publish<D>(&mut self, now: Now, out: &mut Outbox<D>) -> bool {
+        let before = self.merges.len();
+        self.merges.retain(|merge| match merge.outcome {
+            Some(run) if merge.is_prepared || out.is_due(now, merge.overdue_at_ms) => {
+                self.retired.extend(self.tiling.replace(run));
+                false
+            }
+            _ => true,
+        });
+        self.merges.len() < before
+    }
+
+    /// The builds that no run needs, once what has been published is stored.
+    pub fn take_retired(&mut self) -> Vec<u64> {
+        std::mem::take(&mut self.retired)
+    }
+
+    pub fn draft(&mut self, complete_from: u64) -> IndexDraft {
+        let coming = self.merges.iter().map(|merge| merge.blocks).collect();
+        IndexDraft { complete_from, runs: self.tiling.list(), coming }
+    }
+
+    /// `tip` is that of the draft's checkpoint.
+    pub fn sign(&mut self, draft: IndexDraft, tip: Tip, identity: &Identity) -> SignedIndex {
+        let runs: Vec<_> = draft.runs.iter().map(|listed| listed.run).collect();
+        let index = ChangeIndex {
+            signer: CloudKeyId::PINNED,
+            tip,
+            complete_from: draft.complete_from,
+            runs: list_hash(Digest::ZERO, &runs),
+        };
+        self.signed.take_if(|last| last.body != index);
+        let signed = self.signed.get_or_insert_with(|| identity.sign(index).into_signed());
+        SignedIndex { draft, signed: signed.clone() }
+    }
+}
+
+impl SignedIndex {
+    /// For an edge that was last `told` this list. It becomes the new one.
+    pub fn update(&self, told: &mut Vec<ListedRun>) -> IndexUpdate {
+        let IndexDraft { complete_from, runs, coming } = &self.draft;
+        let kept = told.iter().zip(runs).take_while(|(old, new)| old == new).count();
+        told.clone_from(runs);
+        IndexUpdate {
+            signer: self.signed.body.signer,
+            complete_from: *complete_from,
+            kept: kept as u16,
+            added: runs[kept..].to_vec(),
+            signature: self.signed.signature,
+            coming: coming.clone(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::*;
+    use super::*;
+    use wedge_protocol::search_tree::Position;
+
+    fn at(monotonic_ms: u64) -> Now {
+        Now { monotonic_ms, wall_ms: 0 }
+    }
+
+    /// It has finished a merge of its four blocks at 100 ms.
+    fn merged() -> (Indexer, Span) {
+        let mut indexer = Indexer::new(&[], &[], 1).unwrap();
+        for block in 0..4 {
+            let leaf = |operation| Leaf {
+                key: b"k"[..].into(),
+                value: None,
+                position: Position { operation, ..Position::start_of(block) },
+            };
+            indexer.certified(Arc::new((0..3000).rev().map(leaf).collect()));
+        }
+        let job = indexer.next_job(at(0)).unwrap();
+        let blocks = job.blocks;
+        assert!(indexer.next_job(at(0)).is_none());
+        indexer.finish(job.run(&store()).unwrap(), at(100));
+        (indexer, blocks)
+    }
+
+    #[test]
+    fn a_merge_is_listed_once_the_edge_has_prepared_it() {
+        let (mut indexer, blocks) = merged();
+        let out = &mut Outbox::<()>::default();
+        assert!(!indexer.publish(at(100), out));
+        assert_eq!((indexer.draft(0).coming, indexer.first_held()), (vec![blocks], 0));
+        indexer.prepared(blocks);
+        assert!(indexer.publish(at(100), out));
+        assert_eq!((indexer.draft(0).runs.len(), indexer.first_held()), (1, 4));
+    }
+
+    #[test]
+    fn an_edge_that_prepares_nothing_holds_a_merge_up_only_for_a_while() {
+        let (mut indexer, _) = merged();
+        let out = &mut Outbox::<()>::default();
+        assert!(!indexer.publish(at(100), out));
+        assert!(indexer.publish(at(out.wake_ms), out));
+    }
+
+    #[test]
+    fn it_takes_no_more_blocks_while_too_much_waits_for_a_merge() {
+        let (mut indexer, blocks) = merged();
+        while indexer.room() > 0 {
+            let position = Position::start_of(indexer.size());
+            let leaf = Leaf { key: vec![0; 1 << 20].into(), value: None, position };
+            indexer.certified(Arc::new(vec![leaf]));
+        }
+        assert!(indexer.size() < 40);
+        indexer.prepared(blocks);
+        indexer.publish(at(100), &mut Outbox::<()>::default());
+        assert!(indexer.room() > 0);
+    }
+
+    #[test]
+    fn an_update_has_only_the_runs_that_are_new_to_its_link() {
+        let (mut indexer, _) = merged();
+        let mut told = Vec::new();
+        let mut update = |indexer: &mut Indexer| {
+            let draft = indexer.draft(0);
+            let update = indexer.sign(draft, Tip::default(), &party(CLOUD)).update(&mut told);
+            (update.kept, update.added.len())
+        };
+        assert_eq!(update(&mut indexer), (0, 4));
+        indexer.certified(Arc::default());
+        assert_eq!(update(&mut indexer), (4, 1));
+    }
+}

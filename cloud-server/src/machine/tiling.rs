@@ -1,0 +1,236 @@
+//! The runs of the change index, and which of them are due to be merged.
+
+use crate::runs::{Place, StoredRun};
+use std::ops::Range;
+use std::sync::Arc;
+use wedge_protocol::change_index::{self, Summary, VersionRun};
+use wedge_protocol::codec::Span;
+use wedge_protocol::search_tree::Leaf;
+use wedge_protocol::wire::ListedRun;
+
+/// A run is merged once those after it weigh this many times as much. So four merge at a time, and
+/// each rewrite makes a version's run four times as large.
+const GROWTH: u64 = 3;
+/// What a block weighs beside its leaves. It bounds the blocks that a start must read again.
+const BLOCK_WEIGHT: u64 = 8;
+/// Runs are merged in memory, and at once, up to this weight.
+const SMALL_WEIGHT: u64 = 8192;
+/// Up to this one, they are merged whatever their sizes, which shortens a watcher's proof.
+const TINY_WEIGHT: u64 = 128;
+/// About what a leaf takes in memory, beside its key.
+const LEAF_BYTES: usize = 100;
+
+/// [`push`](Self::push) each certified block. Merge what is [`due`](Self::due) in a job, and
+/// [`replace`](Self::replace) it with the outcome.
+///
+/// The runs tile the certified log, and those of a merge under way stay as they are.
+#[derive(Default)]
+pub struct Tiling {
+    /// Oldest first.
+    tiles: Vec<Tile>,
+}
+
+struct Tile {
+    blocks: Span,
+    leaves: u64,
+    place: Place,
+    held_bytes: usize,
+    /// A run in memory is hashed only if a checkpoint finds it unmerged.
+    root: Option<Summary>,
+}
+
+impl Tile {
+    fn held(blocks: Span, leaves: Arc<Vec<Leaf>>) -> Self {
+        let held_bytes = leaves.iter().map(|leaf| LEAF_BYTES + leaf.key.len()).sum();
+        let count = leaves.len() as u64;
+        Self { blocks, leaves: count, place: Place::Memory(leaves), held_bytes, root: None }
+    }
+
+    fn stored(stored: StoredRun) -> Self {
+        let (run, place) = (stored.run, Place::Store(stored.chunks()));
+        Self {
+            blocks: run.blocks(),
+            leaves: run.leaves,
+            place,
+            held_bytes: 0,
+            root: Some(run.root),
+        }
+    }
+
+    fn weight(&self) -> u64 {
+        self.leaves + BLOCK_WEIGHT * (self.blocks.end - self.blocks.start)
+    }
+
+    fn is_held(&self) -> bool {
+        matches!(self.place, Place::Memory(_))
+    }
+
+    /// `None` until it is hashed.
+    fn run(&self) -> Option<VersionRun> {
+        let Span { start, end } = self.blocks;
+        Some(VersionRun { start, end, leaves: self.leaves, root: self.root? })
+    }
+}
+
+impl Tiling {
+    pub fn size(&self) -> u64 {
+        self.tiles.last().map_or(0, |tile| tile.blocks.end)
+    }
+
+    pub fn len(&self) -> usize {
+        self.tiles.len()
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.tiles.iter().map(|tile| tile.held_bytes).sum()
+    }
+
+    /// The first block whose versions are only in memory, and in its own row.
+    pub fn first_held(&self) -> u64 {
+        self.tiles.iter().find(|it| it.is_held()).map_or(self.size(), |it| it.blocks.start)
+    }
+
+    pub fn push_stored(&mut self, stored: StoredRun) {
+        self.tiles.push(Tile::stored(stored));
+    }
+
+    /// The next block's versions. The runs before block `busy_end` are left alone.
+    pub fn push(&mut self, versions: Arc<Vec<Leaf>>, busy_end: u64) {
+        self.tiles.push(Tile::held(Span::only(self.size()), versions));
+        let is_small = |tile: &Tile, weight| tile.is_held() && weight <= SMALL_WEIGHT;
+        let Some(first) = self.first_due(busy_end, is_small) else { return };
+        let blocks = Span { start: self.tiles[first].blocks.start, end: self.size() };
+        let mut leaves = Vec::new();
+        for tile in self.tiles.drain(first..) {
+            if let Place::Memory(held) = tile.place {
+                leaves.append(&mut Arc::unwrap_or_clone(held));
+            }
+        }
+        change_index::sort(&mut leaves);
+        self.tiles.push(Tile::held(blocks, Arc::new(leaves)));
+    }
+
+    /// The blocks of the next merge that needs a job, after `busy_end`, and where their runs are.
+    pub fn due(&self, busy_end: u64) -> Option<(Span, Vec<Place>)> {
+        let tiles = &self.tiles[self.first_due(busy_end, |_, _| true)?..];
+        let blocks = Span { start: tiles[0].blocks.start, end: self.size() };
+        Some((blocks, tiles.iter().map(|tile| tile.place.clone()).collect()))
+    }
+
+    /// The oldest run that is due to be merged with all after it, as far as `fits` takes each of
+    /// them with their weight together.
+    fn first_due(&self, busy_end: u64, fits: impl Fn(&Tile, u64) -> bool) -> Option<usize> {
+        let mut first = None;
+        let mut newer = 0;
+        for (at, tile) in self.tiles.iter().enumerate().rev() {
+            let together = newer + tile.weight();
+            if tile.blocks.start < busy_end || !fits(tile, together) {
+                break;
+            }
+            if newer >= GROWTH * tile.weight() || (newer > 0 && together <= TINY_WEIGHT) {
+                first = Some(at);
+            }
+            newer = together;
+        }
+        first
+    }
+
+    /// Returns the builds that `merged` takes the place of.
+    pub fn replace(&mut self, merged: StoredRun) -> Vec<u64> {
+        let replaced = self.tiles.splice(self.within(merged.run.blocks()), [Tile::stored(merged)]);
+        let build = |tile: Tile| match tile.place {
+            Place::Store(chunks) => Some(chunks.build),
+            Place::Memory(_) => None,
+        };
+        replaced.filter_map(build).collect()
+    }
+
+    fn within(&self, blocks: Span) -> Range<usize> {
+        let before = |block| self.tiles.partition_point(|tile| tile.blocks.start < block);
+        before(blocks.start)..before(blocks.end)
+    }
+
+    pub fn place_of(&self, blocks: Span) -> Option<Place> {
+        self.tiles.iter().find(|tile| tile.blocks == blocks).map(|tile| tile.place.clone())
+    }
+
+    pub fn stored(&self) -> Vec<StoredRun> {
+        let stored = |tile: &Tile| match tile.place {
+            Place::Store(chunks) => Some(StoredRun { run: tile.run()?, build: chunks.build }),
+            Place::Memory(_) => None,
+        };
+        self.tiles.iter().filter_map(stored).collect()
+    }
+
+    pub fn list(&mut self) -> Vec<ListedRun> {
+        for tile in &mut self.tiles {
+            if let (Place::Memory(leaves), None) = (&tile.place, tile.root) {
+                tile.root = Some(VersionRun::of(tile.blocks, leaves).root);
+            }
+        }
+        let listed = |tile: &Tile| Some(ListedRun { run: tile.run()?, is_stored: !tile.is_held() });
+        self.tiles.iter().filter_map(listed).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use wedge_protocol::search_tree::Position;
+
+    fn block(number: u64, leaves: u32) -> Arc<Vec<Leaf>> {
+        let leaf = |operation: u32| Leaf {
+            key: operation.to_be_bytes()[..].into(),
+            value: None,
+            position: Position { operation, ..Position::start_of(number) },
+        };
+        Arc::new((0..leaves).map(leaf).collect())
+    }
+
+    /// Gives the longest list, and how often a version was written to the store.
+    fn grow(blocks: u64, mut leaves_of: impl FnMut() -> u32) -> (usize, f64) {
+        let mut tiling = Tiling::default();
+        let (mut longest, mut all, mut stored) = (0, 0, 0);
+        for number in 0..blocks {
+            let versions = block(number, leaves_of());
+            all += versions.len() as u64;
+            tiling.push(versions, 0);
+            if let Some((Span { start, end }, _)) = tiling.due(0) {
+                let leaves = tiling.tiles[tiling.within(Span { start, end })].iter();
+                let leaves = leaves.map(|tile| tile.leaves).sum();
+                let run = VersionRun { start, end, leaves, root: Summary::default() };
+                tiling.replace(StoredRun { run, build: number });
+                stored += leaves;
+            }
+            assert!(tiling.tiles.windows(2).all(|it| it[0].blocks.end == it[1].blocks.start));
+            assert_eq!(tiling.tiles.iter().map(|tile| tile.leaves).sum::<u64>(), all);
+            assert!(tiling.size() - tiling.first_held() < 4096);
+            longest = longest.max(tiling.len());
+        }
+        (longest, stored as f64 / all.max(1) as f64)
+    }
+
+    #[test]
+    fn the_list_stays_short_and_rewrites_stay_few_whatever_the_blocks() {
+        let mut state = 1u32;
+        let mixed = move || {
+            state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+            (state >> 21) >> (state >> 8 & 7)
+        };
+        for (longest, rewrites) in
+            [grow(20_000, || 0), grow(20_000, || 1), grow(3000, || 100), grow(1000, mixed)]
+        {
+            assert!(longest <= 24 && rewrites <= 3.0, "{longest} runs, {rewrites} rewrites");
+        }
+    }
+
+    #[test]
+    fn the_runs_of_a_merge_under_way_stay() {
+        let mut tiling = Tiling::default();
+        for number in 0..100 {
+            tiling.push(block(number, 1), number);
+        }
+        assert_eq!(tiling.len(), 100);
+        assert!(tiling.due(100).is_none());
+    }
+}

@@ -1,0 +1,151 @@
+//! The model's change index, and its answers from it.
+
+use crate::model::*;
+use wedge_protocol::answer::*;
+use wedge_protocol::change_index::{self, *};
+use wedge_protocol::codec::{Bytes, Span};
+use wedge_protocol::hash::Digest;
+use wedge_protocol::request::Query;
+use wedge_protocol::search_tree::{Leaf, Position, Selection};
+use wedge_protocol::signing::CloudKeyId;
+
+pub fn get_at(keys: &[&str], size: u64) -> Query {
+    Query::GetAt { keys: keys.iter().map(|key| bytes(key)).collect(), size }
+}
+
+pub fn scan_at(limit: u16, reverse: bool, size: u64) -> Query {
+    Query::ScanAt { range: range("a", "z"), limit, reverse, size }
+}
+
+pub fn history(key: &str, limit: u16, before: Position) -> Query {
+    let size = if before == Position::END { 0 } else { before.block };
+    Query::History { key: bytes(key), limit, before, size }
+}
+
+pub fn author(key: &str, block: u64, operation: u32) -> Query {
+    Query::Author { key: bytes(key), position: Position { block, write: 0, operation } }
+}
+
+pub fn watch(from: u64, anchored: bool) -> Query {
+    Query::Watch { from, range: range("b", "f"), anchored }
+}
+
+pub fn versions_of(answer: &mut Answer) -> &mut Versions {
+    match &mut answer.proof {
+        Proof::Past(PastProof { versions, .. })
+        | Proof::History(HistoryProof { versions, .. })
+        | Proof::Author(AuthorProof { versions, .. })
+        | Proof::Leap(LeapProof { versions, .. }) => versions,
+        Proof::Index(_) | Proof::Log(_) => panic!("not from the change index"),
+    }
+}
+
+impl Model {
+    fn runs(&self) -> (Vec<VersionRun>, Vec<VersionPage>) {
+        let starts = std::iter::once(&0).chain(&self.run_ends);
+        let run = |(&start, &end): (&u64, &u64)| {
+            let mut leaves = Vec::new();
+            for block in start..end {
+                let Sealed { writes, page, .. } = &self.blocks[block as usize];
+                leaves.extend(change_index::versions(block, &outlines(writes), page.leaves()));
+            }
+            sort(&mut leaves);
+            (VersionRun::of(Span { start, end }, &leaves), VersionPage::new(leaves))
+        };
+        starts.zip(&self.run_ends).map(run).unzip()
+    }
+
+    /// Without their support.
+    fn search(&self, wanted: Wanted) -> (Versions, Vec<Leaf>) {
+        let (runs, pages) = self.runs();
+        let mut trees = Vec::new();
+        let searched = wanted.search(&runs, self.certified as u64, &mut |at, search| {
+            let (max_found, max_bytes) = (usize::MAX, usize::MAX);
+            let mut pruning = Pruning { search, out: Vec::new(), max_found, max_bytes };
+            pages[at].prune(&mut pruning);
+            trees.push(pruning.out.into());
+            Ok::<_, ()>(())
+        });
+        let Searched { leaves, skipped_runs, .. } = searched.unwrap();
+        let index = self.by_cloud(ChangeIndex {
+            signer: CloudKeyId::PINNED,
+            tip: self.tip(self.certified),
+            complete_from: self.complete_from,
+            runs: list_hash(Digest::ZERO, &runs),
+        });
+        let older = list_hash(Digest::ZERO, &runs[..skipped_runs]);
+        let runs = runs[skipped_runs..].to_vec();
+        (Versions { index, older, runs, trees, support: Support::default() }, leaves)
+    }
+
+    fn supported(&self, versions: Versions, leaves: Vec<Leaf>) -> Versions {
+        let hits = leaves.into_iter().map(|leaf| (leaf, None)).collect();
+        Versions { support: self.support(hits), ..versions }
+    }
+
+    pub fn versions(&self, wanted: Wanted) -> Versions {
+        let (versions, leaves) = self.search(wanted);
+        self.supported(versions, leaves)
+    }
+
+    pub fn answer_by_change_index(&self, query: &Query) -> Answer {
+        let proof = match query {
+            Query::GetAt { keys, size } => {
+                let keys: Vec<&[u8]> = keys.iter().map(|key| &key[..]).collect();
+                let versions = self.versions(Wanted::as_of(Selection::Keys(&keys), *size));
+                Proof::Past(PastProof { versions, stop: None })
+            }
+            Query::ScanAt { range, limit, reverse, size } => {
+                let (_, all) = self.search(Wanted::as_of(range.selection(), *size));
+                let keys: Vec<Bytes> = all.into_iter().map(|leaf| leaf.key).collect();
+                let stop = match reverse {
+                    true => last_part_start(&keys, *limit),
+                    false => keys.get(usize::from(*limit)).cloned(),
+                };
+                let part = range.part(stop.as_deref(), *reverse);
+                Proof::Past(PastProof { versions: self.versions(Wanted::as_of(part, *size)), stop })
+            }
+            Query::History { key, limit, before, .. } => {
+                let keys = [&key[..]];
+                let since = |stop: Option<Position>| {
+                    let since = stop.unwrap_or(Position::start_of(0));
+                    Wanted::all(Selection::Keys(&keys), since, *before)
+                };
+                let (all, limit) = (self.search(since(None)).1, usize::from(*limit));
+                let stop = (all.len() > limit).then(|| all[limit - 1].position);
+                Proof::History(HistoryProof { versions: self.versions(since(stop)), stop })
+            }
+            Query::Author { key, position } => return self.author(key, *position),
+            _ => return self.leap(query, self.certified as u64),
+        };
+        Answer { checkpoint: self.checkpoint(), headers: Vec::new(), proof }
+    }
+
+    fn author(&self, key: &[u8], at: Position) -> Answer {
+        let (mut versions, leaves) =
+            self.search(Wanted::all(Selection::Keys(&[key]), at, at.next()));
+        let block = &self.blocks[at.block as usize];
+        let headers = leaves.iter().map(|_| block.header.clone()).collect();
+        let blocks: Vec<u64> = leaves.iter().map(|_| at.block).collect();
+        versions.support = self.support(leaves.into_iter().map(|it| (it, Some(block))).collect());
+        let proof = Proof::Author(AuthorProof { versions, path: self.block_proof(&blocks).path });
+        Answer { checkpoint: self.checkpoint(), headers, proof }
+    }
+
+    /// To block `end`, and on through the uncertified blocks if that is the first of them.
+    pub fn leap(&self, query: &Query, end: u64) -> Answer {
+        let Query::Watch { from, range, anchored } = query else { panic!("not a watch") };
+        let (since, before) = (Position::start_of(*from), Position::start_of(end));
+        let (versions, mut leaves) = self.search(Wanted::all(range.selection(), since, before));
+        last_in_each_block(&mut leaves);
+        let anchor = (*anchored && *from > 0).then(|| Anchor {
+            digest: self.tip(*from as usize).digest,
+            path: self.block_proof(&[from - 1]).path,
+        });
+        let limit = if end == self.certified as u64 { Query::WATCH_BLOCKS } else { 0 };
+        let mut rest = self.answer(&Query::Changes { from: end, limit, range: range.clone() });
+        let versions = self.supported(versions, leaves);
+        let proof = LeapProof { anchor, end, versions, rest: log_of(&mut rest).clone() };
+        Answer { proof: Proof::Leap(proof), ..rest }
+    }
+}

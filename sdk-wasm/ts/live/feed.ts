@@ -1,0 +1,113 @@
+// Keeps a live query's entries up to date: one scan, and then the changes since.
+import type { Blocks, Item } from "../engine.js";
+import { type ErrorCode, WedgeError } from "../error.js";
+import type { Scan } from "../input.js";
+import { Mark, NOTHING, encodeRange } from "../lists.js";
+import { type Certification, Change, type Witness } from "../results.js";
+import type { Session } from "../session.js";
+import { State } from "../state.js";
+import { Window, capacityOf } from "./window.js";
+
+/** A later try can mend these. */
+const PASSING: ErrorCode[] = ["UNAVAILABLE", "BAD_PROOF", "EDGE_CONVICTED", "EDGE_SUSPENDED"];
+const RETRY_MS = 500;
+/** If so many answers in a row have not caught up, a new scan is likely to be quicker. */
+const MAX_PARTS = 4;
+
+/** A result that was complete when a checkpoint of this age was signed. */
+export interface Proof {
+  entries: Change[];
+  certification: Certification;
+  age(): number;
+}
+
+/** By the larger of the two clocks, since one stops while the device sleeps, and the other can step. */
+function ageFrom(ageMs: number): () => number {
+  const [monotonicMs, wallMs] = [performance.now(), Date.now()];
+  return () => ageMs + Math.max(performance.now() - monotonicMs, Date.now() - wallMs);
+}
+
+/** Take one `step` at a time. */
+export class Feed {
+  #session: Session;
+  #witness: Witness;
+  #scan: Scan;
+  /** `undefined` while a scan is needed. */
+  #window: Window | undefined;
+  #cursor = NOTHING;
+  #certification: Certification;
+  #parts = 0;
+
+  constructor(session: Session, witness: Witness, scan: Scan) {
+    this.#session = session;
+    this.#witness = witness;
+    this.#scan = scan;
+    this.#certification = session.certification(undefined);
+  }
+
+  /** Waits for a change, for `quietMs` at most. It gives nothing while it has not caught up. */
+  async step(quietMs: number, signal: AbortSignal): Promise<Proof | undefined> {
+    const window = this.#window;
+    try {
+      return await (window ? this.#follow(window, this.#parts > 0 ? 0 : quietMs, signal) : this.#rescan(signal));
+    } catch (error) {
+      const code = error instanceof WedgeError ? error.code : undefined;
+      // What it has read may be undone. A scan that depends on a lost block fails for good.
+      if (code === "LOST" || code === "BAD_PROOF") this.#window = undefined;
+      if (code === "LOST" && window) return undefined;
+      if (!code || !PASSING.includes(code)) throw error;
+      await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+      return undefined;
+    }
+  }
+
+  /** A stale state will do, since the result says how old it is. */
+  async #rescan(signal: AbortSignal): Promise<Proof | undefined> {
+    const state = new State(this.#session, this.#witness, Infinity, "read");
+    const entries: Change[] = [];
+    let age: (() => number) | undefined;
+    for await (const { event, certification } of state.parts(
+      { ...this.#scan, limit: capacityOf(this.#scan) },
+      false,
+      signal,
+    )) {
+      if (!age) {
+        age = ageFrom(event.ageMs);
+        this.#cursor = event.cursor;
+        this.#certification = certification;
+      }
+      for (const change of this.#changesOf(event, certification)) entries.push(change);
+    }
+    this.#window = new Window(this.#scan, entries);
+    return this.#conclude(this.#window, age!);
+  }
+
+  #follow(window: Window, quietMs: number, signal: AbortSignal): Promise<Proof | undefined> {
+    const take = (event: Blocks): Proof | undefined => {
+      const blocks = (event as Blocks<Item>).blocks;
+      window.apply(
+        blocks.flatMap((block) => {
+          this.#certification = this.#session.certification(block.ticket);
+          return this.#changesOf(block, this.#certification);
+        }),
+      );
+      this.#cursor = event.cursor;
+      if (event.ageMs !== undefined) return this.#conclude(window, ageFrom(event.ageMs));
+      if (++this.#parts >= MAX_PARTS) this.#window = undefined;
+      return undefined;
+    };
+    const range = encodeRange(window.range);
+    return this.#session.ask((engine, id) => engine.follow(id, 0, this.#cursor, range, quietMs), take, signal);
+  }
+
+  #conclude(window: Window, age: () => number): Proof | undefined {
+    const entries = window.result;
+    this.#parts = 0;
+    if (!entries) this.#window = undefined;
+    return entries && { entries, certification: this.#certification, age };
+  }
+
+  #changesOf({ entries, marks }: { entries: Item[]; marks: Uint8Array }, certification: Certification): Change[] {
+    return entries.map((item, index) => new Change(item, new Mark(marks, index), certification, this.#witness));
+  }
+}
