@@ -5,7 +5,7 @@
 import { basename, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { root } from "../scripts/setup/shell.mjs";
-import { figure, median, spread } from "./figures.mjs";
+import { figure, median, spread, sum } from "./figures.mjs";
 import { markdown } from "./report.mjs";
 
 const [TURNS, SECONDS, PUTS] = [8, 0.7, 20_000];
@@ -19,14 +19,15 @@ async function start(checkout) {
   const node = await filled(scope, system);
   const tab = await (await chromium(scope))(system);
   const samples = { put: [], certified: [], nodePut: [], get: [] };
-  return { name: basename(resolve(checkout)), system, node, tab, samples };
+  return { name: basename(resolve(checkout)), system, node, tab, samples, rates: [] };
 }
 
 async function turn({ system, node, tab }) {
   const { put, certified } = await tab("run", { seconds: SECONDS });
-  const { put: nodePut } = await node("run", { seconds: SECONDS });
+  const { put: nodePut, perSecond } = await node("run", { seconds: 3 * SECONDS });
   await system.settle();
-  return { put, certified, nodePut, get: (await node("run", { batch: 0, gets: 100, seconds: SECONDS / 2 })).get };
+  const { get } = await node("run", { batch: 0, gets: 100, seconds: SECONDS / 2 });
+  return { times: { put, certified, nodePut, get }, perSecond };
 }
 
 async function bytesPerPut({ system, node }) {
@@ -43,8 +44,10 @@ try {
   // The first turn warms up.
   for (let number = 0; number <= TURNS; number++) {
     for (const it of all) {
-      const measured = await turn(it);
-      if (number > 0) for (const [name, values] of Object.entries(measured)) it.samples[name].push(...values);
+      const { times, perSecond } = await turn(it);
+      if (number === 0) continue;
+      for (const [name, values] of Object.entries(times)) it.samples[name].push(...values);
+      it.rates.push(perSecond);
     }
   }
   const rows = [];
@@ -54,11 +57,17 @@ try {
       it.name,
       ...Object.values(it.samples).map((ms) => spread(ms)),
       figure(later),
+      figure(sum(it.rates) / TURNS),
       figure(await bytesPerPut(it)),
     ]);
   }
   const times = ["Phase I from Chromium", "Phase II", "Phase I from Node", "A get", "Phase II, against the first"];
-  console.log(markdown({ columns: ["Checkout", ...times.map((it) => `${it}, ms`), "Cloud's bytes for a put"], rows }));
+  console.log(
+    markdown({
+      columns: ["Checkout", ...times.map((it) => `${it}, ms`), "Puts/s from Node", "Cloud's bytes for a put"],
+      rows,
+    }),
+  );
 } finally {
   for (const end of endings) await end();
 }

@@ -10,10 +10,25 @@ import { latency } from "./experiments/latency.mjs";
 import { batches, clients, distances, progress } from "./experiments/paper.mjs";
 import { peers } from "./experiments/peers.mjs";
 import { reads, verdicts } from "./experiments/stress.mjs";
+import { history, watchers } from "./experiments/watching.mjs";
 import { sum } from "./figures.mjs";
 import { markdown, publish, save } from "./report.mjs";
 
-const EXPERIMENTS = { reads, latency, conditions, peers, cloud, batches, clients, progress, distances, verdicts, size };
+const EXPERIMENTS = {
+  reads,
+  latency,
+  conditions,
+  peers,
+  watchers,
+  history,
+  cloud,
+  batches,
+  clients,
+  progress,
+  distances,
+  verdicts,
+  size,
+};
 
 const USAGE = `Usage: npm run bench -- [options] [EXPERIMENT...]
 

@@ -7,7 +7,7 @@ import { inNode } from "./clients.mjs";
 
 export const RTT_MS = 61;
 
-async function relayTo(scope, port) {
+export async function relayTo(scope, port) {
   const relay = await new Relay(port).listen();
   defer(scope, () => relay.close());
   return relay;
@@ -34,10 +34,11 @@ export async function wedgeChain(scope, { movable = false, ...options } = {}) {
   let toEdge;
   const edgeAddress = movable ? async (port) => (toEdge = await relayTo(scope, port)).url : undefined;
   const stack = await startStack(scope, { edgeAddress, ...options });
-  return systemOf("WedgeChain", stack, (cloudMs, edgeMs = 0) => {
+  const place = (cloudMs, edgeMs = 0) => {
     [stack.relays.clients.rttMs, stack.relays.edges.rttMs] = [cloudMs, cloudMs - edgeMs];
     if (toEdge) toEdge.rttMs = edgeMs;
-  });
+  };
+  return { ...systemOf("WedgeChain", stack, place), edgeRelay: toEdge };
 }
 
 /** The store is in the cloud. It is trusted, so a write is done once it is on the store's disk. */

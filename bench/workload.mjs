@@ -81,6 +81,7 @@ export class Workload {
       if (batch > 0) {
         const operations = puts(random(keys), batch, keys, valueBytes);
         if (options.addOnly) for (const operation of operations) operation.type = "add";
+        if (options.hotKey) operations[0].key = options.hotKey;
         const from = elapsed();
         const written = await write(this.store, operations);
         certifying = written?.certified().then(() => {

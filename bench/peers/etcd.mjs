@@ -1,6 +1,6 @@
 // One etcd node with its default, durable commits, over gRPC. A batch is one transaction.
 import { spawn } from "node:child_process";
-import { once } from "node:events";
+import { on, once } from "node:events";
 import { Etcd3 } from "etcd3";
 import { etcd } from "../../scripts/setup/programs.mjs";
 import { defer, freePort, scratch, until } from "../../tests/rig/stack.mjs";
@@ -27,7 +27,7 @@ export async function start(scope) {
       () => false,
     ),
   );
-  return { name: "etcd", peer: "etcd", connection: url };
+  return { name: "etcd", peer: "etcd", connection: url, process: server };
 }
 
 export const opener = (url) => async () => {
@@ -41,6 +41,13 @@ export const opener = (url) => async () => {
       });
     },
     get: async (key) => ({ value: await client.get(key).buffer() }),
+    put: (key, value) => client.put(key).value(Buffer.from(value)).exec(),
+    async *watch({ prefix, onCaughtUp }) {
+      const watcher = await client.watch().prefix(prefix).create();
+      const changes = on(watcher, "put");
+      onCaughtUp();
+      for await (const [{ value }] of changes) yield { value };
+    },
     close: () => client.close(),
   };
 };
