@@ -1,6 +1,6 @@
 //! Disputes: what is filed with the cloud, and what the cloud decides.
 
-use crate::answer::{AuthorProof, HistoryProof, LogProof, Part, PastProof, Proof, Reply};
+use crate::answer::{AuthorProof, HistoryProof, Part, PastProof, Proof, Reply};
 use crate::block::{Header, Placed};
 use crate::checkpoint::BlockProof;
 use crate::hash::{Digest, Domain, hash};
@@ -9,7 +9,7 @@ use crate::promise::WriteReply;
 use crate::request::Request;
 use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
 use crate::term::TermNumber;
-use crate::write::{Commitment, Outline, Write};
+use crate::write::{Commitment, Outline, Value, Write};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -84,26 +84,29 @@ impl Evidence {
         }
     }
 
-    /// How many of the users' values it shows to whoever holds it.
-    pub fn values(&self) -> usize {
-        let Self::BadAnswer { reply: Ok(answer), .. } = self else { return 0 };
-        let in_part = |part: &Part| match part {
-            Part::Whole(writes) => {
-                let operations = writes.iter().flat_map(|write| &write.operations);
-                operations.filter(|operation| operation.kind.has_value()).count()
-            }
-            Part::Changes(_, support) => support.values.len(),
-            Part::Lost => 0,
-        };
-        let in_log = |proof: &LogProof| proof.parts.iter().map(in_part).sum::<usize>();
-        match &answer.proof {
-            Proof::Index(proof) => proof.support.values.len(),
-            Proof::Log(proof) => in_log(proof),
+    /// The users' values that it shows to whoever holds it, as the edge gave them.
+    pub fn values(&self) -> Vec<&Value> {
+        let Self::BadAnswer { reply: Ok(answer), .. } = self else { return Vec::new() };
+        let (support, parts) = match &answer.proof {
+            Proof::Index(proof) => (Some(&proof.support), &[][..]),
+            Proof::Log(proof) => (None, &proof.parts[..]),
             Proof::Past(PastProof { versions, .. })
             | Proof::History(HistoryProof { versions, .. })
-            | Proof::Author(AuthorProof { versions, .. }) => versions.support.values.len(),
-            Proof::Leap(proof) => proof.versions.support.values.len() + in_log(&proof.rest),
+            | Proof::Author(AuthorProof { versions, .. }) => (Some(&versions.support), &[][..]),
+            Proof::Leap(proof) => (Some(&proof.versions.support), &proof.rest.parts[..]),
+        };
+        let mut values: Vec<&Value> = support.iter().flat_map(|it| &it.values).collect();
+        for part in parts {
+            match part {
+                Part::Whole(writes) => {
+                    let operations = writes.iter().flat_map(|write| &write.operations);
+                    values.extend(operations.filter(|it| it.kind.has_value()).map(|it| &it.value));
+                }
+                Part::Changes(_, support) => values.extend(&support.values),
+                Part::Lost => {}
+            }
         }
+        values
     }
 
     pub fn digest(&self) -> Digest {

@@ -160,6 +160,8 @@ pub enum Event {
         cursor: ByteBuf,
         /// The first block that is still to come.
         next: u64,
+        /// The blocks before this one were read as certified.
+        safe: u64,
         /// Once nothing is left that the client or the checkpoint knows of: how old that is.
         age_ms: Option<f64>,
     },
@@ -244,6 +246,7 @@ pub struct BlockInfo {
 pub struct Listed {
     pub id: String,
     pub state: &'static str,
+    pub block: Option<u64>,
     pub operations: Vec<Item>,
     pub conditions: Vec<ConditionInfo>,
 }

@@ -152,6 +152,7 @@ pub enum Proven {
         verdict: VerdictInfo,
         operator: String,
         values: usize,
+        claimed: Vec<ByteBuf>,
     },
     /// A scan has `gte`, and a history `key`. `ts/proven.ts` gives each its own shape.
     Listing {
@@ -219,7 +220,9 @@ pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
             }
         }
         Statement::Conviction { verdict, operator, values } => {
-            Proven::Conviction { partition, verdict: (&verdict).into(), operator, values }
+            let claimed: Vec<_> = values.into_iter().map(buffer).collect();
+            let (verdict, values) = ((&verdict).into(), claimed.len());
+            Proven::Conviction { partition, verdict, operator, values, claimed }
         }
         Statement::Listing(listing) => of_listed(partition, listing),
     })

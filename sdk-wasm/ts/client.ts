@@ -6,6 +6,9 @@ import { SCAN_OPTIONS, toCount, toDuration, toKey, toKeys, toLimit, toOptions, t
 import { listed, scanOf } from "./listings.js";
 import { Mark } from "./lists.js";
 import { Feed } from "./live/feed.js";
+import { Keeper } from "./live/keeper.js";
+import { Overlay } from "./live/overlay.js";
+import { OwnWrites } from "./live/own.js";
 import { LiveQuery } from "./live/query.js";
 import { Origins } from "./origins.js";
 import { listOutbox } from "./outbox.js";
@@ -14,6 +17,8 @@ import { Block, Change, Read } from "./results.js";
 import type { Session } from "./session.js";
 import { Snapshot } from "./snapshot.js";
 import { type Purpose, State } from "./state.js";
+import type { Cache } from "./storage/cache.js";
+import type { Holder } from "./storage/tabs.js";
 import { linked, stream } from "./streams.js";
 import { DEFAULT_ATTEMPTS, Transactions } from "./transaction/transactions.js";
 import type * as api from "./types.js";
@@ -23,6 +28,7 @@ import { Writer } from "./writer.js";
 const RESERVATIONS = [undefined, "best-effort", "mandatory"];
 
 export class Client implements api.Client {
+  readonly partition: string;
   readonly publicKey: string;
   readonly subject: string | undefined;
   #session: Session;
@@ -30,8 +36,10 @@ export class Client implements api.Client {
   #writer: Writer;
   #transactions: Transactions;
   #windowMs: number;
+  #caching: { cache: Cache; own: OwnWrites } | undefined;
 
-  constructor(session: Session, subject: string | undefined, windowMs: number) {
+  constructor(session: Session, { partition, subject }: Holder, windowMs: number, cache: Cache | undefined) {
+    this.partition = partition;
     this.publicKey = session.engine.publicKey();
     this.subject = subject;
     this.#session = session;
@@ -39,6 +47,7 @@ export class Client implements api.Client {
     this.#writer = new Writer(session, this.#origins, subject !== undefined);
     this.#transactions = new Transactions(session, this.#writer);
     this.#windowMs = windowMs;
+    this.#caching = cache && { cache, own: new OwnWrites(session, cache) };
   }
 
   get status(): api.Status {
@@ -149,7 +158,12 @@ export class Client implements api.Client {
       const { signal, windowMs } = this.#startRead(options, SCAN_OPTIONS);
       const scan = toScan(options);
       const feed = new Feed(this.#session, this.#origins, scan);
-      return new LiveQuery(feed, scan.reverse, windowMs, linked(stop, signal)).results();
+      const ended = linked(stop, signal);
+      const caching = this.#caching && {
+        keeper: new Keeper(this.#caching.cache, scan),
+        overlay: new Overlay(this.#caching.own, scan, ended),
+      };
+      return new LiveQuery(feed, scan, windowMs, ended, caching).results();
     });
   }
 

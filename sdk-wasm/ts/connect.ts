@@ -1,8 +1,9 @@
 // What each entry point exports, given its platform's way to a WebSocket and to the wasm.
 import * as glue from "#glue";
+import { isBytes } from "./bytes.js";
 import { Client } from "./client.js";
 import { WedgeError, describe, invalid, lifted } from "./error.js";
-import { isBytes, toDuration, toOptions } from "./input.js";
+import { toDuration, toOptions } from "./input.js";
 import { abortable } from "./outcome.js";
 import { toProven } from "./proven.js";
 import { Session } from "./session.js";
@@ -22,6 +23,7 @@ const OPTIONS = [
   "maxStalenessMs",
   "certifyTimeoutMs",
   "storage",
+  "cache",
   "partition",
   "subject",
   "wasm",
@@ -47,6 +49,7 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
     Math.min(toDuration(rest.certifyTimeoutMs, "certifyTimeoutMs", DEFAULT_MS), MAX_PATIENCE_MS),
   );
   if (rest.subject !== undefined && typeof rest.subject !== "string") throw invalid("subject must be a string.");
+  if (rest.cache !== undefined && typeof rest.cache !== "boolean") throw invalid("cache must be true or false.");
   const storage = toStorage(rest.storage);
 
   await abortable(loadWasm(platform.wasm), signal);
@@ -87,7 +90,7 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
   }
   const { listeners } = session;
   setTimeout(() => listeners.release());
-  return new Client(session, holder.subject, windowMs);
+  return new Client(session, holder, windowMs, rest.cache ? tabs.openCache() : undefined);
 }
 
 function toStorage(storage: Storage | undefined): Storage {

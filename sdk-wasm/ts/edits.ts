@@ -1,5 +1,6 @@
+import { checkBytes } from "./bytes.js";
 import { WedgeError, invalid } from "./error.js";
-import { checkBytes, tooLarge } from "./input.js";
+import { tooLarge } from "./input.js";
 import { encodeVersion, isVersion } from "./lists.js";
 import type { Bytes, Operation } from "./types.js";
 import { limits } from "./wasm.js";

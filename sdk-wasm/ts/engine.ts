@@ -39,6 +39,7 @@ export interface Blocks<T = Entry | Item> {
   blocks: { block: number; entries: T[]; marks: Uint8Array; ticket: number | undefined }[];
   cursor: Uint8Array;
   next: number;
+  safe: number;
   ageMs: number | undefined;
 }
 
@@ -57,7 +58,7 @@ export interface Authored {
   authorship: Uint8Array;
 }
 
-export type Listed = Pick<OutboxEntry, "id" | "state" | "operations" | "conditions">;
+export type Listed = Pick<OutboxEntry, "id" | "state" | "block" | "operations" | "conditions">;
 
 /** Rust has one word for nothing, and the version of a key without a value is `null`. */
 export function mendVersions(conditions: Condition[]): void {

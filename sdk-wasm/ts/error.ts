@@ -25,6 +25,8 @@ export type ErrorCode =
   | "LOST"
   /** The partition has no record of so early a state. */
   | "PRUNED"
+  /** From `wedgechain/encryption`: a value does not decrypt, or is not encrypted where it should be. */
+  | "UNREADABLE"
   /** The platform lacks something, or a peer or file is newer than this package. */
   | "UNSUPPORTED"
   /** The device's storage has failed, under `close`, `discard` or `signOut`. */

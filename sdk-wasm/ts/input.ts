@@ -1,32 +1,17 @@
 // Checks what callers pass, before any of it reaches the wasm.
+import { compare, copyBytes } from "./bytes.js";
 import { WedgeError, invalid } from "./error.js";
-import type { Bounds, Bytes, RangeOptions, WaitOptions } from "./types.js";
+import type { Bounds, RangeOptions, WaitOptions } from "./types.js";
 import { limits } from "./wasm.js";
 
-const LONE_SURROGATE = /\p{Surrogate}/u;
 const MAX_WARNINGS = 64;
 const warned = new Set<string>();
-
-export const isBytes = (value: unknown): value is Uint8Array =>
-  ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array";
-
-export function checkBytes(value: unknown, name: string): asserts value is Bytes {
-  if (typeof value === "string") {
-    if (LONE_SURROGATE.test(value)) {
-      throw invalid(`The ${name} has a lone surrogate, which UTF-8 cannot hold. Pass a Uint8Array.`);
-    }
-  } else if (!isBytes(value)) {
-    throw invalid(`The ${name} must be a string or a Uint8Array.`);
-  }
-}
 
 export const tooLarge = (name: string, limit: number, unit = "bytes"): WedgeError =>
   new WedgeError("TOO_LARGE", `The ${name} is over the limit of ${limit} ${unit}. Split it into smaller parts.`);
 
-/** A copy, so that the caller may reuse its buffer. */
 export function toBytes(value: unknown, name = "value", limit = limits().valueBytes): Uint8Array {
-  checkBytes(value, name);
-  const bytes = typeof value === "string" ? new TextEncoder().encode(value) : new Uint8Array(value);
+  const bytes = copyBytes(value, name);
   if (bytes.length > limit) throw tooLarge(name, limit);
   return bytes;
 }
@@ -37,9 +22,6 @@ export function toKeys(keys: unknown): Uint8Array[] {
   if (!Array.isArray(keys)) throw invalid("The keys must be an array.");
   return Array.from(keys, (key) => toKey(key));
 }
-
-/** A key as a map takes it. */
-export const nameOf = (key: Uint8Array): string => String.fromCharCode(...key);
 
 export function toCount(value: unknown, name: string): number {
   if (typeof value === "number" && Number.isSafeInteger(value) && value >= 0) return value;
@@ -122,7 +104,5 @@ function afterPrefix(prefix: Uint8Array): Uint8Array | undefined {
   return length > 0 ? prefix.slice(0, length).map((byte, at) => (at === length - 1 ? byte + 1 : byte)) : undefined;
 }
 
-export function compare(a: Uint8Array, b: Uint8Array): number {
-  const at = a.findIndex((byte, index) => byte !== b[index]);
-  return at < 0 ? a.length - b.length : (a[at] ?? 0) - (b[at] ?? -1);
-}
+export const isWithin = (key: Uint8Array, { from, until }: KeyRange): boolean =>
+  compare(key, from) >= 0 && (!until || compare(key, until) < 0);

@@ -1,9 +1,9 @@
 // Scans and histories: iterators that can also prove their whole result in a receipt.
 import { listingReceipt } from "#glue";
+import { join } from "./bytes.js";
 import type { Scanned } from "./engine.js";
 import { lifted } from "./error.js";
 import { type Scan, toOptions, tooLarge } from "./input.js";
-import { join } from "./lists.js";
 import type { Witness } from "./results.js";
 import type { Session } from "./session.js";
 import type { State } from "./state.js";

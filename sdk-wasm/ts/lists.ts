@@ -1,20 +1,11 @@
 // Keys, ranges and versions, in the borsh encoding that the Rust client takes.
+import { join, toHex } from "./bytes.js";
 import type { KeyRange } from "./input.js";
 
 const VERSION_BYTES = 32;
-const MARK_BYTES = VERSION_BYTES + 16;
+export const MARK_BYTES = VERSION_BYTES + 16;
 /** A basis names a past state by its size, and a pinned one by its term and then its size. */
 const PAST = 2;
-
-export function join(parts: readonly ArrayLike<number>[]): Uint8Array {
-  const joined = new Uint8Array(parts.reduce((length, part) => length + part.length, 0));
-  let at = 0;
-  for (const part of parts) {
-    joined.set(part, at);
-    at += part.length;
-  }
-  return joined;
-}
 
 const list = (items: readonly Uint8Array[]): Uint8Array =>
   join([[0, 8, 16, 24].map((shift) => items.length >>> shift), ...items]);
@@ -62,7 +53,7 @@ export const encodeVersion = (version: string | null): Uint8Array =>
 function decodeVersion(bytes: Uint8Array, offset: number): string | null {
   const version = bytes.subarray(offset, offset + VERSION_BYTES);
   if (version.every((byte) => byte === 0)) return null;
-  return Array.from(version, (byte) => byte.toString(16).padStart(2, "0")).join("");
+  return toHex(version);
 }
 
 export const versionAt = (versions: Uint8Array, index: number): string | null =>

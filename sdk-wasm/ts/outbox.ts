@@ -5,7 +5,7 @@ import type { Session } from "./session.js";
 import type { OutboxEntry, WaitOptions } from "./types.js";
 
 export function listOutbox(session: Session): OutboxEntry[] {
-  const entries = (session.engine.outbox() as Listed[]).map((listed) => {
+  const entries = (session.engine.outbox(true) as Listed[]).map((listed) => {
     mendVersions(listed.conditions);
     const fate = session.fateOf(listed.id);
     const certified = async (options?: WaitOptions): Promise<void> => fate.wait(toOptions(options).signal);

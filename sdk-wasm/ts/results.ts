@@ -1,5 +1,6 @@
 // The objects that calls return.
 import { outlineProof, readReceipt } from "#glue";
+import { toJson, toText } from "./bytes.js";
 import type { Got, Item } from "./engine.js";
 import { invalid, lifted } from "./error.js";
 import { toOptions } from "./input.js";
@@ -25,18 +26,6 @@ export interface Witness {
 }
 
 export type Prover = Pick<Witness, "prove">;
-
-let decoder: TextDecoder | undefined;
-/** A byte-order mark is part of the value. */
-const toText = (bytes: Uint8Array): string => (decoder ??= new TextDecoder("utf-8", { ignoreBOM: true })).decode(bytes);
-
-function toJson<T>(value: Uint8Array | undefined): T | undefined {
-  try {
-    return value && (JSON.parse(toText(value)) as T);
-  } catch {
-    throw invalid("The value is not JSON. Use text() or value.");
-  }
-}
 
 export class Phased<Proof> implements api.Phased {
   #certification: Outcome<Proof>;
@@ -148,6 +137,11 @@ export class KeyValue extends Valued {
     return this.#mark.version;
   }
 
+  /** @internal */
+  static markOf(entry: KeyValue): Mark {
+    return entry.#mark;
+  }
+
   keyText(): string {
     return toText(this.key);
   }
@@ -166,6 +160,10 @@ export class Change extends KeyValue implements api.Change {
     super(item, mark, certification, witness);
     this.type = item.type;
     this.block = mark.block;
+  }
+
+  get pending(): false {
+    return false;
   }
 }
 

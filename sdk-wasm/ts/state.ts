@@ -1,8 +1,9 @@
 // Reads from one state of the partition: a past one, or the one that the first answer fixes.
 import type { Engine } from "#glue";
+import { compare, nameOf } from "./bytes.js";
 import type { Got, Scanned } from "./engine.js";
 import { WedgeError } from "./error.js";
-import { type KeyRange, type Scan, compare, nameOf } from "./input.js";
+import type { KeyRange, Scan } from "./input.js";
 import { Mark, NEWEST, NOTHING, encodeKeys, encodePast, encodeRange, isPast, sizeOf } from "./lists.js";
 import { type Certification, KeyValue, Read, type Witness } from "./results.js";
 import type { Session } from "./session.js";

@@ -1,3 +1,4 @@
+import type { WedgeError } from "./error.js";
 import type { Storage } from "./storage/storage.js";
 
 /** A string stands for its UTF-8 bytes. Keys sort by their bytes. */
@@ -24,6 +25,8 @@ export interface ConnectOptions extends WaitOptions {
   certifyTimeoutMs?: number | undefined;
   /** The default is IndexedDB in browsers, and memory elsewhere. */
   storage?: Storage | undefined;
+  /** Keeps the results of live queries in `storage`, and lays the user's waiting writes over them. */
+  cache?: boolean | undefined;
   /** The partition to start offline with, if `token` fails. The default is the last one used. */
   partition?: string | undefined;
   /** The user to start offline as. The default is the last one, unless they have signed out. */
@@ -177,13 +180,21 @@ export interface OutboxEntry {
    * - `aborted`: it is in Phase I as a write that does nothing.
    */
   readonly state: "queued" | "sent" | "promised" | "aborted";
+  /** Once it is in Phase I. */
+  readonly block: number | undefined;
   /** Resolves at Phase II, and rejects if the write leaves the outbox otherwise. */
   certified(options?: WaitOptions): Promise<void>;
   /** Removes a `queued` write for good. Rejects with `INVALID_INPUT` if it has been sent. */
   discard(): Promise<void>;
 }
 
-export interface Read extends Phased {
+/** A result with a value. */
+export interface Readable {
+  /** Only under `wedgechain/encryption`: why the value cannot be read. `value`, `text()` and `json()` then throw it. */
+  readonly error?: WedgeError | undefined;
+}
+
+export interface Read extends Phased, Readable {
   /** `undefined` when the key is proved absent. An empty value is not absence. */
   readonly value: Uint8Array | undefined;
   /** The block that wrote the value. */
@@ -231,7 +242,7 @@ export interface Checkpoint {
   levelLeaves: number[];
 }
 
-export interface ScanEntry extends Phased {
+export interface ScanEntry extends Phased, Readable {
   readonly key: Uint8Array;
   readonly value: Uint8Array;
   readonly version: string;
@@ -243,7 +254,7 @@ export interface ScanEntry extends Phased {
 }
 
 /** The last put or delete of a key in one block. */
-export interface Change extends Phased {
+export interface Change extends Phased, Readable {
   readonly type: "put" | "delete";
   readonly block: number;
   readonly key: Uint8Array;
@@ -278,21 +289,31 @@ export interface Snapshot extends Phased {
 }
 
 /** `put`: the entry is new to a live result, or has a new value. `delete`: it has left, perhaps by the limit. */
-export type LiveChange = Pick<Change, "type" | "key" | "value" | "version" | "keyText" | "text" | "json">;
+export type LiveChange = Pick<Change, "type" | "key" | "value" | "version" | "error" | "keyText" | "text" | "json">;
+
+export interface LiveEntry extends Omit<ScanEntry, "version" | "phase"> {
+  /** It is the user's own write, which the result does not prove yet. That needs `cache: true`. */
+  readonly pending: boolean;
+  /** `null` if it is pending. */
+  readonly version: Version;
+  /** 0 if it is pending. */
+  readonly phase: 0 | Phase;
+}
 
 /** The whole result of a live query. Its `phase`, `ageMs` and `stale` keep up to date while it is the newest. */
 export interface LiveResult extends Phased {
-  readonly entries: ScanEntry[];
+  readonly entries: LiveEntry[];
   /** What has turned the previous result into this one. It is empty if only `phase` or `stale` has changed. */
   readonly changes: LiveChange[];
   /** At most how long ago the entries were proved complete. */
   readonly ageMs: number;
   /** `ageMs` is over `maxStalenessMs`. */
   readonly stale: boolean;
+  /** It was proved on an earlier run, and has not caught up yet. */
   readonly fromCache: boolean;
 }
 
-export interface Entry {
+export interface Entry extends Readable {
   type: "put" | "delete" | "add";
   key?: Uint8Array;
   value?: Uint8Array;
@@ -432,8 +453,8 @@ export type Proven = { partition: string } & (
   | ({ type: "absence" } & ProvenState)
   | ({ type: "scan" } & ProvenScan)
   | ({ type: "history" } & ProvenHistory)
-  /** Its evidence shows this many of the users' `values` to whoever gets it. */
-  | { type: "conviction"; verdict: VerdictFacts; operator: string; values: number }
+  /** Its evidence shows this many of the users' `values` to whoever gets it. They are what the edge `claimed`. */
+  | { type: "conviction"; verdict: VerdictFacts; operator: string; values: number; claimed: Uint8Array[] }
 );
 
 /** A connection to one partition. Every result is verified, and every failure is a `WedgeError`. */
@@ -485,6 +506,7 @@ export interface Client {
    * `undefined` if the partition keeps no history.
    */
   readonly historyFromBlock: number | undefined;
+  readonly partition: string;
   /** The `author` of this client's entries. */
   readonly publicKey: string;
   /** The user whom the token is for, if it names one. */
@@ -495,7 +517,7 @@ export interface Client {
    */
   close(): Promise<void>;
   /**
-   * Closes the user's clients in every tab, and forgets the user's key and certificate. With writes
+   * Closes the user's clients in every tab, and forgets the user's key, certificate and cache. With writes
    * in the outbox it rejects with `BACKLOG`, and does nothing, unless `discard` is set.
    */
   signOut(options?: SignOutOptions): Promise<void>;

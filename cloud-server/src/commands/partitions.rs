@@ -198,7 +198,7 @@ fn save_conviction(database: &Database, stored: &[u8], out: &Path) -> Result<()>
     std::fs::write(out, receipt.to_bytes())
         .with_context(|| format!("cannot write {}", out.display()))?;
     if let Claim::Conviction { evidence, .. } = &receipt.claim
-        && let values @ 1.. = evidence.values()
+        && let values @ 1.. = evidence.values().len()
     {
         eprintln!(
             "warning: this receipt's evidence holds users' data ({values} of their values, with keys). \

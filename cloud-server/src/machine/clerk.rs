@@ -214,7 +214,7 @@ fn may_see(role: &Role, receipt: &[u8]) -> bool {
     }
     match Receipt::from_bytes(receipt).map(|receipt| receipt.claim) {
         Ok(Claim::Conviction { term, evidence, .. }) => match &evidence {
-            Evidence::BadAnswer { request, .. } if evidence.values() > 0 => {
+            Evidence::BadAnswer { request, .. } if !evidence.values().is_empty() => {
                 role.may_ask(&request.query, &term.body)
             }
             _ => true,

@@ -121,8 +121,8 @@ pub enum Statement {
         writer: Option<Writer>,
     },
     /// The edge lied. The evidence was judged again, so this does not rest on the cloud's word. It
-    /// shows this many of the users' `values`.
-    Conviction { verdict: Verdict, operator: String, values: usize },
+    /// shows these of the users' `values`.
+    Conviction { verdict: Verdict, operator: String, values: Vec<Bytes> },
     /// The whole result of a scan, or of a history.
     Listing(Listing),
 }
@@ -218,7 +218,7 @@ impl Receipt {
                 Ok(Statement::Conviction {
                     verdict: verdict.into_signed().body,
                     operator: term.edge.operator.clone(),
-                    values: evidence.values(),
+                    values: evidence.values().iter().map(|it| it.bytes.clone()).collect(),
                 })
             }
         }

@@ -118,6 +118,7 @@ impl Blocks {
             blocks: read,
             cursor: encode(&at).into(),
             next: at.next,
+            safe: at.safe,
             age_ms: has_caught_up.then_some(stretch.age_ms),
         })
     }

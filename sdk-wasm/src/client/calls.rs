@@ -282,8 +282,8 @@ impl Client {
     }
 
     /// Each is followed by an `Event::Left`.
-    pub fn list_outbox(&mut self) -> Vec<Listed> {
-        self.outbox.list()
+    pub fn list_outbox(&mut self, refresh: bool) -> Vec<Listed> {
+        self.outbox.list(refresh)
     }
 
     /// Answered by `Event::Discarded`, or by `Event::Failed`.

@@ -7,7 +7,7 @@ use crate::receipts;
 use wasm_bindgen::prelude::*;
 use wedge_protocol::codec::{decode, to_hex};
 use wedge_protocol::condition::{self, MAX_CONDITIONS, MAX_RANGE_KEYS};
-use wedge_protocol::hash::{Domain, hash};
+use wedge_protocol::hash::{Domain, hash, hash_parts};
 use wedge_protocol::request::Query;
 use wedge_protocol::term::{MAX_KEY_BYTES, MAX_OPERATIONS, MAX_VALUE_BYTES, MAX_WRITE_BYTES};
 
@@ -37,6 +37,12 @@ pub fn holder_of(token: &str) -> Result<Vec<String>, JsValue> {
 #[wasm_bindgen(js_name = folderOf)]
 pub fn folder_of(subject: &str) -> String {
     to_hex(&hash(Domain::Subject, subject).0[..12])
+}
+
+/// For a record on the device.
+#[wasm_bindgen]
+pub fn checksum(bytes: &[u8]) -> String {
+    to_hex(&hash_parts(Domain::Local, &[bytes]).0)
 }
 
 /// `live` is a borsh list of keys, each with its version.

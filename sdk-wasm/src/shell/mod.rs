@@ -230,8 +230,8 @@ impl Engine {
         self.0.step(|client| client.unlocked(is_saved));
     }
 
-    pub fn outbox(&self) -> JsValue {
-        to_js(&self.0.state.borrow_mut().client.list_outbox())
+    pub fn outbox(&self, refresh: bool) -> JsValue {
+        to_js(&self.0.state.borrow_mut().client.list_outbox(refresh))
     }
 
     pub fn discard(&self, call: f64, id: &str) {

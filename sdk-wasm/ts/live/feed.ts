@@ -1,11 +1,13 @@
 // Keeps a live query's entries up to date: one scan, and then the changes since.
 import type { Blocks, Item } from "../engine.js";
 import { type ErrorCode, WedgeError } from "../error.js";
-import type { Scan } from "../input.js";
-import { Mark, NOTHING, encodeRange } from "../lists.js";
+import type { KeyRange, Scan } from "../input.js";
+import { Mark, NOTHING, encodeRange, sizeOf } from "../lists.js";
+import { Outcome } from "../outcome.js";
 import { type Certification, Change, type Witness } from "../results.js";
 import type { Session } from "../session.js";
 import { State } from "../state.js";
+import type { Kept } from "./keeper.js";
 import { Window, capacityOf } from "./window.js";
 
 /** A later try can mend these. */
@@ -16,8 +18,16 @@ const MAX_PARTS = 4;
 
 /** A result that was complete when a checkpoint of this age was signed. */
 export interface Proof {
+  /** There may be more than the limit. */
   entries: Change[];
+  /** What they cover, unless that is the whole query. */
+  part: KeyRange | undefined;
   certification: Certification;
+  /** Once it is certified, it is the state after this many blocks. */
+  size: number;
+  /** The first block that it knows nothing of. */
+  next: number;
+  fromCache: boolean;
   age(): number;
 }
 
@@ -36,6 +46,8 @@ export class Feed {
   #window: Window | undefined;
   #cursor = NOTHING;
   #certification: Certification;
+  /** As in a `Proof`. It goes on from here while it has no cursor. */
+  #size = 0;
   #parts = 0;
 
   constructor(session: Session, witness: Witness, scan: Scan) {
@@ -43,6 +55,22 @@ export class Feed {
     this.#witness = witness;
     this.#scan = scan;
     this.#certification = session.certification(undefined);
+  }
+
+  /** Call it before the first step. It goes on from a result that was certified, and otherwise scans anew. */
+  resume({ range, size, next, ageMs, ...kept }: Kept): Proof {
+    let certification = this.#certification;
+    if (size === undefined) {
+      certification = new Outcome();
+      certification.fail(new WedgeError("UNAVAILABLE", "This was cached in Phase I. Wait for the next result."));
+    }
+    const entries = this.#changesOf(kept, certification);
+    if (size !== undefined) {
+      this.#window = new Window(this.#scan, [...entries], range);
+      this.#size = size;
+      this.#parts = 1;
+    }
+    return { entries, part: range, certification, size: this.#size, next, fromCache: true, age: ageFrom(ageMs) };
   }
 
   /** Waits for a change, for `quietMs` at most. It gives nothing while it has not caught up. */
@@ -53,8 +81,9 @@ export class Feed {
     } catch (error) {
       const code = error instanceof WedgeError ? error.code : undefined;
       // What it has read may be undone. A scan that depends on a lost block fails for good.
-      if (code === "LOST" || code === "BAD_PROOF") this.#window = undefined;
-      if (code === "LOST" && window) return undefined;
+      const isUndone = code === "LOST" || code === "PRUNED";
+      if (isUndone || code === "BAD_PROOF") this.#window = undefined;
+      if (isUndone && window) return undefined;
       if (!code || !PASSING.includes(code)) throw error;
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
       return undefined;
@@ -75,14 +104,16 @@ export class Feed {
         age = ageFrom(event.ageMs);
         this.#cursor = event.cursor;
         this.#certification = certification;
+        this.#size = sizeOf(event.basis);
       }
       for (const change of this.#changesOf(event, certification)) entries.push(change);
     }
     this.#window = new Window(this.#scan, entries);
-    return this.#conclude(this.#window, age!);
+    return this.#conclude(this.#window, this.#size, age!);
   }
 
-  #follow(window: Window, quietMs: number, signal: AbortSignal): Promise<Proof | undefined> {
+  async #follow(window: Window, quietMs: number, signal: AbortSignal): Promise<Proof | undefined> {
+    const fromBlock = this.#cursor === NOTHING ? this.#size : 0;
     const take = (event: Blocks): Proof | undefined => {
       const blocks = (event as Blocks<Item>).blocks;
       window.apply(
@@ -92,19 +123,26 @@ export class Feed {
         }),
       );
       this.#cursor = event.cursor;
-      if (event.ageMs !== undefined) return this.#conclude(window, ageFrom(event.ageMs));
+      this.#size = Math.max(this.#size, event.safe, (blocks.at(-1)?.block ?? -1) + 1);
+      if (event.ageMs !== undefined) return this.#conclude(window, event.next, ageFrom(event.ageMs));
       if (++this.#parts >= MAX_PARTS) this.#window = undefined;
       return undefined;
     };
     const range = encodeRange(window.range);
-    return this.#session.ask((engine, id) => engine.follow(id, 0, this.#cursor, range, quietMs), take, signal);
+    const proof = await this.#session.ask(
+      (engine, id) => engine.follow(id, fromBlock, this.#cursor, range, quietMs),
+      take,
+      signal,
+    );
+    // A cache that is ahead of the log is from one that a restored cloud has given up.
+    if (fromBlock > 0 && fromBlock > this.#session.certifiedBlocks) return (this.#window = undefined);
+    return proof;
   }
 
-  #conclude(window: Window, age: () => number): Proof | undefined {
-    const entries = window.result;
+  #conclude({ entries, part }: Window, next: number, age: () => number): Proof | undefined {
     this.#parts = 0;
-    if (!entries) this.#window = undefined;
-    return entries && { entries, certification: this.#certification, age };
+    if (!entries) return (this.#window = undefined);
+    return { entries, part, certification: this.#certification, size: this.#size, next, fromCache: false, age };
   }
 
   #changesOf({ entries, marks }: { entries: Item[]; marks: Uint8Array }, certification: Certification): Change[] {

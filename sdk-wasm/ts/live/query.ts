@@ -1,9 +1,11 @@
 // Decides when a live query has something to tell its app.
-import { toOptions } from "../input.js";
-import type { Change } from "../results.js";
+import { WedgeError } from "../error.js";
+import { type Scan, toOptions } from "../input.js";
 import type * as api from "../types.js";
 import { HEARTBEAT_MS, STALE_HEARTBEAT_MS } from "../watch.js";
 import type { Feed, Proof } from "./feed.js";
+import type { Keeper } from "./keeper.js";
+import type { Overlay, Shown } from "./overlay.js";
 import { difference } from "./window.js";
 
 /** A heartbeat is asked for this long before the result would turn stale. */
@@ -13,30 +15,45 @@ const MIN_HEARTBEAT_MS = 500;
 const CATCH_UP_MS = 1000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
+/** What a client with a cache adds. */
+export interface Caching {
+  keeper: Keeper;
+  overlay: Overlay;
+}
+
+type Told = Pick<api.LiveResult, "phase" | "stale" | "fromCache"> & { entries: Shown[] };
+
 /** It asks the edge only while the app waits for a result, so a slow app gets the newest, and holds no queue. */
 export class LiveQuery {
   #feed: Feed;
-  #reverse: boolean;
+  #scan: Scan;
   #windowMs: number;
   #signal: AbortSignal;
-  /** The results that were made of it follow its age, for as long as its entries stand. */
+  #caching: Caching | undefined;
   #proof: Proof | undefined;
-  #told: { entries: Change[]; phase: api.Phase; stale: boolean } | undefined;
+  #told: Told | undefined;
+  /** Of the last result that was told. It moves on to each later proof that has nothing new to tell. */
+  #basis: { proof: Proof } | undefined;
   #isStepping = false;
   #failure: { error: unknown } | undefined;
   /** Ends the wait. `isCurrent` says that nothing newer is to be had now. */
   #wake: (isCurrent: boolean) => void = () => {};
 
-  constructor(feed: Feed, reverse: boolean, windowMs: number, signal: AbortSignal) {
+  constructor(feed: Feed, scan: Scan, windowMs: number, signal: AbortSignal, caching: Caching | undefined) {
     this.#feed = feed;
-    this.#reverse = reverse;
+    this.#scan = scan;
     this.#windowMs = windowMs;
     this.#signal = signal;
+    this.#caching = caching;
+    if (caching) caching.overlay.onChange = () => this.#wake(true);
   }
 
   async *results(): AsyncGenerator<api.LiveResult> {
+    const [kept] = await Promise.all([this.#caching?.keeper.load(), this.#caching?.overlay.loaded]);
+    if (kept) yield this.#tell((this.#proof = this.#feed.resume(kept)));
     for (;;) {
-      let isCurrent = false;
+      // The user's own writes show at once.
+      let isCurrent = this.#hasOwnNews();
       while (!isCurrent || !this.#hasNews()) {
         if (this.#failure) throw this.#failure.error;
         isCurrent = await this.#wait();
@@ -49,13 +66,35 @@ export class LiveQuery {
     return proof.age() > this.#windowMs;
   }
 
+  #toTell(proof: Proof): Told {
+    const entries = (this.#caching?.overlay.over(proof) ?? proof.entries).slice(0, this.#scan.limit);
+    const stale = this.#isStale(proof) || this.#isShort(entries, proof);
+    return { entries, phase: phaseOf(proof), stale, fromCache: proof.fromCache };
+  }
+
+  /** The user has deleted more entries than were spare, and others may follow. */
+  #isShort(entries: Shown[], proof: Proof): boolean {
+    return proof.part !== undefined && entries.length < this.#scan.limit;
+  }
+
+  #changesSinceTold(entries: Shown[]): api.LiveChange[] {
+    return difference(this.#told?.entries ?? [], entries, this.#scan.reverse);
+  }
+
   #hasNews(): boolean {
     const [proof, told] = [this.#proof, this.#told];
     if (!proof || !told) return proof !== undefined;
-    return told.entries !== proof.entries || told.phase !== phaseOf(proof) || told.stale !== this.#isStale(proof);
+    const { entries, phase, stale, fromCache } = this.#toTell(proof);
+    const isSame = told.phase === phase && told.stale === stale && told.fromCache === fromCache;
+    return !isSame || this.#changesSinceTold(entries).length > 0;
   }
 
-  /** Until the next answer, Phase II, or the moment that the result turns stale. */
+  #hasOwnNews(): boolean {
+    if (!this.#caching || !this.#proof) return false;
+    return this.#changesSinceTold(this.#toTell(this.#proof).entries).some((change) => change.version === null);
+  }
+
+  /** Until the next answer, Phase II, a change in the outbox, or the moment that the result turns stale. */
   async #wait(): Promise<boolean> {
     const hasNews = this.#hasNews();
     const freshForMs = this.#proof ? this.#windowMs - this.#proof.age() : NaN;
@@ -76,6 +115,7 @@ export class LiveQuery {
       proof = await this.#feed.step(quietMs, this.#signal);
       if (proof) this.#take(proof);
     } catch (error) {
+      if (error instanceof WedgeError && error.code === "FORBIDDEN") this.#caching?.keeper.drop();
       this.#failure = { error };
     }
     this.#isStepping = false;
@@ -84,36 +124,47 @@ export class LiveQuery {
 
   #take(proof: Proof): void {
     const old = this.#proof;
-    const stands = old?.certification === proof.certification || old?.certification.succeeded;
-    if (old && stands && difference(old.entries, proof.entries, this.#reverse).length === 0) {
+    const stands = old && !old.fromCache && (old.certification === proof.certification || old.certification.succeeded);
+    const isSame =
+      stands && old.part === proof.part && difference(old.entries, proof.entries, this.#scan.reverse).length === 0;
+    if (isSame) {
       old.age = proof.age;
+      old.next = proof.next;
+      if (old.certification === proof.certification) old.size = proof.size;
+      this.#caching?.keeper.keep(old);
       return;
     }
     this.#proof = proof;
-    proof.certification.wait().then(
-      () => this.#wake(true),
-      () => {},
-    );
+    if (this.#basis && !this.#hasNews()) this.#basis.proof = proof;
+    this.#caching?.keeper.keep(proof);
+    const tellOfPhase2 = (): void => {
+      if (this.#proof === proof) this.#caching?.keeper.keep(proof);
+      this.#wake(true);
+    };
+    if (!proof.certification.succeeded) proof.certification.wait().then(tellOfPhase2, () => {});
   }
 
   #tell(proof: Proof): api.LiveResult {
-    const isStale = (): boolean => this.#isStale(proof);
-    const changes = difference(this.#told?.entries ?? [], proof.entries, this.#reverse);
-    this.#told = { entries: proof.entries, phase: phaseOf(proof), stale: isStale() };
+    const told = this.#toTell(proof);
+    const changes = this.#changesSinceTold(told.entries);
+    const basis = { proof };
+    const isStale = (): boolean => this.#isStale(basis.proof) || this.#isShort(told.entries, basis.proof);
+    this.#told = told;
+    this.#basis = basis;
     return {
-      entries: [...proof.entries] as api.ScanEntry[],
+      entries: [...told.entries] as api.LiveEntry[],
       changes,
-      fromCache: false,
+      fromCache: proof.fromCache,
       get phase() {
-        return phaseOf(proof);
+        return phaseOf(basis.proof);
       },
       get ageMs() {
-        return proof.age();
+        return basis.proof.age();
       },
       get stale() {
         return isStale();
       },
-      certified: async (options) => void (await proof.certification.wait(toOptions(options).signal)),
+      certified: async (options) => void (await basis.proof.certification.wait(toOptions(options).signal)),
     };
   }
 }

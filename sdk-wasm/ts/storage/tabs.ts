@@ -1,5 +1,6 @@
 // One client among the others that share its storage: whose records it takes over, and whose it only reads.
 import { folderOf } from "#glue";
+import { CACHE, Cache } from "./cache.js";
 import { type Entries, Journal, PATIENCE_MS, patiently } from "./journal.js";
 import { Bell, SIGNED_OUT, forgetTab, forgetUser, isWrite } from "./sign-out.js";
 import type { Storage, StorageChange } from "./storage.js";
@@ -54,6 +55,7 @@ export class Tabs {
   /** How the keys of its records start. */
   #folder = "";
   #bell: Bell | undefined;
+  #cache: Cache | undefined;
   /** By owner. */
   #locks = new Map<string, Release>();
   /** The owners whose part of the outbox this client has been given. */
@@ -111,6 +113,10 @@ export class Tabs {
       this.journal.set(this.#cloudPrefix + partition + LAST_SUBJECT, new TextEncoder().encode(subject ?? ""));
   }
 
+  openCache(): Cache {
+    return (this.#cache ??= new Cache(this.#storage, this.#fullKey(CACHE)));
+  }
+
   set(key: string, value: Uint8Array | undefined): void {
     this.journal.set(this.#fullKey(key), value);
   }
@@ -149,7 +155,7 @@ export class Tabs {
     for (const owner of [this.owner, ...this.#adopted]) {
       if (!this.journal.holds(this.#fullKey(`${OUTBOX}${owner}/`))) this.set(PRESENT + owner, undefined);
     }
-    let isStored = await this.journal.finish();
+    let [isStored] = await Promise.all([this.journal.finish(), this.#cache?.close()]);
     if (leaving !== "close") {
       this.journal.abandon();
       isStored = await this.#forget(leaving).then(
@@ -166,7 +172,7 @@ export class Tabs {
   async #forget(leaving: Leaving): Promise<void> {
     const release = await this.#waitForLock("");
     try {
-      const keys = await this.#keys();
+      const keys = [...(await this.#keys()), ...(await this.#load(CACHE)).map(([key]) => key)];
       const changes = leaving === "signOut" ? forgetUser(keys, await this.#living(keys)) : forgetTab(keys, this.owner);
       const all = changes.map(([key, value]): StorageChange => [this.#fullKey(key), value]);
       const { partition, subject } = this.#holder;

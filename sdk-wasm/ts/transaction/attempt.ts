@@ -1,5 +1,6 @@
 // One run of a transaction's function: it reads from one state, and notes what it has read and written.
 import { rangeHash } from "#glue";
+import { compare, nameOf } from "../bytes.js";
 import { refuseIfVersion } from "../conditions.js";
 import { type Edit, RANGE } from "../edits.js";
 import { invalid, lifted } from "../error.js";
@@ -8,8 +9,7 @@ import {
   SCAN_OPTIONS,
   type Scan,
   afterKey,
-  compare,
-  nameOf,
+  isWithin,
   toBytes,
   toKey,
   toKeys,
@@ -128,10 +128,7 @@ export class Attempt {
   #startScan(options: api.RangeOptions | undefined, stop: AbortController): AsyncGenerator<api.TransactionEntry> {
     this.#checkOpen();
     const scan = toScan(toOptions(options as api.ScanOptions, SCAN_OPTIONS));
-    const { range } = scan;
-    const isWithin = ({ key }: OwnValue): boolean =>
-      compare(key, range.from) >= 0 && (!range.until || compare(key, range.until) < 0);
-    const own = [...this.#written.values()].filter(isWithin).sort(orderOf(scan));
+    const own = [...this.#written.values()].filter(({ key }) => isWithin(key, scan.range)).sort(orderOf(scan));
     return this.#scan(scan, own, linked(stop, this.#signal)) as AsyncGenerator<api.TransactionEntry>;
   }
 

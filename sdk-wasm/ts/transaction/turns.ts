@@ -1,5 +1,5 @@
 // Lets a transaction that keeps losing go next: among this client's, and then among the edge's.
-import { nameOf } from "../input.js";
+import { nameOf } from "../bytes.js";
 import { encodeContested } from "../lists.js";
 import { abortable } from "../outcome.js";
 import type { Session } from "../session.js";

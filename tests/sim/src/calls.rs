@@ -160,7 +160,7 @@ impl World {
     /// Tries to discard any write that the outbox shows.
     fn discard(&mut self, app: usize) -> Result<()> {
         let mut listed = Vec::new();
-        self.with_client(app, |client| listed = client.list_outbox())?;
+        self.with_client(app, |client| listed = client.list_outbox(true))?;
         let Some(entry) = self.rng.choice(listed) else { return Ok(()) };
         let call = self.history.next_call();
         let write = entry.operations.iter().find_map(|it| call_of(it.value.as_ref()?));

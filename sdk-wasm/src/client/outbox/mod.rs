@@ -313,9 +313,11 @@ impl Outbox {
         self.aborts.report(is_saved, &self.queue, out);
     }
 
-    /// Each is followed by an [`Event::Left`].
-    pub fn list(&mut self) -> Vec<Listed> {
-        self.looks.want(Look::Plain);
+    /// Each is followed by an [`Event::Left`]. With `refresh`, a later list has other tabs' newer writes.
+    pub fn list(&mut self, refresh: bool) -> Vec<Listed> {
+        if refresh {
+            self.looks.want(Look::Plain);
+        }
         let listed = |(order, pending): (Order, &mut Pending)| {
             pending.is_listed = true;
             pending.listed(queue::id_of(order))

@@ -121,7 +121,8 @@ impl Pending {
         let operations = all.iter().filter(|it| !it.kind.is_condition()).map(Item::from).collect();
         let conditions =
             all.iter().filter_map(|it| ConditionInfo::of(it.kind, &it.key, &it.value.bytes));
-        Listed { id, state, operations, conditions: conditions.collect() }
+        let block = self.promise.as_ref().map(Placed::block);
+        Listed { id, state, block, operations, conditions: conditions.collect() }
     }
 
     pub fn is_under(&self, mark: &Mark) -> bool {

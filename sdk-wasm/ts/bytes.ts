@@ -1,0 +1,74 @@
+// Keys and values as bytes. Nothing here needs the wasm, so every entry point may use it.
+import { invalid } from "./error.js";
+import type { Bytes } from "./types.js";
+
+const LONE_SURROGATE = /\p{Surrogate}/u;
+
+export const isBytes = (value: unknown): value is Uint8Array =>
+  ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array";
+
+export function checkBytes(value: unknown, name: string): asserts value is Bytes {
+  if (typeof value === "string") {
+    if (LONE_SURROGATE.test(value)) {
+      throw invalid(`The ${name} has a lone surrogate, which UTF-8 cannot hold. Pass a Uint8Array.`);
+    }
+  } else if (!isBytes(value)) {
+    throw invalid(`The ${name} must be a string or a Uint8Array.`);
+  }
+}
+
+/** A key as a map takes it. */
+export const nameOf = (key: Uint8Array): string => String.fromCharCode(...key);
+
+export function compare(a: Uint8Array, b: Uint8Array): number {
+  const at = a.findIndex((byte, index) => byte !== b[index]);
+  return at < 0 ? a.length - b.length : (a[at] ?? 0) - (b[at] ?? -1);
+}
+
+export function join(parts: readonly ArrayLike<number>[]): Uint8Array<ArrayBuffer> {
+  const joined = new Uint8Array(parts.reduce((length, part) => length + part.length, 0));
+  let at = 0;
+  for (const part of parts) {
+    joined.set(part, at);
+    at += part.length;
+  }
+  return joined;
+}
+
+/** A copy, so that the caller may reuse its buffer. */
+export function copyBytes(value: unknown, name: string): Uint8Array<ArrayBuffer> {
+  checkBytes(value, name);
+  return typeof value === "string" ? new TextEncoder().encode(value) : new Uint8Array(value);
+}
+
+export const toHex = (bytes: Uint8Array): string =>
+  Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+
+let decoder: TextDecoder | undefined;
+
+/** A byte-order mark is part of the value. */
+export const toText = (bytes: Uint8Array): string =>
+  (decoder ??= new TextDecoder("utf-8", { ignoreBOM: true })).decode(bytes);
+
+export function toJson<T>(value: Uint8Array | undefined): T | undefined {
+  try {
+    return value && (JSON.parse(toText(value)) as T);
+  } catch {
+    throw invalid("The value is not JSON. Use text() or value.");
+  }
+}
+
+/** Each part with its length in four bytes. */
+export function pack(parts: Uint8Array[]): Uint8Array {
+  return join(parts.flatMap((part) => [[0, 8, 16, 24].map((shift) => part.length >>> shift), part]));
+}
+
+export function unpack(bytes: Uint8Array): Uint8Array[] {
+  const [parts, view]: [Uint8Array[], DataView] = [[], new DataView(bytes.buffer, bytes.byteOffset)];
+  for (let at = 0; at < bytes.length;) {
+    const length = view.getUint32(at, true);
+    parts.push(new Uint8Array(bytes.subarray(at + 4, at + 4 + length)));
+    at += 4 + length;
+  }
+  return parts;
+}
