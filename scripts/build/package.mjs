@@ -10,7 +10,8 @@ const dist = join(root, "dist");
 const source = join(root, "sdk-wasm/ts");
 const glue = join(wasmTargetFolder, "glue");
 /** The declarations that the entry points reach. The rest are internal. */
-const PUBLIC_TYPES = /^(entries|storage|entries\/.*|(types|error|storage\/(storage|file|indexed-db))\.d\.ts)$/;
+const PUBLIC_TYPES =
+  /^(entries|storage|entries\/.*|encryption|react|(types|error|storage\/(storage|file|indexed-db)|encryption\/(client|keyring)|react\/subscriptions)\.d\.ts)$/;
 
 export async function buildPackage() {
   const env = wasmEnvironment();
@@ -91,8 +92,38 @@ async function bundle(wasm) {
       });
     }
   }
+  await bundleExtras();
   run(bin("tsc"), ["--project", "sdk-wasm"]);
   const types = join(wasmTargetFolder, "types");
   const filter = (/** @type {string} */ path) => path === types || PUBLIC_TYPES.test(path.slice(types.length + 1));
   for (const folder of ["types", "cjs/types"]) cpSync(types, join(dist, folder), { recursive: true, filter });
+}
+
+/** The entries that have no wasm, and the command line, which imports the package. */
+async function bundleExtras() {
+  const { build } = await import("esbuild");
+  const common = { absWorkingDir: root, tsconfigRaw: {}, target: "es2022", bundle: true };
+  for (const format of /** @type {const} */ (["esm", "cjs"])) {
+    const outdir = join(dist, format === "cjs" ? "cjs" : "");
+    const entry = (/** @type {string} */ name) => ({
+      ...common,
+      entryPoints: [join(source, `entries/${name}.ts`)],
+      outdir,
+      format,
+    });
+    await build(entry("encryption"));
+    await build({ ...entry("react"), external: ["react"], banner: { js: '"use client";' } });
+  }
+  await build({
+    ...common,
+    entryPoints: [join(source, "cli/main.ts")],
+    outfile: join(dist, "node/cli.js"),
+    platform: "node",
+    format: "esm",
+    external: ["wedgechain"],
+    // Its build for Node requires a module that an ES module cannot.
+    alias: { papaparse: "papaparse/papaparse.min.js" },
+    define: { VERSION: JSON.stringify(JSON.parse(readFileSync(join(root, "package.json"), "utf8")).version) },
+    banner: { js: "#!/usr/bin/env node" },
+  });
 }

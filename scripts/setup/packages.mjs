@@ -11,7 +11,8 @@ export function installPackages(folder = root) {
     .digest("hex");
   if (existsSync(stamp) && readFileSync(stamp, "utf8") === wanted) return;
   // Within `npm install`, as from a git URL, npm has installed them, and is using them.
-  if (process.env.npm_lifecycle_event === "prepare" && existsSync(join(folder, "node_modules/esbuild"))) return;
+  // That hook is not `prepare`, which npm would warn of wherever the tarball is installed.
+  if (process.env.npm_lifecycle_event === "postprepare" && existsSync(join(folder, "node_modules/esbuild"))) return;
   run("npm", ["ci", "--ignore-scripts", "--include=dev", "--no-audit", "--no-fund", "--loglevel=error"], {
     cwd: folder,
   });

@@ -103,3 +103,15 @@ export const nginx = () =>
     "nginx",
     () => "usr/sbin/nginx",
   );
+
+/** WebKit's driver starts programs from fixed paths, so it must be installed for the machine. */
+export function webkitDriver() {
+  const find = () => which("xvfb-run") && which("WebKitWebDriver");
+  if (!find() && !isRoot) throw new Error("WebKit is needed: install webkit2gtk-driver, xvfb and xauth");
+  return provide(
+    find,
+    () => ["webkit2gtk-driver", "xvfb", "xauth"],
+    "WebKitWebDriver",
+    () => "",
+  );
+}

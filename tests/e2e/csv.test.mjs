@@ -5,15 +5,18 @@ import { build } from "esbuild";
 import { root } from "../../scripts/setup/shell.mjs";
 
 const { outputFiles } = await build({
-  entryPoints: [join(root, "web-demo/page/csv/puts.ts")],
+  entryPoints: [join(root, "sdk-wasm/ts/csv/puts.ts")],
   bundle: true,
   format: "esm",
   write: false,
 });
-const { toPuts } = await import(
+const { readTable, toPuts } = await import(
   `data:text/javascript;base64,${Buffer.from(outputFiles[0].contents).toString("base64")}`
 );
-const read = (contents) => toPuts("roads.v2.csv", Buffer.from(contents)).puts.map(({ key, value }) => [key, value]);
+const load = (contents, options) =>
+  toPuts(readTable(Buffer.from(contents), options), { prefix: "roads.v2/", ...options });
+const read = (contents, options) => load(contents, options).puts.map(({ key, value }) => [key, value]);
+const rows = (contents, options) => read(contents, options).map(([, value]) => JSON.parse(value));
 
 const CLEAN = 'id,road,2020\n007,Côte d’Or, 1.50\n8,"a ""b""\nc",\n';
 const EXPECTED = [
@@ -47,8 +50,8 @@ for (const [name, contents] of Object.entries(FORMS)) {
 }
 
 test("Windows-1252 is read, with a remark", () => {
-  const { puts, summary } = toPuts("a.csv", Buffer.from("id,road\n1,Côte\n", "latin1"));
-  assert.deepEqual([puts[0].value, /Windows-1252/.test(summary.remarks)], ['{"id":"1","road":"Côte"}', true]);
+  const { puts, summary } = load(Buffer.from("id,road\n1,Côte \x80\n", "latin1"));
+  assert.deepEqual([puts[0].value, /Windows-1252/.test(summary.remarks)], ['{"id":"1","road":"Côte €"}', true]);
 });
 
 test("a header with an unnamed first or last column is still the header", () => {
@@ -66,15 +69,68 @@ test("decimal commas do not outvote semicolons", () => {
   );
 });
 
+const SPEEDS = "timestamp,value\n2015-08-31 18:22:00,90\n2015-08-31 18:32:00,80\n";
+const SAME_AS_SPEEDS = {
+  "a space after each comma": SPEEDS.replaceAll(",", ", "),
+  "a space in the header alone": SPEEDS.replace(",", ", "),
+  "a title with a comma": `Speed report, August 2015\n${SPEEDS}`,
+  "a total": `${SPEEDS}Total,170\n`,
+  "a total of nothing": `${SPEEDS}TOTAL:\n`,
+};
+for (const [name, contents] of Object.entries(SAME_AS_SPEEDS)) {
+  test(`${name}: it reads as the clean file`, () => assert.deepEqual(read(contents), read(SPEEDS)));
+}
+
+test("a quoted cell may follow a space", () => {
+  assert.deepEqual(rows('id, name, value\n1, "Smith, J", 90\n2,"Li, ""A""", 80'), [
+    { id: "1", name: "Smith, J", value: "90" },
+    { id: "2", name: 'Li, "A"', value: "80" },
+  ]);
+});
+
+test("what would be a guess can be chosen", () => {
+  assert.deepEqual(read(SPEEDS.replace("\n", "\nUTC,km/h\n"), { skip: [2] }), read(SPEEDS));
+  assert.deepEqual(read(`when,speed\n${SPEEDS}`, { header: 2 }), read(SPEEDS));
+  assert.equal(rows("firm,staff\nShell,5\nBP,4\nTotal,3", { header: 1 }).length, 3);
+  assert.equal(load("kind,id\na,1\na,2", { key: "id" }).summary.keys, 2);
+  assert.match(load("kind,id\na,1\na,2", { keepLast: true }).summary.remarks[0], /leaves out 1 row/);
+  assert.deepEqual(rows("land,2019,2020\nNO,5,6"), [{ land: "NO", 2019: "5", 2020: "6" }]);
+  assert.equal(rows("id,n\na,n/a\nb,2\nc,3").length, 3);
+});
+
+const CODE_PAGES = {
+  "windows-1250": ["a3f3649f", "Łódź"],
+  "windows-1251": ["cceef1eae2e0", "Москва"],
+  shift_jis: ["938c8b9e", "東京"],
+};
+for (const [encoding, [hex, word]] of Object.entries(CODE_PAGES)) {
+  test(`${encoding} is read only when it is named, and the refusal shows that reading`, () => {
+    const file = Buffer.concat([Buffer.from("id,town\n1,"), Buffer.from(hex, "hex")]);
+    assert.throws(() => read(file), {
+      message: new RegExp(`Line 2 has .*“${word}” in ${encoding}`),
+      option: "encoding",
+    });
+    assert.equal(rows(file, { encoding })[0].town, word);
+  });
+}
+
 const FAULTS = [
+  [SPEEDS.replace("\n", "\nUTC,km/h\n"), /Lines 1 and 2 both look like a header/],
+  ["firm,staff\nShell,5\nBP,4\nTotal,3", /Line 4 looks like a total/],
+  ["kind,n\na,1\na,2\na,3", /“kind” repeats: lines 2 and 3 .* would lose 2 rows of 3/],
+  ['id,name,n\n1, "Smith, J",90\n2, "Li, A",80', /Line 2 has 4 cells/],
   ["", /empty/],
   ["id,n\n", /no rows below the header on line 1/],
   ["1,2\n3,4", /Line 1 holds data/],
+  ["1,Oslo,5\n2,Rome,6\n3,Bern,7", /Line 1 holds data. Add/],
+  ["name,town\nann,Oslo,NO\nbob,Rome,IT\ncy,Bern,CH", /Line 2 has 3 cells/],
+  ["name\nDoe, John\nLi, Ann\nRay, Bo", /Line 1 may be a title or the header/],
+  ["Name, first;Price, EUR\nDoe, J;1,50\nLi, A;2,50", /Both “;” and “,” could be the delimiter/],
   ['id,n\n"a\nb",1\n\nc,2,3\nd,4', /Line 5 has 3 cells/],
   ["id,n\na,1\nb\nc,2", /Line 3 has 1 cell/],
   ['id,n\na,1\nb,"2\nc,3', /Line 3 has a quote that is never closed/],
   ["id,n,n\na,1,2", /line 1 names the column “n” twice/],
-  ["id,n\na,1\n,2", /Line 3 has nothing in its first column/],
+  ["id,n\na,1\n,2", /Line 3 has nothing in “id”/],
   [`id,n\n${"é".repeat(600)},1`, /Line 2 gives a key of more/],
   [Buffer.concat([Buffer.from("id,n\né,1\n"), Buffer.from("é,2", "latin1")]), /Line 3 is not valid UTF-8/],
   ["PK\x03\x04", /workbook/],

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { writeFileSync } from "node:fs";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { bin } from "../../scripts/setup/packages.mjs";
@@ -21,6 +21,15 @@ test("the packed tarball", async (t) => {
 
   await t.test("works in Node, by import and by require", async () => {
     assert.deepEqual(await importAndRequire(process.execPath, app, connection), ["verified 2", "verified 2"]);
+  });
+
+  await t.test("has the command line, and entries that need no React and hold no wasm", async () => {
+    assert.match((await execute(join(app, "node_modules/.bin/wedgechain"), ["--version"])).stdout, /^\d+\.\d+/);
+    await execute(process.execPath, ["-e", 'require("wedgechain/encryption").generateKey()'], { cwd: app });
+    assert.equal(existsSync(join(app, "node_modules/react")), false);
+    const read = (name) => readFileSync(join(app, "node_modules/wedgechain/dist", name), "utf8");
+    for (const name of ["react.js", "encryption.js"]) assert.ok(read(name).length < 30_000, name);
+    assert.doesNotMatch(read("index.js"), /AES-GCM|useSyncExternalStore|Papa/);
   });
 
   await t.test("works in a plain module script, and in a Web Worker", async () => {

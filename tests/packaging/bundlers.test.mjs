@@ -13,6 +13,24 @@ import { defer, freePort, scratch, startStack, until } from "../rig/stack.mjs";
 
 const IMPORT = 'import { connect } from "wedgechain";';
 
+/** A component `App` that makes an encrypted value the page's title. */
+const hooks = (connection) => `${IMPORT} import { createElement as h, useEffect, useState } from "react";
+  import { encrypted, generateKey } from "wedgechain/encryption"; import { WedgeProvider, useValue } from "wedgechain/react";
+  function Title() {
+    const text = useValue("title").text();
+    useEffect(() => void (text && (document.title = text)), [text]);
+    return null;
+  }
+  function App() {
+    const [client, setClient] = useState();
+    useEffect(() => void connect(${JSON.stringify(connection)}).then(async (db) => {
+      const secret = encrypted(db, { keys: { title: generateKey() } });
+      await secret.put("title", "decrypted");
+      setClient(secret);
+    }), []);
+    return h(WedgeProvider, { client }, h(Title));
+  }`;
+
 test("the packed tarball", async (t) => {
   const [app, { connection }, browser] = [scratch(t), await startStack(t), await launch()];
   defer(t, () => browser.close());
@@ -34,6 +52,9 @@ test("the packed tarball", async (t) => {
   const files = {
     "src/index.js": `${IMPORT} ${roundTrip(connection)}.then((it) => (document.title = it));`,
     "index.html": '<!doctype html><script type="module" src="/src/index.js"></script>',
+    "src/hooks.js": `${hooks(connection)} import { createRoot } from "react-dom/client"; createRoot(document.body).render(h(App));`,
+    "hooks/index.html": '<!doctype html><body><script type="module" src="../src/hooks.js"></script>',
+    "app/hooks/page.js": `"use client"; ${hooks(connection)} export default App;`,
     "app/layout.js": "export default ({ children }) => <html><body>{children}</body></html>;",
     "app/page.js": `${IMPORT} import Client from "./client.js"; export const dynamic = "force-dynamic";
       export default async () => <Client fromServer={await ${roundTrip(connection)}} />;`,
@@ -56,7 +77,7 @@ test("the packed tarball", async (t) => {
     const server = spawn(...tool(...command, "--port", `${port}`));
     defer(t, () => server.kill());
     await until("the server", () => fetch(`http://127.0.0.1:${port}`).catch(() => {}));
-    return titleAt(`http://127.0.0.1:${port}`);
+    return [await titleAt(`http://127.0.0.1:${port}`), await titleAt(`http://127.0.0.1:${port}/hooks/`)];
   }
   async function titleOfFiles(folder) {
     const site = await serveSite({}, join(app, folder));
@@ -117,7 +138,7 @@ test("the packed tarball", async (t) => {
     for (let request = 0; request < 2; request++) assert.equal(await answer("/slim"), "verified 2");
   });
   await t.test("Vite, in development", async () =>
-    assert.equal(await titleOfServer("vite", "--host", "127.0.0.1"), "verified 2"),
+    assert.deepEqual(await titleOfServer("vite", "--host", "127.0.0.1"), ["verified 2", "decrypted"]),
   );
   await t.test("Vite, built", async () => {
     await execute(...tool("vite", "build"));
@@ -130,6 +151,9 @@ test("the packed tarball", async (t) => {
   });
   await t.test("Next.js, on the server and in the browser", async () => {
     await execute(...tool("next", "build"));
-    assert.equal(await titleOfServer("next", "start", "--hostname", "127.0.0.1"), "verified 2, verified 2");
+    assert.deepEqual(await titleOfServer("next", "start", "--hostname", "127.0.0.1"), [
+      "verified 2, verified 2",
+      "decrypted",
+    ]);
   });
 });

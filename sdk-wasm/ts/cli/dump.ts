@@ -1,0 +1,69 @@
+// The two formats of an export. Each holds any bytes, an entry to a line.
+import Papa from "papaparse";
+import { FileError } from "../csv/text.js";
+import { asText, harmless, toJsonLine } from "./terminal.js";
+
+export interface Pair {
+  key: Uint8Array;
+  value: Uint8Array;
+}
+
+export interface Format {
+  header: string;
+  write(pair: Pair): string;
+  /** It throws if the line is not one that `write` could give. */
+  read(line: string): Pair;
+}
+
+const CSV_HEADER = "wedgechain key,value,encoding";
+/** A spreadsheet would take such a cell for a formula. A quote makes it text, and so must be doubled itself. */
+const NEEDS_QUOTE = /^[\s=+\-@'＝＋－＠]/;
+
+const base64 = (bytes: Uint8Array): string => Buffer.from(bytes).toString("base64");
+
+function fromBase64(text: unknown): Uint8Array {
+  const bytes = Buffer.from(String(text), "base64");
+  if (base64(bytes) !== text) throw new FileError("bad base64");
+  return bytes;
+}
+
+function fromText(text: unknown): Uint8Array {
+  if (typeof text !== "string" || /\p{Surrogate}/u.test(text)) throw new FileError("no text");
+  return Buffer.from(text);
+}
+
+export const JSON_LINES: Format = {
+  header: "",
+  write: ({ key, value }) => toJsonLine({ key, value }),
+  read(line) {
+    const fields = JSON.parse(line) as Record<string, unknown>;
+    const field = (name: string): Uint8Array =>
+      name in fields ? fromText(fields[name]) : fromBase64(fields[`${name}Base64`]);
+    return { key: field("key"), value: field("value") };
+  },
+};
+
+export const CSV: Format = {
+  header: `${CSV_HEADER}\n`,
+  write({ key, value }) {
+    const texts = [key, value].map(asText);
+    const isText = texts.every((text) => text !== undefined && text === harmless(text) && !text.includes("\ufeff"));
+    const cells = isText ? (texts as string[]) : [key, value].map(base64);
+    const guarded = cells.map((cell) => (NEEDS_QUOTE.test(cell) ? `'${cell}` : cell));
+    return `${Papa.unparse([[...guarded, isText ? "text" : "base64"]], { quotes: true })}\n`;
+  },
+  read(line) {
+    const { data, errors } = Papa.parse<string[]>(line, { delimiter: "," });
+    const [key, value, encoding, ...rest] = data[0]!.map((cell) => cell.replace(/^'/, ""));
+    if (errors.length + rest.length > 0 || (encoding !== "text" && encoding !== "base64"))
+      throw new FileError("no entry");
+    const decode = encoding === "text" ? fromText : fromBase64;
+    return { key: decode(key), value: decode(value) };
+  },
+};
+
+/** By the start of a file. `undefined` if it is no export. */
+export function formatOf(start: string): Format | undefined {
+  if (start.replace(/^\ufeff/, "").startsWith(CSV_HEADER)) return CSV;
+  return start === "" || /^\ufeff?\s*\{/.test(start) ? JSON_LINES : undefined;
+}

@@ -1,0 +1,81 @@
+// Splits a CSV file's text into rows of cells.
+import Papa from "papaparse";
+import { FileError } from "./text.js";
+
+const DELIMITERS = ["\t", ";", ",", "|"];
+export const SAMPLE_ROWS = 200;
+const SAMPLE_CHARACTERS = 1 << 20;
+
+export interface Row {
+  line: number;
+  cells: string[];
+}
+
+export const isBlank = (cell: string | undefined): boolean => !cell?.trim();
+
+/** The rows that are not empty. A sample is lenient, since its delimiter may be the wrong one. */
+function parse(text: string, delimiter: string, sample = false): Row[] {
+  const rows: Row[] = [];
+  let [line, cursor] = [1, 0];
+  Papa.parse<string[]>(text, {
+    delimiter,
+    newline: "\n",
+    step({ data: cells, errors: [error], meta }, parser) {
+      if (error && !sample)
+        throw new FileError(
+          `Line ${line} has a quote that is ${error.code === "MissingQuotes" ? "never closed" : "out of place"}. Write a quote inside a quoted cell as two.`,
+        );
+      // Files that were joined keep their byte-order marks.
+      if (cells[0]?.startsWith("\ufeff")) cells[0] = cells[0].slice(1);
+      if (!cells.every(isBlank)) rows.push({ line, cells });
+      if (sample && rows.length === SAMPLE_ROWS) parser.abort();
+      for (; cursor < meta.cursor; cursor++) if (text[cursor] === "\n") line++;
+    },
+  });
+  return rows;
+}
+
+/** The most common value, the larger on a tie, and how often it occurs. */
+export function mode(values: number[]): [value: number, count: number] {
+  const counts = new Map<number, number>();
+  for (const value of values) counts.set(value, (counts.get(value) ?? 0) + 1);
+  return [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])[0] ?? [0, 0];
+}
+
+/** The one that splits the most rows into the same number of cells. */
+function findDelimiter(start: string): string {
+  const fits = DELIMITERS.map((delimiter) => {
+    const [cells, rows] = mode(parse(unpadded(start, delimiter), delimiter, true).map((row) => row.cells.length));
+    return { delimiter, rows: cells > 1 ? rows : 0 };
+  });
+  const [best, rival] = fits.sort((a, b) => b.rows - a.rows);
+  if (!best?.rows) return ",";
+  // A tab is seldom part of a cell.
+  if (rival?.rows !== best.rows || best.delimiter === "\t") return best.delimiter;
+  throw new FileError(
+    `Both “${best.delimiter}” and “${rival.delimiter}” could be the delimiter. Say which in a first line, such as: sep=${best.delimiter}`,
+  );
+}
+
+/** Matches each cell that follows a delimiter or starts a line: the spaces before it, and the rest. */
+function cellsOf(delimiter: string): RegExp {
+  const escaped = `\\u${delimiter.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return new RegExp(`(^|${escaped})( *)("[^"]*(?:""[^"]*)*"|[^${escaped}\\n]*)`, "gm");
+}
+
+/** Without the spaces after its delimiters, if nearly every unquoted cell has one. Otherwise they are data. */
+function unpadded(text: string, delimiter: string): string {
+  const cells = [...text.slice(0, SAMPLE_CHARACTERS).matchAll(cellsOf(delimiter))].filter(
+    (it) => it[1] && /^[^"]/.test(it[3]!),
+  );
+  const isPadded = cells.filter((it) => it[2]).length > 0.9 * cells.length;
+  return isPadded ? text.replace(cellsOf(delimiter), "$1$3") : text;
+}
+
+/** The rows that are not empty. */
+export function toRows(text: string): Row[] {
+  const [hint = "", declared] = text.match(/^"?sep=(.)"?(?=\n)/i) ?? [];
+  const body = text.slice(hint.length);
+  const delimiter = declared ?? findDelimiter(body.slice(0, SAMPLE_CHARACTERS));
+  return parse(unpadded(body, delimiter), delimiter);
+}

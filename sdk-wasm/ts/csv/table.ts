@@ -1,0 +1,140 @@
+// Finds the table among a CSV file's rows. Where that would be a guess, it asks.
+import { type Row, SAMPLE_ROWS, isBlank, mode, toRows } from "./rows.js";
+import { FileError } from "./text.js";
+
+export interface Layout {
+  /** The header's line. Every row below it is then data. */
+  header?: number | undefined;
+  /** Lines to leave out. */
+  skip?: readonly number[] | undefined;
+}
+
+export interface Table {
+  columns: string[];
+  rows: Row[];
+  remarks: string[];
+}
+
+const TOTAL = /^\s*((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totale|totaal|average|mean)\s*:?\s*$/i;
+
+/** Without the empty cells that spreadsheets pad a row with. */
+const width = (row: Row): number => row.cells.findLastIndex((cell) => !isBlank(cell)) + 1;
+const isFigure = (cell: string | undefined): boolean => /^[\s+-]*\d[\d\s.,:/TZ+-]*$/.test(cell ?? "");
+/** It could name a column: it is no figure, and nothing that stands for a missing one. */
+const isName = (cell = ""): boolean => !/^[\s$€£(<>~+-]*\.?\d|^\s*(|n\/?a|#n\/a|nan|null|none|[-–?.]+)\s*$/i.test(cell);
+/** A sentence that its commas have split. */
+const isProse = (row: Row): boolean => row.cells.slice(1, width(row)).every((cell) => cell.startsWith(" "));
+
+/** The columns that have figures in `rows`, and no names. */
+function figureColumns(rows: Row[]): number[] {
+  const holdsFigures = (column: number): boolean =>
+    rows.some((row) => isFigure(row.cells[column])) && !rows.some((row) => isName(row.cells[column]));
+  return [...(rows[0]?.cells.keys() ?? [])].filter(holdsFigures);
+}
+
+/** It has names, and no figure, above the columns of figures in `below`. */
+function isHeading(row: Row, below: Row[]): boolean {
+  const cells = figureColumns(below).map((column) => row.cells[column]);
+  return cells.some(isName) && !cells.some(isFigure);
+}
+
+function findHeader(rows: Row[]): number {
+  const sample = rows.slice(0, SAMPLE_ROWS);
+  const [usual] = mode(sample.map(width));
+  // A header may leave its last column unnamed.
+  const isWide = (row: Row): boolean =>
+    row.cells.length >= usual && width(row) >= Math.min(usual, Math.max(2, usual - 1));
+  const isTitle = (row: Row, at: number): boolean => {
+    const next = sample[at + 1];
+    const isAboveNames = next && sample[at + 2] && isWide(next) && next.cells.slice(0, usual).every(isName);
+    return usual > 1 && isProse(row) && Boolean(isAboveNames) && !isProse(next!);
+  };
+  const first = sample.findIndex((row, at) => isWide(row) && !isTitle(row, at));
+  const [above, found] = [sample[first - 1], sample[first]];
+  if (!found) return 0;
+  if (above?.line === found.line - 1 && !isHeading(found, sample.slice(first + 1))) {
+    // The rows are wider than their header, and the first of them is no header.
+    if (width(above) > 1 && !isProse(above)) return first - 1;
+    if (width(above) === 1 && /^\S+$/.test(above.cells[0]!) && !found.cells.some(isFigure))
+      throw new FileError(`Line ${above.line} may be a title or the header. Say which line is the header.`, "header");
+  }
+  // A title can be as wide as the table. Then a gap follows it, and names stand above columns of figures.
+  const afterGap = sample.findIndex((row, at) => at > first && row.line > sample[at - 1]!.line + 1);
+  const [rival, below] = [sample[afterGap], sample.slice(afterGap + 1)];
+  if (!rival || width(rival) < usual) return first;
+  const figures = figureColumns(below);
+  const isData = (row: Row): boolean => figures.every((column) => isFigure(row.cells[column]));
+  const isNamed = figures.some((column) => isName(rival.cells[column]));
+  return isNamed && !sample.slice(first, afterGap).some(isData) ? afterGap : first;
+}
+
+/** It has figures above all columns of figures, and they are not years that name those. */
+function refuseData(header: Row, below: Row[]): void {
+  const cells = figureColumns(below.slice(0, SAMPLE_ROWS)).map((column) => header.cells[column]!);
+  const areYears = isName(header.cells[0]) && cells.every((cell) => /^\s*(1[89]|20)\d\d([-/][\d/-]+)?\s*$/.test(cell));
+  if (cells.length === 0 || !cells.every(isFigure) || areYears) return;
+  const advice = "Add a header above it that names the columns, or say that it is the header.";
+  throw new FileError(`Line ${header.line} holds data. ${advice}`, "header");
+}
+
+function refuseSecondHeader(header: Row, [next, ...below]: Row[]): void {
+  if (!next || !isHeading(next, below.slice(0, SAMPLE_ROWS))) return;
+  const message = `Lines ${header.line} and ${next.line} both look like a header. Remove one, or say which is the header.`;
+  throw new FileError(message, "header");
+}
+
+/** Takes a last row that only sums up the others out of `rows`, and gives it. */
+function takeTotal(rows: Row[]): Row | undefined {
+  const [last, above] = [rows.at(-1), rows.slice(0, -1)];
+  const label = last?.cells.findIndex((cell) => !isBlank(cell)) ?? 0;
+  if (!last || above.length === 0 || !TOTAL.test(last.cells[label]!)) return undefined;
+  const isSum = (column: number): boolean => {
+    const sum = above.reduce((total, row) => total + Number(row.cells[column]), 0);
+    return above.length > 1 && Math.abs(Number(last.cells[column]) - sum) <= 1e-6 * Math.abs(sum);
+  };
+  if (figureColumns(above).some((column) => column === label || isSum(column))) return rows.pop();
+  if (above.some((row) => row.cells[label] === last.cells[label])) return undefined;
+  throw new FileError(
+    `Line ${last.line} looks like a total. Remove it, or name the header's line to keep every row.`,
+    "header",
+  );
+}
+
+function refuseUneven(header: Row, rows: Row[]): void {
+  const wanted = width(header);
+  const uneven = rows.find((row) => row.cells.length < wanted || width(row) > header.cells.length);
+  if (!uneven) return;
+  const cells = uneven.cells.length;
+  const advice = cells < wanted ? "Complete or remove it." : "Put quotes around a cell that holds the delimiter.";
+  throw new FileError(
+    `Line ${uneven.line} has ${cells} cell${cells === 1 ? "" : "s"}, and the header on line ${header.line} has ${wanted}. ${advice}`,
+  );
+}
+
+export function toTable(text: string, layout: Layout = {}): Table {
+  const all = toRows(text).filter((row) => !layout.skip?.includes(row.line));
+  if (all.length === 0) throw new FileError("The file is empty.");
+  const isGuess = layout.header === undefined;
+  const at = isGuess ? findHeader(all) : all.findIndex((row) => row.line === layout.header);
+  const header = all[at];
+  if (!header) throw new FileError(`No row starts on line ${layout.header}, so it cannot be the header.`, "header");
+  if (isGuess && header.cells.slice(0, width(header)).every(isFigure))
+    throw new FileError(`Line ${header.line} holds data. Add a header above it that names the columns.`);
+  const isHeader = (row: Row): boolean => header.cells.every((name, column) => name === (row.cells[column] ?? ""));
+  const rows = all.slice(at + 1).filter((row) => !isHeader(row));
+  if (rows.length === 0) throw new FileError(`There are no rows below the header on line ${header.line}.`);
+  const remarks = at > 0 ? [`The text above the header, up to line ${all[at - 1]!.line}, was skipped.`] : [];
+  const total = isGuess ? takeTotal(rows) : undefined;
+  if (total) remarks.push(`The total on line ${total.line} was skipped.`);
+  refuseUneven(header, rows);
+  if (isGuess) refuseData(header, rows);
+  if (isGuess) refuseSecondHeader(header, rows);
+  const used = [...header.cells.keys()].filter(
+    (column) => !isBlank(header.cells[column]) || rows.some((row) => !isBlank(row.cells[column])),
+  );
+  const columns = used.map((column, index) => header.cells[column]!.trim() || `column ${index + 1}`);
+  const twice = columns.find((name, index) => columns.indexOf(name) < index);
+  if (twice) throw new FileError(`The header on line ${header.line} names the column “${twice}” twice. Rename one.`);
+  for (const row of rows) row.cells = used.map((column) => row.cells[column] ?? "");
+  return { columns, rows, remarks };
+}
