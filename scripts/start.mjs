@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { claim } from "../web-demo/stack/claim.mjs";
-import { Director, LIES, LIES_UNDER_RULES_2 } from "../web-demo/stack/director.mjs";
+import { Director, LIES, UNSTAGED_LIES } from "../web-demo/stack/director.mjs";
 import { Site } from "../web-demo/stack/site.mjs";
 import { Stack } from "./stack/stack.mjs";
 import { buildDemo } from "./build/demo.mjs";
@@ -12,14 +12,14 @@ import { buildServers } from "./build/servers.mjs";
 import { installPackages } from "./setup/packages.mjs";
 import { root } from "./setup/shell.mjs";
 
-const ALL_LIES = [...LIES, ...LIES_UNDER_RULES_2];
+const ALL_LIES = [...LIES, ...UNSTAGED_LIES];
 const USAGE = `Usage: npm start -- [options]
 
 Builds what is missing, then runs a cloud, an edge and the demo on loopback.
 
   --port N        The demo's port (default 8080; 0 picks a free one)
   --data DIR      Where keys and data are kept (default .data; with --lie, a temporary folder)
-  --cloud-rtt MS  A round trip to add to every link to the cloud (default 0)
+  --cloud-rtt MS  A round trip to add to every link to the cloud (default 61)
   --lie NAME      Run the rogue edge, with no standby. NAME is one of:
 ${ALL_LIES.map((name) => `                    ${name}`).join("\n")}`;
 
@@ -34,7 +34,7 @@ function readOptions() {
   const { values } = parseArgs({
     options: { port: text, data: text, "cloud-rtt": text, lie: text, help: { type: "boolean", short: "h" } },
   });
-  const { port = "8080", "cloud-rtt": rtt = "0", data, lie, help } = values;
+  const { port = "8080", "cloud-rtt": rtt = "61", data, lie, help } = values;
   if (lie !== undefined && !ALL_LIES.includes(lie)) throw new Error(`--lie is one of ${ALL_LIES.join(", ")}`);
   return { port: toNumber("port", port, 65_535), rttMs: toNumber("cloud-rtt", rtt, 1000), data, lie, help };
 }

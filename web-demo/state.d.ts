@@ -14,5 +14,7 @@ export interface StackState {
 
 export interface Staging {
   lie: string;
+  /** The rogue edge's, once it serves. */
+  term?: number;
   stage: "preparing" | "lying" | "replacing" | "over" | "failed";
 }

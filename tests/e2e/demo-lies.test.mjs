@@ -19,6 +19,8 @@ test("the page plays every lie, one after another, with no restart", async (t) =
       await page.shows("#lie-note", /^(?!Handing|Using)/);
       const story = await page.text("#story");
       assert.match(await page.text("#lie-note"), /Try another/, story);
+      t.diagnostic(`${await page.text("#said")} | ${await page.text("#truth")}`);
+      assert.match(await page.text("#verdict"), STALLING.includes(lie) ? /is suspended/ : /is convicted/);
       for (const step of [
         "Promised. ",
         "Certified. ",

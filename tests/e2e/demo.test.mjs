@@ -6,11 +6,10 @@ import axe from "axe-core";
 import { connect } from "wedgechain";
 import { root } from "../../scripts/setup/shell.mjs";
 import { PHONE } from "../rig/browser.mjs";
-import { npmStart, openDemo } from "../rig/demo.mjs";
+import { SCREENSHOTS, npmStart, openDemo } from "../rig/demo.mjs";
 import { defer, scratch, until } from "../rig/stack.mjs";
 
 const TRAFFIC = join(root, "../shared/data/traffic");
-const SCREENSHOTS = join(root, "target/screenshots");
 const MARKUP = "<img src=x onerror=alert(1)>";
 
 test("the demo's page", async (t) => {
@@ -32,6 +31,7 @@ test("the demo's page", async (t) => {
   };
 
   await t.test("opens already running, and can be paused", async () => {
+    await page.shows("#cloud-state", /^61 ms/);
     await page.shows("#chart", /north \d+/);
     await page.shows("#blocks", /Phase II/);
     await page.shows("#merges", /Last merge/);
@@ -59,8 +59,23 @@ test("the demo's page", async (t) => {
     );
     await page.shows("#receipt-note", /^Not valid. BAD_PROOF/);
     await page.choose("#csv", file(`${MARKUP}.csv`, "id,n\n1,2"), file("bad.csv", "id,n\n1,2\n3,4,5"));
+    await page.shows("#preview", /<img.*idn12.*1 row\./s);
+    await page.press("#csv-load");
     await page.shows("#files", /<img.*1 row certified.*bad.csv: Line 3 .* Nothing was written/);
     assert.equal((await page.$$("main img")).length, 0);
+  });
+
+  await t.test("asks for a file's encoding and key column before it writes", async () => {
+    await page.choose("#csv", file("towns.csv", Buffer.from("land,town\nPL,\xa3\xf3d\x9f\nPL,Opole\n", "latin1")));
+    await page.shows("#preview-note", /“Łódź” in windows-1250/);
+    await page.select("#csv-encoding", "windows-1250");
+    await page.shows("#preview-note", /“land” repeats/);
+    mkdirSync(SCREENSHOTS, { recursive: true });
+    await (await page.$("#preview")).screenshot({ path: join(SCREENSHOTS, "preview.png") });
+    await page.select("#csv-key", "town");
+    await page.press("#csv-load");
+    await page.shows("#files", /2 rows certified, as 2 keys/);
+    assert.equal((await reader.get("towns/Łódź")).json().land, "PL");
   });
 
   await t.test("moves the cloud, cuts it off, and goes offline", async () => {
@@ -105,6 +120,7 @@ test("the demo's page", async (t) => {
     async () => {
       const paths = readdirSync(TRAFFIC).map((name) => join(TRAFFIC, name));
       await page.choose("#csv", ...paths);
+      await page.press("#csv-all");
       const report = await page.shows("#files", /(rows certified.*){7}/);
       const total = (pattern) =>
         [...report.replaceAll(",", "").matchAll(pattern)].reduce((sum, found) => sum + Number(found[1]), 0);
@@ -137,6 +153,7 @@ test("the demo's page", async (t) => {
       "#csv",
       file("large.csv", `id,n\n${Array.from({ length: 200_000 }, (_, at) => `${at},${at % 97}`).join("\n")}`),
     );
+    await page.press("#csv-load");
     await page.shows("#load-count", /^[1-9].* promised and [1-9].* of 200,000 rows/);
     await page.$eval("#get-key", (input) => ((input.value = "large/96"), input.form.requestSubmit()));
     await page.shows("#store-note", /"n":"96"/);
@@ -149,11 +166,13 @@ test("the demo's page", async (t) => {
     await page.click("#pause");
     await page.click("#tell");
     await page.shows("#lie-note", /Try another/);
+    await page.shows("#caught", /The edge said\s*The limit is “500”.*The truth\s*It is “50”.*convicted/s);
     await checkReceipt("#story button", "conviction.receipt", /^Valid.*lied/);
     await page.evaluate(axe.source);
     mkdirSync(SCREENSHOTS, { recursive: true });
     for (const [size, { width, height }] of Object.entries({ desktop: { width: 1280, height: 860 }, phone: PHONE })) {
       await page.setViewport({ width, height });
+      assert.ok(await page.$eval("#tell", (it) => it.getBoundingClientRect().bottom + scrollY <= innerHeight));
       for (const theme of ["light", "dark"]) {
         await page.emulateMediaFeatures([{ name: "prefers-color-scheme", value: theme }]);
         const { violations } = await page.evaluate(() => globalThis.axe.run());

@@ -1,9 +1,12 @@
 // `npm start`, and its page.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { join } from "node:path";
 import { root } from "../../scripts/setup/shell.mjs";
 import { launch } from "./browser.mjs";
 import { defer, scratch, until } from "./stack.mjs";
+
+export const SCREENSHOTS = join(root, "target/screenshots");
 
 /** `signal` reaches the whole process group, as Ctrl-C does. */
 export async function npmStart(t, args = ["--data", scratch(t)]) {
@@ -30,7 +33,13 @@ export async function npmStart(t, args = ["--data", scratch(t)]) {
 export async function openDemo(t, url, prepare) {
   const browser = await launch();
   defer(t, () => browser.close());
-  const page = await browser.open(url, prepare);
+  const page = withReading(await browser.open(url, prepare));
+  await page.shows("#status", /./);
+  return page;
+}
+
+/** Gives a page ways to wait for its text, and to fill it in. */
+export function withReading(page) {
   page.text = (selector) => page.$eval(selector, (element) => element.textContent);
   page.shows = async (selector, pattern, timeoutMs = 90_000) => {
     let text;
@@ -49,6 +58,8 @@ export async function openDemo(t, url, prepare) {
     await page.keyboard.press("Enter");
   };
   page.choose = async (selector, ...paths) => (await page.$(selector)).uploadFile(...paths);
-  await page.shows("#status", /./);
+  /** Presses a button once it is shown. */
+  page.press = async (selector) =>
+    (await page.waitForSelector(selector, { visible: true, timeout: 90_000 })).evaluate((it) => it.click());
   return page;
 }

@@ -24,6 +24,7 @@ test("left running for 20 minutes, the page's memory is flat, and then it loads 
   });
   const started = performance.now();
   await page.choose("#csv", file);
+  await page.press("#csv-load");
   await page.shows("#files", /200,000 rows certified/, 600_000);
   t.diagnostic(
     `loaded in ${Math.round(performance.now() - started)} ms; longest task ${Math.max(...(await page.evaluate(() => longTasks)))} ms`,

@@ -1,5 +1,5 @@
 // Each lie of the rogue edge, and the ordinary use of the store that runs into it.
-import type { Client, Write } from "wedgechain";
+import type { Client, Transaction, Write } from "wedgechain";
 import { sleep } from "./waiting.js";
 
 export const KEY = "limit/bridge";
@@ -14,6 +14,8 @@ export interface Scene {
   put(value: string, by?: Client): Promise<Write>;
   /** Tells of a read, and of how it ended. */
   read(what: string, reading: Promise<unknown>): Promise<void>;
+  /** Tells of a conditional write, and of how it ended. */
+  attempt(what: string, writing: Promise<Write>): Promise<void>;
 }
 
 export interface Lie {
@@ -21,7 +23,11 @@ export interface Lie {
   about: string;
   outcome: "convicted" | "suspended";
   provoke(scene: Scene): Promise<unknown>;
+  /** `claimed` are the values in the conviction's evidence, and `value` is the key's, as verified afterwards. */
+  compare(facts: { claimed: string; value: string }): [said: string, truth: string];
 }
+
+const RULES_2 = "Telling it moves this stack to rules 2, for good.";
 
 const putOnce = (scene: Scene): Promise<Write> => scene.put("50");
 
@@ -43,18 +49,21 @@ export const LIES: Record<string, Lie> = {
     about: "The edge answers a get with a value that nobody wrote.",
     outcome: "convicted",
     provoke: putAndGet,
+    compare: ({ claimed, value }) => [`The limit is ${claimed}.`, `It is ${value}.`],
   },
   "drop-write": {
     title: "Drop a write",
     about: "The edge promises a write, then has the block certified without it.",
     outcome: "convicted",
     provoke: putOnce,
+    compare: () => ["To the client: your write is in this block.", "It gave the cloud that block without the write."],
   },
   equivocate: {
     title: "Tell two stories",
     about: "The edge shows two clients different versions of one block.",
     outcome: "convicted",
     provoke: (scene) => scene.put("30").then(() => scene.put("50", scene.other)),
+    compare: () => ["To each client: this block has your write.", "Those were two blocks, signed under one number."],
   },
   "swap-middle": {
     title: "Swap a block",
@@ -63,42 +72,49 @@ export const LIES: Record<string, Lie> = {
     async provoke({ put }) {
       for (const value of ["70", "60", "50"]) await put(value);
     },
+    compare: () => ["To the client: these are the next three blocks.", "It gave the cloud another second block."],
   },
   "old-value": {
     title: "Serve an old value",
     about: "The edge answers with an overwritten value, by skipping the page that has the new one.",
     outcome: "convicted",
     provoke: (scene) => scene.put("30").then(() => putAndGet(scene)),
+    compare: ({ claimed, value }) => [`The limit is ${claimed}.`, `That was overwritten with ${value}.`],
   },
   "hide-key": {
     title: "Hide a key",
     about: "The edge claims that a key which is there is absent.",
     outcome: "convicted",
     provoke: putAndGet,
+    compare: ({ value }) => ["There is no such key.", `There is, with the value ${value}.`],
   },
   "forge-write": {
     title: "Forge a write",
     about: "The edge adds a write that no client signed to a block.",
     outcome: "convicted",
     provoke: putOnce,
+    compare: () => ["A client signed every write in this block.", "The edge made one of them up."],
   },
   "replay-write": {
     title: "Replay a write",
     about: "The edge puts a write that a client once signed into the log again.",
     outcome: "convicted",
     provoke: putOnce,
+    compare: () => ["Every write in this block is new.", "One of them was in the log already."],
   },
   "reorder-write": {
     title: "Reorder two writes",
     about: "The edge logs a client's second write before its first, so that the older value would win.",
     outcome: "convicted",
     provoke: ({ put }) => Promise.all([put("30"), sleep(50).then(() => put("50"))]),
+    compare: ({ value }) => ["The write of 30 came last.", `The client’s last write was ${value}.`],
   },
   "bad-page": {
     title: "Index the wrong value",
     about: "The edge signs a page of the index that differs from its block.",
     outcome: "convicted",
     provoke: putOnce,
+    compare: ({ value }) => ["This page of the index matches its block.", `It does not show the write of ${value}.`],
   },
   "skip-in-scan": {
     title: "Skip a key in a scan",
@@ -109,6 +125,7 @@ export const LIES: Record<string, Lie> = {
       await putCertified(scene);
       await read("A second client scans the limits.", other.scan({ prefix: "limit/", signal }).next());
     },
+    compare: ({ claimed, value }) => [`The scan finds ${claimed}.`, `It has left out the limit of ${value}.`],
   },
   "skip-in-watch": {
     title: "Skip a change in a watch",
@@ -122,6 +139,7 @@ export const LIES: Record<string, Lie> = {
         other.watch({ prefix: "limit/", fromBlock: write.block, signal }).next(),
       );
     },
+    compare: ({ value }) => ["Nothing has changed in that range.", `The limit was set to ${value}.`],
   },
   "omit-version": {
     title: "Leave out a version",
@@ -133,6 +151,10 @@ export const LIES: Record<string, Lie> = {
       await putCertified(scene);
       await read("A second client asks for the key's history.", other.history(KEY, { signal }).next());
     },
+    compare: ({ value }) => [
+      "The newest version is the one before the last.",
+      `The last write, of ${value}, is certified.`,
+    ],
   },
   "wrong-past": {
     title: "Rewrite the past",
@@ -145,6 +167,7 @@ export const LIES: Record<string, Lie> = {
       const reading = other.at({ block, signal }).then((past) => past.get(KEY, { signal }));
       await read(`A second client asks for the key as of block ${block}.`, reading);
     },
+    compare: ({ claimed }) => [`After that block, the limit was ${claimed}.`, "That block had set it to 30."],
   },
   "feign-quiet": {
     title: "Keep a watcher in the dark",
@@ -158,12 +181,14 @@ export const LIES: Record<string, Lie> = {
         other.watch({ prefix: "limit/", fromBlock: write.block, signal }).next(),
       );
     },
+    compare: ({ value }) => ["Nothing, and then: nothing has changed.", `The limit was set to ${value}.`],
   },
   "never-certify": {
     title: "Never certify",
     about: "The edge promises a write, and never tells the cloud. The client waits 5 s, and the cloud 5 s more.",
     outcome: "suspended",
     provoke: putOnce,
+    compare: () => ["To the client: your write is in this block.", "It never told the cloud of that block."],
   },
   "deny-block": {
     title: "Deny a block",
@@ -174,6 +199,7 @@ export const LIES: Record<string, Lie> = {
       const write = await putCertified(scene);
       await read(`A second client asks for block ${write.block}.`, other.read(write.block, { signal }));
     },
+    compare: () => ["I cannot give you that block.", "The cloud had certified it for this edge."],
   },
   "stale-read": {
     title: "Serve the past",
@@ -184,6 +210,7 @@ export const LIES: Record<string, Lie> = {
       await sleep(WINDOW_MS);
       await read("The client asks for the key.", db.get(KEY, { signal }));
     },
+    compare: ({ value }) => ["This is the present state.", `It was over 5 s old. The limit is ${value}.`],
   },
   "feign-newer": {
     title: "Blame the client",
@@ -194,11 +221,51 @@ export const LIES: Record<string, Lie> = {
       await putCertified(scene);
       await read("A second client asks for the key.", other.get(KEY, { signal }));
     },
+    compare: () => ["Only a newer client could check my answer.", "The cloud could not check it either."],
   },
   "withhold-merge": {
     title: "Dodge the audit",
     about: "The edge has blocks certified, and never submits them for merging. The cloud allows it 15 s.",
     outcome: "suspended",
     provoke: putOnce,
+    compare: () => ["Nothing.", "It owed the cloud a merge."],
+  },
+  "commit-failed": {
+    title: "Let two win a race",
+    about: `A write is meant only for a key that is free. The edge commits it, though the key is taken. ${RULES_2}`,
+    outcome: "convicted",
+    async provoke(scene) {
+      await putCertified(scene);
+      const claim = scene.other.put(KEY, "30", { ifVersion: null, signal: scene.signal });
+      await scene.attempt("A second client writes 30, if the key is still free.", claim);
+    },
+    compare: ({ value }) => ["The key was free, so the write of 30 counts.", `It already held ${value}.`],
+  },
+  "abort-held": {
+    title: "Fail a write unfairly",
+    about: `The edge aborts a conditional write, though its condition holds. ${RULES_2}`,
+    outcome: "convicted",
+    async provoke(scene) {
+      const { version } = await putCertified(scene);
+      const change = scene.other.put(KEY, "50", { ifVersion: version, signal: scene.signal });
+      await scene.attempt("A second client confirms the limit, if nobody has changed it.", change);
+    },
+    compare: ({ value }) => ["Someone has changed the key, so the write fails.", `It still held ${value}.`],
+  },
+  "hide-in-range": {
+    title: "Hide a key from a transaction",
+    about: `A transaction finds no limit. Another client sets one, and the edge still commits it. ${RULES_2}`,
+    outcome: "convicted",
+    async provoke(scene) {
+      const { other, signal } = scene;
+      await (await other.delete(KEY, { signal })).certified({ signal });
+      const setIfNone = async (tx: Transaction): Promise<void> => {
+        if (!(await tx.scan({ prefix: "limit/" }).next()).done) return;
+        await putCertified(scene);
+        tx.put(KEY, "30");
+      };
+      await scene.attempt("A second client sets 30, if it finds no limit.", other.transaction(setIfNone, { signal }));
+    },
+    compare: ({ value }) => ["The range was still empty, so 30 counts.", `It had the limit of ${value} by then.`],
   },
 };

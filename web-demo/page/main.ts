@@ -20,7 +20,7 @@ async function main(): Promise<void> {
   if (stack.state.cloudCut) await stack.control({ cloudCut: false });
   const [db, observer] = await Promise.all([connect(connection), connect({ ...connection, storage: memoryStorage() })]);
   const flow = new Flow(db, stack);
-  const story = new Story(db, observer, flow, stack);
+  const story = new Story(db, observer, flow, stack, connection.cloudKey);
   startControls(stack);
   startLevels([db, observer], flow);
   startExplorer(db, flow);

@@ -1,9 +1,10 @@
 // Downloads receipts, and checks those that are dropped back in.
-import { type Proven, verifyReceipt } from "wedgechain";
+import { verifyReceipt } from "wedgechain";
+import { describeReceipt } from "../../sdk-wasm/ts/words.js";
 import { html, onFiles, setNote } from "./dom.js";
-import { counted, explain, quoted } from "./words.js";
+import { explain } from "./words.js";
 
-const MAX_RECEIPT_BYTES = 32 << 20;
+const MAX_RECEIPT_BYTES = 80 << 20;
 
 export function receiptButton(source: { receipt(): Promise<Uint8Array> }, name: string): HTMLElement {
   const label = "Download the receipt";
@@ -22,29 +23,19 @@ export function receiptButton(source: { receipt(): Promise<Uint8Array> }, name: 
   return button;
 }
 
-function describe(proven: Proven): string {
-  if (proven.type === "conviction")
-    return `The edge of operator ${quoted(proven.operator)} lied: ${proven.verdict.reason}.`;
-  const time = new Date(proven.timeMs).toLocaleString();
-  if (proven.type === "absence") return `At ${time}, there was no key ${quoted(proven.key)}.`;
-  if (proven.type === "value") return `At ${time}, ${quoted(proven.key)} was ${quoted(proven.value)}.`;
-  const [only, ...others] = proven.entries;
-  const what =
-    only?.key && only.value && others.length === 0
-      ? `${quoted(only.key)} = ${quoted(only.value)}`
-      : counted(proven.entries.length, "operation");
-  return `By ${time}, block ${proven.block} was certified with ${what}.`;
+/** Tells the outcome in the element `receipt-note`. */
+export async function checkReceipt(file: File, cloudKey: string): Promise<void> {
+  try {
+    if (file.size > MAX_RECEIPT_BYTES) throw new Error("The file is too large to be a receipt.");
+    const [first = "", ...rest] = describeReceipt(
+      await verifyReceipt(new Uint8Array(await file.arrayBuffer()), cloudKey),
+    );
+    setNote("receipt-note", "two", html("b", "", "Valid. "), first, ...rest.flatMap((line) => [html("br"), line]));
+  } catch (error) {
+    setNote("receipt-note", "bad", html("b", "", "Not valid. "), explain(error));
+  }
 }
 
 export function startReceipts(cloudKey: string): void {
-  onFiles("receipt", async ([file]) => {
-    if (!file) return;
-    try {
-      if (file.size > MAX_RECEIPT_BYTES) throw new Error("The file is too large to be a receipt.");
-      const proven = await verifyReceipt(new Uint8Array(await file.arrayBuffer()), cloudKey);
-      setNote("receipt-note", "two", html("b", "", "Valid. "), describe(proven));
-    } catch (error) {
-      setNote("receipt-note", "bad", html("b", "", "Not valid. "), explain(error));
-    }
-  });
+  onFiles("receipt", ([file]) => file && checkReceipt(file, cloudKey));
 }

@@ -2,6 +2,7 @@
 import type { Client, Dispute, Verdict, Write } from "wedgechain";
 import { type Tone, byId, html, onSubmit, setNote, setText } from "./dom.js";
 import type { Flow } from "./flow.js";
+import { showCaught } from "./caught.js";
 import { KEY, LIES, type Lie, type Scene } from "./lies.js";
 import { receiptButton } from "./receipts.js";
 import type { Stack } from "./stack.js";
@@ -24,11 +25,13 @@ export class Story {
   #other: Client;
   #flow: Flow;
   #stack: Stack;
+  #cloudKey: string;
   #startedMs = performance.now();
   #told = new Set<string>();
   #verdict: Verdict | undefined;
 
-  constructor(db: Client, other: Client, flow: Flow, stack: Stack) {
+  constructor(db: Client, other: Client, flow: Flow, stack: Stack, cloudKey: string) {
+    this.#cloudKey = cloudKey;
     [this.#db, this.#other, this.#flow, this.#stack] = [db, other, flow, stack];
     const select = byId<HTMLSelectElement>("lie");
     for (const [outcome, label] of [
@@ -102,6 +105,7 @@ export class Story {
     [this.isRunning, this.#verdict] = [true, undefined];
     this.#told.clear();
     byId("story").replaceChildren();
+    byId("caught").hidden = true;
     const stop = new AbortController();
     const timer = setTimeout(() => stop.abort(new Error("The lie took too long to play out.")), GIVE_UP_MS);
     try {
@@ -127,10 +131,11 @@ export class Story {
     };
     const serves = (term: number): boolean =>
       [db, other].every(({ status }) => status.term >= term && status.state === "connected");
-    const term = db.status.term + 1;
     setNote("lie-note", "", "Handing the partition to a rogue edge…");
     await stack.control({ lie: name });
-    await until(() => stack.state.staging?.stage !== "preparing" && serves(term));
+    await until(() => stack.state.staging?.stage !== "preparing");
+    const term = stack.state.staging?.term ?? Infinity;
+    await until(() => serves(term));
     this.#startedMs = performance.now();
     this.#tell("", "Rogue edge", `It serves term ${term}. The honest edge is its standby.`);
 
@@ -150,6 +155,7 @@ export class Story {
     await Promise.all(writes);
     const read = await other.get(KEY, { signal });
     this.#tell("two", "Read again", `${quoted(KEY)} is ${read.value ? quoted(read.value) : "absent"}, verified.`);
+    await showCaught(lie, this.#verdict, read, this.#cloudKey, signal);
     await until(() => !stack.isStaging);
   }
 
@@ -181,6 +187,11 @@ export class Story {
       this.#tell("", "Read", what);
       await ended;
     };
-    return { db, other, signal, put, read };
+    const attempt = async (what: string, writing: Promise<Write>): Promise<void> => {
+      this.#tell("", "Condition", what);
+      const ended = writing.then((write) => certified(write, signal));
+      await ended.catch((error) => this.#tell("bad", "Not certified", `It ends with ${explain(error).split(":")[0]}.`));
+    };
+    return { db, other, signal, put, read, attempt };
   }
 }

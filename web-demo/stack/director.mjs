@@ -7,6 +7,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { until } from "../../scripts/stack/server.mjs";
 import { PARTITION } from "../../scripts/stack/stack.mjs";
 
+/** Staging one moves the partition to rules 2, for good. */
+const LIES_UNDER_RULES_2 = ["commit-failed", "abort-held", "hide-in-range"];
 export const LIES = [
   "drop-write",
   "equivocate",
@@ -28,9 +30,10 @@ export const LIES = [
   "stale-read",
   "feign-newer",
   "withhold-merge",
+  ...LIES_UNDER_RULES_2,
 ];
-/** The page stages none of these, since they would move the partition to rules 2 for good. */
-export const LIES_UNDER_RULES_2 = ["commit-failed", "abort-held", "hide-in-range", "take-trespass"];
+/** It needs a client that skips the package's own checks. */
+export const UNSTAGED_LIES = ["take-trespass"];
 const ROGUE = "rogue-";
 /** A rogue that nobody catches, as when the page was closed, is retired after this long. */
 const UNCAUGHT_MS = 45_000;
@@ -104,13 +107,14 @@ export class Director {
     const rogue = ROGUE + randomBytes(4).toString("hex");
     try {
       try {
+        if (LIES_UNDER_RULES_2.includes(staging.lie)) await stack.operate("partition", "upgrade", PARTITION);
         await stack.enrol(
           "edge",
           /** @type {import("../../scripts/stack/stack.mjs").EdgeRecord} */ (stack.saved.edges.edge),
           true,
         );
         await stack.startEdge(rogue, { lie: staging.lie });
-        await stack.operate("handover", PARTITION, "--to", stack.keyOf(rogue), "--wait", "5min");
+        staging.term = (await stack.operate("handover", PARTITION, "--to", stack.keyOf(rogue), "--wait", "5min")).term;
         await this.#awaitStandby(rogue);
         staging.stage = "lying";
         const caught = (/** @type {any} */ it) => it.state !== "serving" || it.edge !== stack.keyOf(rogue);

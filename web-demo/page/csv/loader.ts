@@ -1,13 +1,22 @@
 // Loads the user's files, one batch at a time, with progress through both phases.
 import type { Client } from "wedgechain";
+import type { Put, Summary } from "../../../sdk-wasm/ts/csv/puts.js";
 import { type Tone, byId, html, onFiles, setText } from "../dom.js";
 import type { Flow } from "../flow.js";
 import { certified, despite } from "../waiting.js";
 import { clipped, counted, explain, number } from "../words.js";
-import type { Put, Summary } from "./puts.js";
-import type { Reply } from "./worker.js";
+import { decide } from "./preview.js";
+import type { Choice, Preview } from "./worker.js";
 
 const MAX_LISTED = 50;
+
+/** The files that were dropped together. */
+interface Round {
+  queue: File[];
+  signal: AbortSignal;
+  /** The user has accepted every file that needs no choice. */
+  takesAll: boolean;
+}
 
 export function startLoader(db: Client, flow: Flow): void {
   const queue: File[] = [];
@@ -18,11 +27,11 @@ export function startLoader(db: Client, flow: Flow): void {
     if (running) return;
     const { signal } = (running = new AbortController());
     byId("files").replaceChildren();
-    byId("loading").hidden = false;
+    const round = { queue, signal, takesAll: false };
     for (let file; (file = queue.shift());) {
       const [tone, text] = signal.aborted
         ? ["one", "Cancelled. Nothing was written."]
-        : await load(db, flow, file, signal);
+        : await load(db, flow, file, round);
       byId("files").append(html("li", `note ${tone}`, html("b", "", `${clipped(file.name)}: `), text));
       if (byId("files").children.length > MAX_LISTED) byId("files").firstChild?.remove();
     }
@@ -32,30 +41,52 @@ export function startLoader(db: Client, flow: Flow): void {
   });
 }
 
-function ask<T>(worker: Worker, file: File | undefined, signal: AbortSignal): Promise<T> {
+function ask<T>(worker: Worker, choice: Choice | undefined, signal: AbortSignal): Promise<T> {
   const done = new AbortController();
   return new Promise<T>((resolve, reject) => {
     signal.throwIfAborted();
     const once = { signal: done.signal };
     signal.addEventListener("abort", () => reject(signal.reason), once);
     worker.addEventListener("error", () => reject(new Error("The file could not be read.")), once);
-    worker.addEventListener(
-      "message",
-      ({ data }: MessageEvent<Reply>) => ("error" in data ? reject(new Error(data.error)) : resolve(data as T)),
-      once,
-    );
-    worker.postMessage(file);
+    worker.addEventListener("message", ({ data }: MessageEvent<T>) => resolve(data), once);
+    worker.postMessage(choice);
   }).finally(() => done.abort());
 }
 
-async function load(db: Client, flow: Flow, file: File, signal: AbortSignal): Promise<[Tone, string]> {
+/** Gives nothing if the user skips the file. It throws if no choice would make the file readable. */
+async function prepare(worker: Worker, file: File, round: Round): Promise<Summary | undefined> {
+  for (let choice: Choice = { file }; ;) {
+    const preview = await ask<Preview>(worker, choice, round.signal);
+    const isFirst = Object.keys(choice).length === 1;
+    if (isFirst && preview.error && !preview.option) throw new Error(preview.error);
+    if (isFirst && preview.summary && round.takesAll) return preview.summary;
+    byId("loading").hidden = true;
+    const decision = await decide(choice, preview, round.queue.length, round.signal);
+    if (typeof decision === "object") {
+      choice = { file, ...decision };
+      continue;
+    }
+    round.takesAll ||= decision === "all";
+    return decision === "skip" ? undefined : preview.summary;
+  }
+}
+
+async function load(db: Client, flow: Flow, file: File, round: Round): Promise<[Tone, string]> {
+  const { signal } = round;
   const worker = new Worker("worker.js", { type: "module" });
   const done = { promised: 0, certified: 0 };
   let sent = 0;
   for (const id of Object.keys(done)) byId(id).removeAttribute("value");
   setText("load-count", `Reading ${clipped(file.name)}…`);
+  byId("loading").hidden = false;
   try {
-    const { summary } = await ask<{ summary: Summary }>(worker, file, signal);
+    const summary = await prepare(worker, file, round).finally(() => {
+      const hadFocus = byId("preview").contains(document.activeElement);
+      byId("preview").hidden = true;
+      byId("loading").hidden = false;
+      if (hadFocus) byId("cancel").focus();
+    });
+    if (!summary) return ["one", "Skipped. Nothing was written."];
     const advance = (phase: keyof typeof done, rows: number): void => {
       if (signal.aborted) return;
       byId<HTMLProgressElement>(phase).value = (done[phase] += rows) / summary.rows;
@@ -67,7 +98,7 @@ async function load(db: Client, flow: Flow, file: File, signal: AbortSignal): Pr
     advance("certified", 0);
     let certifying: Promise<unknown> = Promise.resolve();
     while (sent < summary.rows) {
-      const { batch } = await ask<{ batch: Put[] }>(worker, undefined, signal);
+      const batch = await ask<Put[]>(worker, undefined, signal);
       sent += batch.length;
       const write = await despite(["BACKLOG", "EDGE_SUSPENDED"], () => flow.track(db.batch(batch, { signal })), signal);
       const rows = batch.length;
