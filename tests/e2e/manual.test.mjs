@@ -1,14 +1,18 @@
 import assert from "node:assert/strict";
 import { dirname } from "node:path";
 import { test } from "node:test";
+import { transform } from "esbuild";
 import { program } from "../../scripts/build/servers.mjs";
 import { pathWith, root } from "../../scripts/setup/shell.mjs";
+import { CLI, environmentOf } from "../rig/cli.mjs";
 import { examplesIn, execute, followGuide } from "../rig/manual.mjs";
 import { serveSite } from "../rig/site.mjs";
 import { defer, scratch, startStack } from "../rig/stack.mjs";
 
+const TOPICS = ["guide", "sdk", "users", "transactions", "history", "offline", "receipts", "encryption", "platforms"];
+
 // A comment after `console.log` is what that line prints.
-for (const page of ["README.md", "docs/sdk.md", "docs/transactions.md", "docs/history.md"]) {
+for (const page of ["README.md", ...TOPICS.map((topic) => `docs/${topic}.md`)]) {
   test(`the examples of ${page} run, and print what they say`, async (t) => {
     const stack = await startStack(t);
     const site = await serveSite({ "/connection.json": { body: JSON.stringify(stack.connection) } });
@@ -38,6 +42,22 @@ for (const page of ["README.md", "docs/sdk.md", "docs/transactions.md", "docs/hi
     }
   });
 }
+
+test("the example of docs/react.md renders", async (t) => {
+  const { connection } = await startStack(t);
+  const { code } = await transform(examplesIn("docs/react.md", "jsx")[0], { loader: "jsx", jsx: "automatic" });
+  const script = `const { cloud, cloudKey, token } = ${JSON.stringify(connection)}; ${code}
+    console.log((await import("react-dom/server")).renderToString(app)); await client.close();`;
+  const { stdout } = await execute(process.execPath, ["--input-type=module", "-e", script], { cwd: root });
+  assert.equal(stdout, "<p>Loading…</p>\n");
+});
+
+test("the commands of docs/cli.md run", async (t) => {
+  const env = { ...process.env, ...environmentOf((await startStack(t)).connection), NODE: process.execPath, CLI };
+  const script = ['wedgechain() { "$NODE" "$CLI" "$@"; }', ...examplesIn("docs/cli.md", "sh")].join("\n");
+  const { stdout } = await execute("bash", ["-euo", "pipefail", "-c", script], { cwd: scratch(t), env });
+  assert.match(stdout, /Valid.*“road\/1” was “closed”.*2 rows certified.*2 rows certified/s);
+});
 
 test(
   "the operations guide brings up a cloud, an edge, a standby and a client over TLS",
