@@ -23,6 +23,8 @@ pub enum Order {
     Resume,
     /// Moves to the newest rules.
     Upgrade,
+    /// Keeps blocks for so many milliseconds, or for ever.
+    Retain(Option<u64>),
 }
 
 pub struct WaitingOrder {

@@ -2,11 +2,16 @@
 
 use crate::store::Store;
 use anyhow::{Context, Result};
-use wedge_protocol::block::Placed;
+use wedge_protocol::block::{Placed, Tip};
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
-use wedge_protocol::list_tree;
+use wedge_protocol::hash::Digest;
+use wedge_protocol::list_tree::{self, Frontier};
 use wedge_protocol::signing::Signed;
 use wedge_protocol::verdict::Evidence;
+use wedge_protocol::wire::{BasePart, LastWrite};
+use wedge_protocol::write::{Session, Write};
+
+const PART_SESSIONS: u64 = 2048;
 
 /// For those of `blocks` that `checkpoint` certifies.
 pub fn prove(
@@ -18,13 +23,30 @@ pub fn prove(
     let mut indices: Vec<_> = blocks.iter().copied().filter(|block| *block < count).collect();
     indices.sort_unstable();
     indices.dedup();
-    let mut subtree = |last, height| {
-        store.entry(last)?.subtrees.get(height).copied().context("a subtree is missing")
-    };
-    let path = list_tree::prove_stored(count, &indices, &mut subtree)?;
+    let path =
+        list_tree::prove_stored(count, &indices, &mut |last, height| subtree(store, last, height))?;
     let digest_of = |block| Ok((block, store.entry(block)?.digest));
     let blocks = indices.into_iter().map(digest_of).collect::<Result<_>>()?;
     Ok(BlockProof { checkpoint, blocks, path })
+}
+
+fn subtree(store: &dyn Store, last: u64, height: usize) -> Result<Digest> {
+    store.entry(last)?.subtrees.get(height).copied().context("a subtree is missing")
+}
+
+/// `horizon` is at least 1, and that many blocks are certified.
+pub fn base_part(store: &dyn Store, horizon: u64, after: Option<Session>) -> Result<BasePart> {
+    let frontier = Frontier::load(horizon, &mut |last, height| subtree(store, last, height))?;
+    let tip = Tip { size: horizon, digest: store.entry(horizon - 1)?.digest };
+    let last_write = |placed: &Placed| {
+        let Write { session, sequence, .. } = placed.envelope.write.body;
+        LastWrite { session, sequence, block: placed.block(), index: placed.index }
+    };
+    let mut sessions: Vec<_> =
+        store.last_writes(after, PART_SESSIONS)?.iter().map(last_write).collect();
+    let next = sessions.last().map(|last| last.session);
+    sessions.retain(|last| last.block < horizon);
+    Ok(BasePart { tip, frontier, sessions, next })
 }
 
 /// With the proof that `earlier` is certified, if it is from another term.

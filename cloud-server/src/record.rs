@@ -48,6 +48,14 @@ pub struct Record {
     /// Those of the change index that are not held in memory, oldest first.
     #[borsh(deserialize_with = "read_if_present")]
     pub runs: Vec<StoredRun>,
+    /// How long blocks are kept. `None` is for ever.
+    #[borsh(deserialize_with = "read_if_present")]
+    pub retain_ms: Option<u64>,
+}
+
+/// Of an index that is complete from that block. Starting after `audited_from` blocks prunes none.
+pub fn horizon(complete_from: u64, audited_from: u64) -> u64 {
+    if complete_from > audited_from { complete_from } else { 0 }
 }
 
 /// For a field that a record of format 1 ends before.
@@ -190,6 +198,16 @@ impl Record {
         wedge_protocol::level::merged(&self.levels)
     }
 
+    /// `None` if the partition has no change index.
+    pub fn complete_from(&self) -> Option<u64> {
+        let first = self.runs.first().map_or(0, |stored| stored.run.complete_from);
+        self.certify.audited_from().map(|_| first)
+    }
+
+    pub fn horizon(&self) -> u64 {
+        horizon(self.complete_from().unwrap_or(0), self.certify.audited_from().unwrap_or(0))
+    }
+
     pub fn is_fixed_at_rules_1(&self) -> bool {
         !self.rules.are_newest() && self.raising == Raising::ByOperator
     }
@@ -211,20 +229,11 @@ impl Record {
 }
 
 impl Database {
-    pub fn create_partition(
-        &self,
-        name: &str,
-        rules: Rules,
-        certify: Certify,
-        raising: Raising,
-    ) -> Result<()> {
+    /// `settings` is a default record, but for those.
+    pub fn create_partition(&self, name: &str, settings: &Record) -> Result<()> {
         const INSERT: &str =
             "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
-        let row = [
-            name.into(),
-            blob(&Record { rules, certify, raising, ..Record::default() }),
-            blob(&Docket::default()),
-        ];
+        let row = [name.into(), blob(settings), blob(&Docket::default())];
         ensure!(
             self.transaction(|sql| sql.execute(INSERT, &row))? == 1,
             "the partition {name} exists already"

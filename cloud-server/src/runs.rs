@@ -6,9 +6,8 @@ use crate::store::Store;
 use anyhow::Result;
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::sync::Arc;
-use wedge_protocol::change_index::{self, VersionRun};
-use wedge_protocol::codec::Span;
-use wedge_protocol::level::{Latest, PAGE_LEAVES, Source, source_of};
+use wedge_protocol::change_index::{self, Shape, VersionRun};
+use wedge_protocol::level::{Source, source_of};
 use wedge_protocol::search_tree::Leaf;
 
 /// A run, and the build whose chunks hold it.
@@ -44,7 +43,7 @@ impl Place {
 }
 
 pub struct RunJob {
-    pub blocks: Span,
+    pub shape: Shape,
     pub build: u64,
     pub inputs: Inputs,
 }
@@ -60,11 +59,11 @@ impl RunJob {
     pub fn run(self, store: &dyn Store) -> Result<StoredRun> {
         let sources = match self.inputs {
             Inputs::Runs(places) => sources_of(places, store),
-            Inputs::Levels(levels) => vec![live_values(&levels, store)?],
+            Inputs::Levels(levels) => levels.iter().map(|it| it.chunks().source(store)).collect(),
         };
         let mut writer = ChunkWriter::new(store, self.build);
         let add = |page: &[Leaf]| writer.add(page.iter().cloned());
-        let (run, _) = change_index::merge(self.blocks, sources, add)?;
+        let (run, _) = change_index::merge(self.shape, sources, add)?;
         writer.finish()?;
         Ok(StoredRun { run, build: self.build })
     }
@@ -87,22 +86,4 @@ fn sources_of(places: Vec<Place>, store: &dyn Store) -> Vec<Source<'_, anyhow::E
         sources.push(source_of(leaves));
     }
     sources
-}
-
-fn live_values<'a>(
-    levels: &[StoredLevel],
-    store: &'a dyn Store,
-) -> Result<Source<'a, anyhow::Error>> {
-    let mut latest = Latest::of(levels.iter().map(|it| it.chunks().source(store)).collect())?;
-    Ok(Box::new(move || {
-        let mut leaves = Vec::new();
-        while leaves.len() < PAGE_LEAVES
-            && let Some(leaf) = latest.next_leaf()?
-        {
-            if leaf.value.is_some() {
-                leaves.push(leaf);
-            }
-        }
-        Ok(leaves)
-    }))
 }

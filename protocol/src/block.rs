@@ -92,7 +92,8 @@ pub(crate) fn all_leaves(
         for (operation, it) in (0..).zip(operations).filter(|it| it.1.kind.changes_key()) {
             let value = (it.kind == Kind::Put).then_some(it.value);
             let position = Position { block, write, operation };
-            leaves.push(Leaf { key: it.key.clone(), value, position });
+            let erases = it.kind == Kind::Erase;
+            leaves.push(Leaf { key: it.key.clone(), value, erases, position });
         }
     }
     leaves

@@ -68,7 +68,7 @@ impl<'a, I: Index> Referee<'a, I> {
         let mut room = MAX_RANGE_KEYS;
         for Commitment { kind, key, value, .. } in &writes[at].operations {
             let holds = match kind {
-                Kind::Add | Kind::Put | Kind::Delete => true,
+                Kind::Add | Kind::Put | Kind::Delete | Kind::Erase | Kind::Forgotten => true,
                 Kind::Check => self.version(key, &writes[..at])? == *value,
                 Kind::CheckRange => {
                     let Some(range) = KeyRange::of_check(key) else { return Ok(true) };

@@ -161,7 +161,8 @@ impl Envelope {
     pub fn verify_whole(&self, operations: &[Commitment]) -> Checked<()> {
         let write = &self.write.body;
         let is_conditional = operations.iter().any(|it| it.kind.is_condition());
-        ensure(!is_conditional || write.attempt.is_some(), "a conditional write names no term")?;
+        let needs_attempt = operations.iter().any(|it| it.kind.needs_attempt());
+        ensure(!needs_attempt || write.attempt.is_some(), "a conditional write names no term")?;
         let may_abort = is_conditional || write.is_cancelled();
         ensure(may_abort || !self.aborted, "a write without conditions is aborted")?;
         self.verify_grants(operations)

@@ -53,7 +53,7 @@ impl Grants {
     }
 
     pub fn may_write_anything(&self) -> bool {
-        self.add || !self.write.is_empty()
+        self.add || !self.write.is_empty() || !self.erase.is_empty()
     }
 
     pub fn may_read_everything(&self) -> bool {
@@ -82,6 +82,8 @@ impl Grants {
         match kind {
             Kind::Add => self.add,
             Kind::Put | Kind::Delete => self.write.iter().any(|prefix| key.starts_with(prefix)),
+            Kind::Erase => self.erase.iter().any(|prefix| key.starts_with(prefix)),
+            Kind::Forgotten => false,
             Kind::Check => self.may_read(key),
             Kind::CheckRange => KeyRange::of_check(key).is_some_and(|it| self.may_read_range(&it)),
         }
@@ -105,7 +107,7 @@ impl Grants {
             Query::Scan { range, .. }
             | Query::ScanBack { range, .. }
             | Query::ScanAt { range, .. } => self.may_read_range(range),
-            Query::Blocks { .. } => false,
+            Query::Blocks { .. } | Query::Remnants { .. } => false,
             Query::Changes { from, limit, range } => {
                 self.may_read_range(range) && are_valid(*from, *limit)
             }

@@ -117,20 +117,20 @@ pub fn prove_stored<E>(
 pub fn verify(root: &Root, leaves: &[(u64, Digest)], path: &[Digest]) -> Checked<()> {
     ensure(leaves.is_sorted_by(|a, b| a.0 < b.0), "the proved items are out of order")?;
     ensure(leaves.iter().all(|leaf| leaf.0 < root.count), "a proved item is past the list's end")?;
-    let mut climb = Climb { path: path.iter(), traced: None, siblings: Vec::new() };
+    let mut climb = Climb { path: path.iter(), traced: &[], siblings: Vec::new() };
     let computed = climb.subtree(0, root.count, leaves)?;
     ensure(climb.path.next().is_none(), "a path is too long")?;
     ensure(computed.is_none_or(|hash| hash == root.hash), "a path does not lead to its root")
 }
 
-/// The path of the leaf at `index` alone, from one that has verified for `leaves`, which hold it.
-pub(crate) fn narrow(
+/// The path of the leaves at `indices` alone, from one that has verified for `leaves`, which hold them.
+pub fn narrow(
     root: &Root,
     leaves: &[(u64, Digest)],
     path: &[Digest],
-    index: u64,
+    indices: &[u64],
 ) -> Checked<Vec<Digest>> {
-    let mut climb = Climb { path: path.iter(), traced: Some(index), siblings: Vec::new() };
+    let mut climb = Climb { path: path.iter(), traced: indices, siblings: Vec::new() };
     climb.subtree(0, root.count, leaves)?;
     Ok(climb.siblings)
 }
@@ -138,8 +138,8 @@ pub(crate) fn narrow(
 /// From some leaves towards the root.
 struct Climb<'a> {
     path: std::slice::Iter<'a, Digest>,
-    /// The leaf whose `siblings` to collect.
-    traced: Option<u64>,
+    /// The leaves whose `siblings` to collect, in rising order.
+    traced: &'a [u64],
     siblings: Vec<Digest>,
 }
 
@@ -161,8 +161,11 @@ impl Climb<'_> {
         let right = self.subtree(middle, start + count - middle, right)?;
         let left = left.or_else(|| self.path.next().copied()).ok_or(SHORT)?;
         let right = right.or_else(|| self.path.next().copied()).ok_or(SHORT)?;
-        if let Some(index) = self.traced.filter(|index| (start..start + count).contains(index)) {
-            self.siblings.push(if index < middle { right } else { left });
+        let before = |index| self.traced.partition_point(|it| *it < index);
+        match (before(start) < before(middle), before(middle) < before(start + count)) {
+            (true, false) => self.siblings.push(right),
+            (false, true) => self.siblings.push(left),
+            _ => {}
         }
         Ok(Some(node(&left, &right)))
     }
@@ -192,6 +195,13 @@ impl Frontier {
 
     pub fn count(&self) -> u64 {
         self.count
+    }
+
+    /// The subtree of this height that ends at leaf `last`, if it is one of those that tile the list.
+    pub fn peak(&self, last: u64, height: usize) -> Option<Digest> {
+        let above = self.count.checked_shr(height as u32)?;
+        let is_peak = above & 1 == 1 && above << height == last + 1;
+        self.peaks.get((above.count_ones() as usize).checked_sub(1)?).copied().filter(|_| is_peak)
     }
 
     /// Appends a leaf, and returns the complete subtrees that end at it, by height from 0.

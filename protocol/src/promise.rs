@@ -100,6 +100,7 @@ impl Promise {
                 let matches = shown.is_some_and(|it| {
                     it.kind.changes_key()
                         && it.key == leaf.key
+                        && leaf.erases == (it.kind == Kind::Erase)
                         && leaf.value == (it.kind == Kind::Put).then_some(it.value)
                 });
                 ensure(matches, "a page shows another value than was written")?;

@@ -68,7 +68,8 @@ pub enum Query {
         before: Position,
         size: u64,
     },
-    /// The version of `key` at a certified position, with the write that made it.
+    /// The version of `key` at a certified position, with the write that made it. A floor that ends
+    /// with its block binds the answer's header.
     Author {
         key: Bytes,
         position: Position,
@@ -79,6 +80,10 @@ pub enum Query {
         from: u64,
         range: KeyRange,
         anchored: bool,
+    },
+    /// For a standby: what the edge keeps of the blocks before its horizon, starting at `from`.
+    Remnants {
+        from: u64,
     },
 }
 
@@ -97,6 +102,7 @@ impl Query {
             Self::Get { key } | Self::Author { key, .. } => key.len() <= MAX_KEY_BYTES,
             Self::History { key, limit, .. } => counts(limit) && key.len() <= MAX_KEY_BYTES,
             Self::Watch { range, .. } => range.is_valid(),
+            Self::Remnants { .. } => true,
             Self::Blocks { limit, .. } => counts(limit),
             Self::Scan { range, limit, .. }
             | Self::ScanBack { range, limit, .. }
@@ -148,6 +154,11 @@ impl Query {
             Self::Author { position, .. } => Some(position.block.saturating_add(1)),
             _ => None,
         }
+    }
+
+    /// Whether it needs a block, or a state, from before `horizon`.
+    pub fn is_before(&self, horizon: u64) -> bool {
+        self.first_block().is_some_and(|first| first < horizon) || self.predates(horizon)
     }
 
     /// Whether it asks for a state from before the change index is complete.

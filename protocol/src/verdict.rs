@@ -93,6 +93,7 @@ impl Evidence {
             Proof::Past(PastProof { versions, .. })
             | Proof::History(HistoryProof { versions, .. })
             | Proof::Author(AuthorProof { versions, .. }) => (Some(&versions.support), &[][..]),
+            Proof::Pruned(_) | Proof::Remnants(_) => (None, &[][..]),
             Proof::Leap(proof) => (Some(&proof.versions.support), &proof.rest.parts[..]),
         };
         let mut values: Vec<&Value> = support.iter().flat_map(|it| &it.values).collect();

@@ -6,19 +6,21 @@
 use crate::answer::{Abridged, Hint, Reply};
 use crate::block::{Header, Tip};
 use crate::certificate::{Certificate, TokenSecret};
-use crate::change_index::{MAX_RUNS, VersionRun};
+use crate::change_index::{MAX_RUNS, Shape, VersionRun};
 use crate::checkpoint::{Auditing, BlockProof, Checkpoint, Level, Moment, Nonce, Stamp, Time};
 use crate::codec::{Bytes, Span, at_most};
 use crate::condition::{MAX_CONDITIONS, MAX_RANGES};
 use crate::handshake::Denial;
+use crate::hash::Digest;
 use crate::level::Plan;
+use crate::list_tree::Frontier;
 use crate::promise::WriteReply;
 use crate::request::{KeyRange, Refusal, Request};
 use crate::search_tree::Leaf;
 use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
 use crate::term::{Loss, Term, TermNumber};
 use crate::verdict::{Dispute, Standing, Verdict};
-use crate::write::{Operation, Outline, Write};
+use crate::write::{Operation, Outline, Session, Write};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Before a link is authenticated.
@@ -38,6 +40,9 @@ pub const MAX_IN_FLIGHT: usize = 64;
 
 /// How many merges of the change index are under way at once.
 pub const MAX_COMING_RUNS: usize = 4;
+
+/// Of one [`EdgeToCloud::FetchDigests`].
+pub const MAX_DIGESTS: usize = 1024;
 
 /// Chosen by the sender, and repeated in the reply.
 pub type Id = u32;
@@ -183,10 +188,14 @@ pub enum EdgeToCloud {
     FetchLevel(Span, u32),
     /// Version 2, where the cloud audits first: the outlines of a block, after its header.
     Outlines(u64, Vec<Outline>),
-    /// The edge has built the coming run of these blocks, so the change index may name it.
-    Prepared(Span),
+    /// The edge has built the coming run of this shape, so the change index may name it.
+    Prepared(Shape),
     /// As `FetchLevel`, for a run of the change index.
     FetchRun(Span, u32),
+    /// For an edge that starts from a horizon: the log up to there, and the sessions after this one.
+    FetchBase(u64, Option<Session>),
+    /// The digests of these certified blocks.
+    FetchDigests(#[borsh(deserialize_with = "at_most::<MAX_DIGESTS, _, _>")] Vec<u64>),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -211,6 +220,26 @@ pub enum CloudToEdge {
     Indexed(Signed<Checkpoint>, IndexUpdate),
     /// Empty after the run's last chunk.
     Run(Span, u32, Vec<Leaf>),
+    Base(Box<BasePart>),
+    Digests(Vec<(u64, Digest)>),
+}
+
+/// The log up to a horizon, and some of the sessions that have not written since.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub struct BasePart {
+    pub tip: Tip,
+    pub frontier: Frontier,
+    pub sessions: Vec<LastWrite>,
+    /// Where the next part goes on. `None` after the last.
+    pub next: Option<Session>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct LastWrite {
+    pub session: Session,
+    pub sequence: u64,
+    pub block: u64,
+    pub index: u32,
 }
 
 /// A checkpoint's [`ChangeIndex`](crate::change_index::ChangeIndex), by how its list of runs differs
@@ -219,6 +248,7 @@ pub enum CloudToEdge {
 pub struct IndexUpdate {
     pub signer: CloudKeyId,
     pub complete_from: u64,
+    pub horizon: u64,
     /// How many of the oldest runs stay. The `added` ones follow them.
     pub kept: u16,
     #[borsh(deserialize_with = "at_most::<MAX_RUNS, _, _>")]
@@ -226,7 +256,7 @@ pub struct IndexUpdate {
     pub signature: Signature,
     /// The merges that the cloud has begun. It names each once the edge has prepared it.
     #[borsh(deserialize_with = "at_most::<MAX_COMING_RUNS, _, _>")]
-    pub coming: Vec<Span>,
+    pub coming: Vec<Shape>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

@@ -4,6 +4,7 @@ pub use crate::envelope::{Attempt, Envelope, Session, Write};
 
 use crate::codec::{Bare, Bytes, varint};
 use crate::condition::{MAX_CONDITIONS, MAX_RANGES};
+use crate::erasure::Forgotten;
 use crate::fault::{Checked, ensure};
 use crate::hash::{Digest, Domain, hash, hash_each};
 use crate::list_tree::{self, Item, Root};
@@ -22,6 +23,10 @@ pub enum Kind {
     /// A condition. Its key is an encoded [`KeyRange`], and its value that range's
     /// [hash](crate::condition::range_hash).
     CheckRange,
+    /// A delete, after which the key's earlier values are forgotten.
+    Erase,
+    /// A put whose value was erased, with a [`Forgotten`] in its place. No client writes one.
+    Forgotten,
 }
 
 impl Kind {
@@ -31,7 +36,12 @@ impl Kind {
 
     /// Whether it leaves a leaf in the index.
     pub fn changes_key(self) -> bool {
-        matches!(self, Self::Put | Self::Delete)
+        matches!(self, Self::Put | Self::Delete | Self::Erase)
+    }
+
+    /// Whether its write must have an [`Attempt`], which rules 1 do not know.
+    pub fn needs_attempt(self) -> bool {
+        self.is_condition() || self == Self::Erase
     }
 
     /// Whether it carries a user's value, which is then salted.
@@ -70,13 +80,30 @@ impl Operation {
         self.commitment_with(self.value.digest())
     }
 
+    /// `None` unless it is a well-formed [`Kind::Forgotten`].
+    pub fn forgotten(&self) -> Option<Forgotten> {
+        Forgotten::in_value(&self.value).filter(|_| self.kind == Kind::Forgotten)
+    }
+
+    /// Without the proof of its erasure, which holds for one checkpoint only.
+    pub fn strip_proof(&mut self) {
+        if let Some(forgotten) = self.forgotten() {
+            self.value = Forgotten { proof: None, ..forgotten }.to_value();
+        }
+    }
+
     fn commitment_with(&self, value: Digest) -> Commitment {
+        if self.kind == Kind::Forgotten
+            && let Some(Forgotten { value_bytes, value, .. }) = self.forgotten()
+        {
+            return Commitment { kind: Kind::Put, key: self.key.clone(), value_bytes, value };
+        }
         Commitment {
             kind: self.kind,
             key: self.key.clone(),
             value_bytes: self.value.bytes.len() as u32,
             value: match self.kind {
-                Kind::Delete => Digest::ZERO,
+                Kind::Delete | Kind::Erase | Kind::Forgotten => Digest::ZERO,
                 Kind::Add | Kind::Put => value,
                 Kind::Check | Kind::CheckRange => {
                     self.value.bytes.first_chunk().copied().map_or(Digest::ZERO, Digest)
@@ -89,7 +116,8 @@ impl Operation {
     pub fn is_bare(&self) -> bool {
         match self.kind {
             Kind::Add | Kind::Put => true,
-            Kind::Delete => self.value == Value::default(),
+            Kind::Delete | Kind::Erase => self.value == Value::default(),
+            Kind::Forgotten => false,
             Kind::Check | Kind::CheckRange => {
                 self.value.salt == [0; 16] && self.value.bytes.len() == size_of::<Digest>()
             }
@@ -151,7 +179,8 @@ impl Commitment {
         match self.kind {
             Kind::Add => self.key.is_empty(),
             Kind::Put => self.key.len() <= MAX_KEY_BYTES,
-            Kind::Delete => {
+            Kind::Forgotten => false,
+            Kind::Delete | Kind::Erase => {
                 self.key.len() <= MAX_KEY_BYTES
                     && self.value_bytes == 0
                     && self.value == Digest::ZERO

@@ -41,9 +41,10 @@ pub enum Question {
         key: Bytes,
         certified: Tip,
     },
-    /// Who wrote the certified version of `key` at this position.
+    /// Who wrote the certified version of `key` at this position, in the last block of `certified`.
     Author {
         key: Bytes,
+        certified: Tip,
         position: Position,
     },
     /// The first part of a range, or in `reverse` the last.

@@ -24,6 +24,7 @@ pub enum Code {
     Discarded,
     Conflict,
     Forbidden,
+    Pruned,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -54,6 +55,7 @@ impl Error {
             Code::Unsupported => "Upgrade the wedgechain package.",
             Code::Storage => "Try again later.",
             Code::Discarded => "Nothing is left to do.",
+            Code::Pruned => "Read the present, or start from a later block.",
             Code::Conflict => "Read again, and decide anew.",
             Code::Forbidden => "Keep to the token's prefixes, or get a token that grants more.",
         };

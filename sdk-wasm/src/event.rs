@@ -262,7 +262,7 @@ impl ConditionInfo {
     /// `None` for an operation that is no condition.
     pub fn of(kind: Kind, key: &[u8], value: &[u8]) -> Option<Self> {
         match kind {
-            Kind::Add | Kind::Put | Kind::Delete => None,
+            Kind::Add | Kind::Put | Kind::Delete | Kind::Erase | Kind::Forgotten => None,
             Kind::Check => {
                 let version = (value != Digest::ZERO.0).then(|| to_hex(value));
                 Some(Self::Check { key: key.to_vec().into(), version })
@@ -288,6 +288,9 @@ pub struct Item {
     pub author: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subject: Option<String>,
+    /// It is an erase, or a put whose value is erased. Its type is then that of a delete.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub erased: bool,
 }
 
 pub fn itemize(changes: Vec<Change>) -> (Vec<Item>, Marks) {
@@ -305,12 +308,20 @@ pub fn buffer(bytes: Bytes) -> ByteBuf {
 impl Item {
     /// For an operation that is no condition.
     fn new(kind: Kind, key: Bytes, value: Bytes) -> Self {
+        let erased = matches!(kind, Kind::Erase | Kind::Forgotten);
         let (kind, key, value) = match kind {
             Kind::Add => ("add", None, Some(value)),
             Kind::Put => ("put", Some(key), Some(value)),
             _ => ("delete", Some(key), None),
         };
-        Self { kind, key: key.map(buffer), value: value.map(buffer), author: None, subject: None }
+        Self {
+            kind,
+            key: key.map(buffer),
+            value: value.map(buffer),
+            author: None,
+            subject: None,
+            erased,
+        }
     }
 }
 
@@ -327,8 +338,7 @@ impl From<&Operation> for Item {
 }
 
 impl From<Change> for Item {
-    fn from(Change { key, value, .. }: Change) -> Self {
-        let kind = if value.is_some() { Kind::Put } else { Kind::Delete };
+    fn from(Change { key, value, kind, .. }: Change) -> Self {
         Self::new(kind, key, value.unwrap_or_default())
     }
 }

@@ -72,6 +72,10 @@ export class Client implements api.Client {
     return this.#change({ type: "delete", key }, options);
   }
 
+  erase(key: api.Bytes, options?: api.WriteOptions): Promise<api.Write> {
+    return this.#change({ type: "erase", key }, options);
+  }
+
   async add(value: api.Bytes, options?: api.AddOptions): Promise<api.Write> {
     refuseIfVersion(options, "An entry has no key. Use a batch with a check.");
     const { signal, reserve } = this.#options(options, ["reserve"]);
@@ -209,7 +213,7 @@ export class Client implements api.Client {
   }
 
   async #change(
-    operation: api.Operation & { type: "put" | "delete" },
+    operation: api.Operation & { type: "put" | "delete" | "erase" },
     options: api.WriteOptions | undefined,
   ): Promise<api.Write> {
     const { signal, ifVersion } = this.#options(options, ["ifVersion"]);

@@ -10,8 +10,8 @@ export function withChecks(operations: readonly Operation[]): readonly Operation
   for (const operation of operations) {
     const version = versionIn(operation);
     if (version === undefined) continue;
-    if (operation.type !== "put" && operation.type !== "delete")
-      throw invalid("Only a put or a delete takes ifVersion.");
+    if (operation.type !== "put" && operation.type !== "delete" && operation.type !== "erase")
+      throw invalid("Only a put, a delete or an erase takes ifVersion.");
     checks.push({ type: "check", key: operation.key, version });
   }
   return checks.length === 0 ? operations : [...operations, ...checks];

@@ -11,7 +11,7 @@ export type Edit = Operation | { type: typeof RANGE; key: Uint8Array; value: Uin
 /** Whether the grants allow an operation of this kind, by its number, on this key. */
 export type Guard = (kind: number, key: Uint8Array) => boolean;
 
-const KINDS = ["add", "put", "delete", "check", RANGE];
+const KINDS = ["add", "put", "delete", "check", RANGE, "erase"];
 /** A length is a varint. */
 const MAX_LENGTH_BYTES = 5;
 /** Calls share a write only up to this size, since a link that drops loses all of the write under way. */
@@ -56,7 +56,7 @@ export class Edits {
 
   #appendOne(operation: Edit): void {
     const kind = KINDS.indexOf(operation?.type);
-    if (kind < 0) throw invalid('An operation\'s type is "put", "delete", "add" or "check".');
+    if (kind < 0) throw invalid('An operation\'s type is "put", "delete", "erase", "add" or "check".');
     this.#reserve(1);
     this.#buffer[this.#length++] = kind;
     const sizeBytes = this.sizeBytes;
@@ -108,14 +108,15 @@ export class Edits {
 }
 
 function valueOf(operation: Edit): Bytes {
-  if (operation.type === "delete") return "";
+  if (operation.type === "delete" || operation.type === "erase") return "";
   if (operation.type !== "check") return operation.value;
   if (isVersion(operation.version)) return encodeVersion(operation.version);
   throw invalid("A version is the one that a read or a write gave, or null for a key without a value.");
 }
 
 function forbidden(operation: Edit): WedgeError {
-  const verb = operation.type === "put" || operation.type === "delete" ? "write" : "read";
+  const writes = operation.type === "put" || operation.type === "delete";
+  const verb = operation.type === "erase" ? "erase" : writes ? "write" : "read";
   const key =
     operation.type !== "add" && typeof operation.key === "string" ? JSON.stringify(operation.key) : "this key";
   const what = operation.type === "add" ? "add entries" : `${verb} ${key}`;

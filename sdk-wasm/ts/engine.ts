@@ -4,6 +4,7 @@ import type { Condition, Dispute, Entry, OutboxEntry, Status, VerdictFacts } fro
 
 export interface Item {
   type: "put" | "delete";
+  erased?: true;
   key: Uint8Array;
   value?: Uint8Array;
 }

@@ -30,11 +30,11 @@ export class History implements Listing<api.KeyVersion> {
 
   async *items(signal: AbortSignal): AsyncGenerator<api.KeyVersion> {
     const certified = this.#session.certification(undefined);
+    const prover: Prover = { prove: (key, mark, signal) => this.#origins.proveVersion(key, mark, signal) };
     for await (const { event } of this.#parts(this.#limit, false, signal)) {
       for (const [index, item] of event.entries.entries()) {
-        const mark = new Mark(event.marks, index);
-        const prover: Prover = { prove: (key, block, signal) => this.#origins.prove(key, block, signal, mark.bytes) };
-        yield new Change(item, mark, certified, prover);
+        const version = new Change(item, new Mark(event.marks, index), certified, prover);
+        yield item.erased ? Object.assign(version as api.KeyVersion, { type: "erased" as const }) : version;
       }
     }
   }

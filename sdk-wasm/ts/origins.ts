@@ -1,6 +1,8 @@
 // Proves who wrote a value, by the edge, and when, by the cloud.
+import type { Engine } from "#glue";
 import type { Authored, Stamped } from "./engine.js";
 import { WedgeError } from "./error.js";
+import type { Mark } from "./lists.js";
 import { abortable } from "./outcome.js";
 import type { Provenance, Witness } from "./results.js";
 import type { Session } from "./session.js";
@@ -16,20 +18,38 @@ export class Origins implements Witness {
     this.#session = session;
   }
 
-  /** Of the key's last change in the block, or of the one that `mark` names. */
-  async prove(key: Uint8Array, block: number, signal: AbortSignal | undefined, mark?: Uint8Array): Promise<Provenance> {
+  /** Of a key's last change in its block. Of a pruned block, only the change index can tell. */
+  async prove(key: Uint8Array, mark: Mark, signal: AbortSignal | undefined): Promise<Provenance> {
+    try {
+      return await this.#prove(mark.block, (engine, id, stamp) => engine.origin(id, key, stamp), signal);
+    } catch (error) {
+      if (!(error instanceof WedgeError && error.code === "PRUNED")) throw error;
+      return this.proveVersion(key, mark, signal);
+    }
+  }
+
+  /** Of any certified version. */
+  proveVersion(key: Uint8Array, mark: Mark, signal: AbortSignal | undefined): Promise<Provenance> {
+    return this.#prove(mark.block, (engine, id, stamp) => engine.author(id, key, mark.bytes, stamp), signal);
+  }
+
+  async #prove(
+    block: number,
+    start: (engine: Engine, id: number, stamp: Uint8Array) => void,
+    signal: AbortSignal | undefined,
+  ): Promise<Provenance> {
     const { stamp, timeMs } = await this.#stamp(block, signal);
     const { author, subject, authorship } = await this.#session.ask(
-      (engine, id) => (mark ? engine.author(id, key, mark) : engine.origin(id, key, stamp)),
+      (engine, id) => start(engine, id, stamp),
       (event: Authored) => event,
       signal,
     );
     return { origin: { subject, author, block, timeMs }, stamp, authorship };
   }
 
-  async tryProve(key: Uint8Array, block: number, signal: AbortSignal | undefined): Promise<Provenance | undefined> {
+  async tryProve(key: Uint8Array, mark: Mark, signal: AbortSignal | undefined): Promise<Provenance | undefined> {
     const { cloudConnected, edgeConnected } = this.#session.status;
-    return cloudConnected && edgeConnected ? this.prove(key, block, signal).catch(goWithout) : undefined;
+    return cloudConnected && edgeConnected ? this.prove(key, mark, signal).catch(goWithout) : undefined;
   }
 
   async tryStamp(block: number, signal: AbortSignal | undefined): Promise<Uint8Array | undefined> {

@@ -20,8 +20,8 @@ export interface Provenance {
 
 /** Asks the servers about a certified block. The `try` methods give nothing if they cannot say. */
 export interface Witness {
-  prove(key: Uint8Array, block: number, signal: AbortSignal | undefined): Promise<Provenance>;
-  tryProve(key: Uint8Array, block: number, signal: AbortSignal | undefined): Promise<Provenance | undefined>;
+  prove(key: Uint8Array, mark: Mark, signal: AbortSignal | undefined): Promise<Provenance>;
+  tryProve(key: Uint8Array, mark: Mark, signal: AbortSignal | undefined): Promise<Provenance | undefined>;
   tryStamp(block: number, signal: AbortSignal | undefined): Promise<Uint8Array | undefined>;
 }
 
@@ -109,13 +109,13 @@ export class Read extends Valued implements api.Read {
   async origin(options?: api.WaitOptions): Promise<api.Origin | undefined> {
     if (this.block === undefined) return undefined;
     await this.certification(options);
-    return (await this.#witness.prove(this.#key, this.block, options?.signal)).origin;
+    return (await this.#witness.prove(this.#key, this.#mark, options?.signal)).origin;
   }
 
   async receipt(options?: api.WaitOptions): Promise<Uint8Array> {
     const proof = await this.certification(options);
     const added =
-      this.block === undefined ? undefined : await this.#witness.tryProve(this.#key, this.block, options?.signal);
+      this.block === undefined ? undefined : await this.#witness.tryProve(this.#key, this.#mark, options?.signal);
     const material = (await this.#isolate?.(options?.signal)) ?? this.#material;
     return lifted(() => readReceipt(material, this.#key, proof, added?.stamp, added?.authorship));
   }
@@ -148,17 +148,19 @@ export class KeyValue extends Valued {
 
   async origin(options?: api.WaitOptions): Promise<api.Origin> {
     await this.certification(options);
-    return (await this.#witness.prove(this.key, this.#mark.block, options?.signal)).origin;
+    return (await this.#witness.prove(this.key, this.#mark, options?.signal)).origin;
   }
 }
 
 export class Change extends KeyValue implements api.Change {
   readonly type: "put" | "delete";
+  readonly erased: boolean;
   readonly block: number;
 
   constructor(item: Item, mark: Mark, certification: Certification, witness: Prover) {
     super(item, mark, certification, witness);
     this.type = item.type;
+    this.erased = item.erased ?? false;
     this.block = mark.block;
   }
 

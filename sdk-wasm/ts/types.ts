@@ -105,6 +105,7 @@ export interface WatchOptions extends TailOptions {
 export type Operation =
   | { type: "put"; key: Bytes; value: Bytes; ifVersion?: Version | undefined }
   | { type: "delete"; key: Bytes; ifVersion?: Version | undefined }
+  | { type: "erase"; key: Bytes; ifVersion?: Version | undefined }
   | { type: "add"; value: Bytes }
   /** A condition. It is judged before any operation of its batch, wherever it stands. */
   | { type: "check"; key: Bytes; version: Version };
@@ -256,6 +257,8 @@ export interface ScanEntry extends Phased, Readable {
 /** The last put or delete of a key in one block. */
 export interface Change extends Phased, Readable {
   readonly type: "put" | "delete";
+  /** This delete is an erase, or stands in the place of a value that a later erase has taken. */
+  readonly erased: boolean;
   readonly block: number;
   readonly key: Uint8Array;
   readonly value: Uint8Array | undefined;
@@ -267,8 +270,10 @@ export interface Change extends Phased, Readable {
   origin(options?: WaitOptions): Promise<Origin>;
 }
 
-/** One put or delete in a key's history. It is certified. */
-export type KeyVersion = Change;
+/** One put or delete in a key's history. It is certified. An erase ends the history. */
+export interface KeyVersion extends Omit<Change, "type"> {
+  readonly type: "put" | "delete" | "erased";
+}
 
 /** The result of a scan or a history, one item at a time. */
 export interface Listing<T> extends AsyncIterableIterator<T> {
@@ -315,6 +320,8 @@ export interface LiveResult extends Phased {
 
 export interface Entry extends Readable {
   type: "put" | "delete" | "add";
+  /** As in a `Change`. */
+  erased?: true;
   key?: Uint8Array;
   value?: Uint8Array;
   /** The public key of the client that signed it. */
@@ -462,6 +469,8 @@ export interface Client {
   /** Resolves at Phase I. Calls made in one tick share a signature, unless they have conditions. */
   put(key: Bytes, value: Bytes, options?: WriteOptions): Promise<Write>;
   delete(key: Bytes, options?: WriteOptions): Promise<Write>;
+  /** A delete, after which the servers forget every earlier value of the key. It needs a grant of its own. */
+  erase(key: Bytes, options?: WriteOptions): Promise<Write>;
   /** Appends to the log, without a key. */
   add(entry: Bytes, options?: AddOptions): Promise<Write>;
   /** All of the operations commit, or none. */

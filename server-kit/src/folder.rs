@@ -19,6 +19,13 @@ pub struct Lock {
     _file: File,
 }
 
+/// Frees some of a file's bytes, which then read as zeros. Not every file system can.
+pub fn punch_hole(file: &File, bytes: std::ops::Range<u64>) -> std::io::Result<()> {
+    use rustix::fs::{FallocateFlags, fallocate};
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    Ok(fallocate(file, flags, bytes.start, bytes.end - bytes.start)?)
+}
+
 impl Folder {
     pub fn at(path: impl Into<PathBuf>) -> Self {
         Self(path.into())

@@ -2,8 +2,10 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 
-export const peakMegabytes = ({ process: { pid } }) =>
-  readFileSync(`/proc/${pid}/status`, "utf8").match(/VmHWM:\s*(\d+)/)[1] / 1024;
+const megabytesOf = ({ process: { pid } }, field) =>
+  readFileSync(`/proc/${pid}/status`, "utf8").match(new RegExp(`${field}:\\s*(\\d+)`))[1] / 1024;
+export const peakMegabytes = (server) => megabytesOf(server, "VmHWM");
+export const residentMegabytes = (server) => megabytesOf(server, "VmRSS");
 
 /** Call it before the page loads. The wasm's memory is not part of the JavaScript heap. */
 export const watchWasm = (page) =>

@@ -109,6 +109,14 @@ export const scenarios = {
     await (await db.put("k", "new")).certified();
     await refusedWithEvidence((await db.at({ block })).get("k"));
   }),
+  "feign-pruned is convicted": convicted("feign-pruned", async (db) => {
+    const { block } = await db.put("k", "v");
+    await refusedWithEvidence((await db.at({ block })).get("k"));
+  }),
+  "feign-erased is convicted": convicted("feign-erased", async (db) => {
+    await (await db.put("k", "v")).certified();
+    await refusedWithEvidence(db.history("k").next());
+  }),
   "feign-quiet is convicted": convicted("feign-quiet", async (db, other) => {
     const watching = refusedWithEvidence(take(other.watch({ fromBlock: 0 }), 1));
     await Promise.all([db.put("k", "v").catch(() => {}), watching]);

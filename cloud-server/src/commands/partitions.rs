@@ -4,7 +4,7 @@ use super::home::Home;
 use crate::database::Database;
 use crate::date::date;
 use crate::orders::{DONE, Order, WAITING};
-use crate::record::{Certify, Raising, Stage};
+use crate::record::{Certify, Raising, Record, Stage};
 use anyhow::{Context, Result, bail, ensure};
 use clap::value_parser;
 use serde_json::{Value, json};
@@ -41,6 +41,16 @@ pub enum PartitionCommand {
         /// How long a certified block may stay unmerged before the edge is summoned
         #[arg(long, default_value_t = Rules::default().merge_ms, value_parser = value_parser!(u32).range(3000..))]
         merge_ms: u32,
+        /// How long history is kept, such as 30days. Live values stay. It needs rules 2
+        #[arg(long, value_name = "DURATION", default_value = FOREVER, value_parser = retention)]
+        retain: Retain,
+    },
+    /// Change a partition's settings. The cloud must be running
+    Set {
+        name: String,
+        /// How long history is kept, such as 30days, or forever. What is pruned stays so
+        #[arg(long, value_name = "DURATION", value_parser = retention)]
+        retain: Retain,
     },
     /// Move a partition to rules 2, which have users and conditions, for good
     ///
@@ -63,13 +73,38 @@ pub enum CertifyOption {
     Digest,
 }
 
+const FOREVER: &str = "forever";
+
+/// In milliseconds. `None` is for ever.
+#[derive(Clone, Copy)]
+pub struct Retain(Option<u64>);
+
+fn retention(text: &str) -> Result<Retain> {
+    if text == FOREVER {
+        return Ok(Retain(None));
+    }
+    let duration = humantime::parse_duration(text)?;
+    ensure!(duration >= Duration::from_secs(1), "it is at least 1s");
+    Ok(Retain(Some(duration.as_millis().try_into().context("use `forever`")?)))
+}
+
 impl PartitionCommand {
     pub fn run(self, home: &Home, format: Format) -> Result<()> {
         let (key, database) = home.open()?;
         match self {
-            Self::Create { name, certify, rules: fixed, backlog_blocks, summons_ms, merge_ms } => {
+            Self::Create {
+                name,
+                certify,
+                rules: fixed,
+                backlog_blocks,
+                summons_ms,
+                merge_ms,
+                retain: Retain(retain_ms),
+            } => {
                 Scope::new(key.public(), &name)?;
-                let version = fixed.unwrap_or(Rules::FIRST);
+                let needed = if retain_ms.is_some() { Rules::NEWEST } else { Rules::FIRST };
+                let version = fixed.unwrap_or(needed);
+                ensure!(version >= needed, "`--retain` needs rules 2");
                 let rules =
                     Rules { version, backlog_blocks, summons_ms, merge_ms, ..Rules::default() };
                 let certify = match certify {
@@ -77,10 +112,18 @@ impl PartitionCommand {
                     CertifyOption::Digest => Certify::Digest,
                 };
                 let audits = certify != Certify::Digest;
-                ensure!(audits || version == Rules::FIRST, "rules 2 need `--certify audit`");
+                ensure!(
+                    audits || version == Rules::FIRST,
+                    "rules 2 need `--certify audit`, and so does `--retain`"
+                );
                 let raising =
                     if audits && fixed.is_none() { Raising::OnDemand } else { Raising::ByOperator };
-                database.create_partition(&name, rules, certify, raising)?;
+                let settings = Record { rules, certify, raising, retain_ms, ..Record::default() };
+                database.create_partition(&name, &settings)?;
+            }
+            Self::Set { name, retain } => {
+                order(&database, &name, &Order::Retain(retain.0))?;
+                format.print(&status_of(&database, &name)?);
             }
             Self::Upgrade { name, wait } => format.print(&upgrade(&database, &name, *wait)?),
             Self::List => format.print(&status(&database)?),
@@ -127,7 +170,9 @@ fn status_of(database: &Database, partition: &str) -> Result<Value> {
         "edge": term.as_ref().map(|term| term.edge.key.to_string()),
         "standby": record.standby.map(|key| key.to_string()),
         "certify": record.certify.name(),
-        "history_from_block": record.certify.audited_from(),
+        "history_from_block": record.complete_from(),
+        "retain": record.retain_ms.map_or(FOREVER.into(), |ms| humantime::format_duration(Duration::from_millis(ms)).to_string()),
+        "horizon": record.horizon(),
         "rules": term.map_or(record.rules.version, |term| term.rules.version),
     }))
 }

@@ -4,7 +4,7 @@ use super::directory::{Reading, Update};
 use super::judging::{Brief, Wanted};
 use super::summons::Filer;
 use crate::directory::Enrolled;
-use crate::proofs::prove;
+use crate::proofs::{base_part, prove};
 use crate::record::Entry;
 use crate::runs::Place;
 use crate::store::Store;
@@ -22,6 +22,7 @@ use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature, Signed};
 use wedge_protocol::term::Loss;
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{CloudToClient, CloudToEdge, Id};
+use wedge_protocol::write::Session;
 use wedge_server_kit::machine::Link;
 
 /// Of the lookups that wait, and the messages that they hold.
@@ -52,6 +53,9 @@ pub enum Lookup {
     Headers { link: Link, span: Span },
     Chunk { link: Link, place: Place, of: ChunkOf, number: u32 },
     Moment { link: Link, nonce: Nonce, time_ms: u64 },
+    Horizon { time_ms: u64 },
+    Base { link: Link, horizon: u64, after: Option<Session> },
+    Digests { link: Link, blocks: Vec<u64> },
     Entries { link: Link, blocks: Vec<u64> },
     Receipt { link: Link, id: Id, serial: u64, role: Role },
     Brief { matter: Box<Matter>, wanted: Wanted },
@@ -82,6 +86,8 @@ pub enum Finding {
         link: Link,
         moment: Moment,
     },
+    /// How many blocks were certified at the time, if that is known.
+    Horizon(Option<u64>),
     /// Nothing is left to do but send it.
     Reply {
         link: Link,
@@ -189,6 +195,21 @@ impl Lookup {
                 let size = size_at(store, situation.certified, time_ms)?;
                 let moment = Moment { signer: CloudKeyId::PINNED, nonce, time_ms, size };
                 Finding::Moment { link, moment }
+            }
+            Self::Horizon { time_ms } => {
+                Finding::Horizon(size_at(store, situation.certified, time_ms)?)
+            }
+            Self::Base { horizon, .. } if !(1..=situation.certified).contains(&horizon) => {
+                return Ok(None);
+            }
+            Self::Base { link, horizon, after } => {
+                let part = base_part(store, horizon, after)?;
+                Finding::Reply { link, message: encode(&CloudToEdge::Base(Box::new(part))) }
+            }
+            Self::Digests { link, blocks } => {
+                let brief = brief(store, situation, Wanted { blocks, ..Wanted::default() })?;
+                let digests = brief.entries.iter().map(|it| (it.header.body.block, it.digest));
+                Finding::Reply { link, message: encode(&CloudToEdge::Digests(digests.collect())) }
             }
             Self::Entries { link, blocks } => {
                 let entries =

@@ -119,9 +119,7 @@ pub fn roster(holds: Option<u64>) -> Roster {
 
 pub fn store() -> SqlStore {
     let database = Database::sqlite(":memory:".as_ref()).unwrap();
-    database
-        .create_partition("test", Rules::default(), Default::default(), Default::default())
-        .unwrap();
+    database.create_partition("test", &Default::default()).unwrap();
     let lease = database.take_lease(&database.sightings().unwrap()[0]).unwrap().unwrap();
     SqlStore::new(database, lease)
 }

@@ -7,7 +7,7 @@ use crate::store::SavedPage;
 use anyhow::{Result, ensure};
 use std::sync::Arc;
 use wedge_protocol::block::Tip;
-use wedge_protocol::change_index::{ChangeIndex, MAX_RUNS, list_hash};
+use wedge_protocol::change_index::{ChangeIndex, MAX_RUNS, Shape, list_hash};
 use wedge_protocol::codec::Span;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::search_tree::Leaf;
@@ -19,6 +19,8 @@ use wedge_server_kit::machine::{Now, Outbox};
 /// that, its own delay keeps it from answering.
 const PREPARE_MS: u64 = 10_000;
 const PATIENCE: u64 = 4;
+/// A run that moves the horizon is announced at least this long before, so that watchers get past it.
+const NOTICE_MS: u64 = 1000;
 /// Of the runs in memory. The edge holds their blocks too.
 const MAX_HELD_BYTES: usize = 32 << 20;
 /// Sets these builds apart from those of the levels.
@@ -42,7 +44,7 @@ pub struct Indexer {
 }
 
 struct Merge {
-    blocks: Span,
+    shape: Shape,
     build: u64,
     started_ms: u64,
     outcome: Option<StoredRun>,
@@ -55,8 +57,9 @@ struct Merge {
 #[derive(Clone)]
 pub struct IndexDraft {
     complete_from: u64,
+    horizon: u64,
     runs: Vec<ListedRun>,
-    coming: Vec<Span>,
+    coming: Vec<Shape>,
 }
 
 pub struct SignedIndex {
@@ -133,7 +136,8 @@ impl Indexer {
             None if self.base.is_some() => return Founding::Wait,
             None => {}
         }
-        let (merge, job) = self.start(Span { start: 0, end: size }, Inputs::Levels(levels), now);
+        let (merge, job) =
+            self.start(Shape::of(Span { start: 0, end: size }, size), Inputs::Levels(levels), now);
         self.base = Some(merge);
         Founding::Start(job)
     }
@@ -152,26 +156,48 @@ impl Indexer {
             return None;
         }
         let (blocks, places) = self.tiling.due(self.busy_end())?;
-        let (merge, job) = self.start(blocks, Inputs::Runs(places), now);
+        let shape = Shape::of(blocks, self.complete_from());
+        let (merge, job) = self.start(shape, Inputs::Runs(places), now);
         self.merges.push(merge);
         Some(job)
     }
 
-    fn start(&mut self, blocks: Span, inputs: Inputs, now: Now) -> (Merge, RunJob) {
+    pub fn complete_from(&self) -> u64 {
+        self.tiling.complete_from()
+    }
+
+    /// Starts to drop what no state from `horizon` on needs, unless a merge has those runs.
+    pub fn prune(&mut self, horizon: u64, now: Now) -> Option<RunJob> {
+        let (blocks, places) = self.tiling.before(horizon)?;
+        let is_busy = self.merges.len() >= MAX_COMING_RUNS
+            || self.merges.iter().any(|merge| merge.shape.blocks.overlaps(blocks));
+        if is_busy || horizon <= self.complete_from() {
+            return None;
+        }
+        let (merge, job) = self.start(Shape::of(blocks, horizon), Inputs::Runs(places), now);
+        self.merges.insert(0, merge);
+        Some(job)
+    }
+
+    pub fn is_pruning(&self) -> bool {
+        self.merges.iter().any(|merge| merge.shape.complete_from > self.complete_from())
+    }
+
+    fn start(&mut self, shape: Shape, inputs: Inputs, now: Now) -> (Merge, RunJob) {
         self.last_build += 1;
         let merge = Merge {
-            blocks,
+            shape,
             build: self.last_build,
             started_ms: now.monotonic_ms,
             outcome: None,
             overdue_at_ms: u64::MAX,
             is_prepared: false,
         };
-        (merge, RunJob { blocks, build: self.last_build, inputs })
+        (merge, RunJob { shape, build: self.last_build, inputs })
     }
 
     fn busy_end(&self) -> u64 {
-        self.merges.last().map_or(0, |merge| merge.blocks.end)
+        self.merges.last().map_or(0, |merge| merge.shape.blocks.end)
     }
 
     pub fn finish(&mut self, outcome: StoredRun, now: Now) {
@@ -182,9 +208,9 @@ impl Indexer {
         merge.overdue_at_ms = now.monotonic_ms + PREPARE_MS + PATIENCE * took_ms;
     }
 
-    /// The serving edge has built the run of these blocks.
-    pub fn prepared(&mut self, blocks: Span) {
-        for merge in self.merges.iter_mut().filter(|merge| merge.blocks == blocks) {
+    /// The serving edge has built the run of this shape.
+    pub fn prepared(&mut self, shape: Shape) {
+        for merge in self.merges.iter_mut().filter(|merge| merge.shape == shape) {
             merge.is_prepared = true;
         }
     }
@@ -192,7 +218,14 @@ impl Indexer {
     /// Lists the merges that are ready, and says whether there were any.
     pub fn publish<D>(&mut self, now: Now, out: &mut Outbox<D>) -> bool {
         let before = self.merges.len();
+        let complete_from = self.complete_from();
         self.merges.retain(|merge| match merge.outcome {
+            Some(run)
+                if run.run.complete_from > complete_from
+                    && !out.is_due(now, merge.started_ms + NOTICE_MS) =>
+            {
+                true
+            }
             Some(run) if merge.is_prepared || out.is_due(now, merge.overdue_at_ms) => {
                 self.retired.extend(self.tiling.replace(run));
                 false
@@ -207,9 +240,15 @@ impl Indexer {
         std::mem::take(&mut self.retired)
     }
 
-    pub fn draft(&mut self, complete_from: u64) -> IndexDraft {
-        let coming = self.merges.iter().map(|merge| merge.blocks).collect();
-        IndexDraft { complete_from, runs: self.tiling.list(), coming }
+    /// The blocks before `audited_from` are not pruned only because the index starts after them.
+    pub fn horizon(&self, audited_from: u64) -> u64 {
+        crate::record::horizon(self.complete_from(), audited_from)
+    }
+
+    pub fn draft(&mut self, audited_from: u64) -> IndexDraft {
+        let coming = self.merges.iter().map(|merge| merge.shape).collect();
+        let (complete_from, horizon) = (self.complete_from(), self.horizon(audited_from));
+        IndexDraft { complete_from, horizon, runs: self.tiling.list(), coming }
     }
 
     /// `tip` is that of the draft's checkpoint.
@@ -219,6 +258,7 @@ impl Indexer {
             signer: CloudKeyId::PINNED,
             tip,
             complete_from: draft.complete_from,
+            horizon: draft.horizon,
             runs: list_hash(Digest::ZERO, &runs),
         };
         self.signed.take_if(|last| last.body != index);
@@ -230,12 +270,13 @@ impl Indexer {
 impl SignedIndex {
     /// For an edge that was last `told` this list. It becomes the new one.
     pub fn update(&self, told: &mut Vec<ListedRun>) -> IndexUpdate {
-        let IndexDraft { complete_from, runs, coming } = &self.draft;
+        let IndexDraft { complete_from, horizon, runs, coming } = &self.draft;
         let kept = told.iter().zip(runs).take_while(|(old, new)| old == new).count();
         told.clone_from(runs);
         IndexUpdate {
             signer: self.signed.body.signer,
             complete_from: *complete_from,
+            horizon: *horizon,
             kept: kept as u16,
             added: runs[kept..].to_vec(),
             signature: self.signed.signature,
@@ -255,30 +296,31 @@ mod tests {
     }
 
     /// It has finished a merge of its four blocks at 100 ms.
-    fn merged() -> (Indexer, Span) {
+    fn merged() -> (Indexer, Shape) {
         let mut indexer = Indexer::new(&[], &[], 1).unwrap();
         for block in 0..4 {
             let leaf = |operation| Leaf {
                 key: b"k"[..].into(),
                 value: None,
+                erases: false,
                 position: Position { operation, ..Position::start_of(block) },
             };
             indexer.certified(Arc::new((0..3000).rev().map(leaf).collect()));
         }
         let job = indexer.next_job(at(0)).unwrap();
-        let blocks = job.blocks;
+        let shape = job.shape;
         assert!(indexer.next_job(at(0)).is_none());
         indexer.finish(job.run(&store()).unwrap(), at(100));
-        (indexer, blocks)
+        (indexer, shape)
     }
 
     #[test]
     fn a_merge_is_listed_once_the_edge_has_prepared_it() {
-        let (mut indexer, blocks) = merged();
+        let (mut indexer, shape) = merged();
         let out = &mut Outbox::<()>::default();
         assert!(!indexer.publish(at(100), out));
-        assert_eq!((indexer.draft(0).coming, indexer.first_held()), (vec![blocks], 0));
-        indexer.prepared(blocks);
+        assert_eq!((indexer.draft(0).coming, indexer.first_held()), (vec![shape], 0));
+        indexer.prepared(shape);
         assert!(indexer.publish(at(100), out));
         assert_eq!((indexer.draft(0).runs.len(), indexer.first_held()), (1, 4));
     }
@@ -293,14 +335,14 @@ mod tests {
 
     #[test]
     fn it_takes_no_more_blocks_while_too_much_waits_for_a_merge() {
-        let (mut indexer, blocks) = merged();
+        let (mut indexer, shape) = merged();
         while indexer.room() > 0 {
             let position = Position::start_of(indexer.size());
-            let leaf = Leaf { key: vec![0; 1 << 20].into(), value: None, position };
+            let leaf = Leaf { key: vec![0; 1 << 20].into(), value: None, erases: false, position };
             indexer.certified(Arc::new(vec![leaf]));
         }
         assert!(indexer.size() < 40);
-        indexer.prepared(blocks);
+        indexer.prepared(shape);
         indexer.publish(at(100), &mut Outbox::<()>::default());
         assert!(indexer.room() > 0);
     }

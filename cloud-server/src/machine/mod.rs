@@ -29,6 +29,7 @@ mod judging;
 mod ledger;
 mod merger;
 mod report;
+mod retention;
 mod roster;
 mod routes;
 mod summons;
@@ -61,6 +62,7 @@ use journal::Journal;
 use ledger::{Ledger, RECENT_BLOCKS};
 use merger::Merger;
 use report::{Counts, Gauges};
+use retention::Retention;
 use roster::Roster;
 use std::sync::Arc;
 use summons::{EdgeLink, Progress, Ruling, Summonses};
@@ -116,6 +118,7 @@ pub struct Cloud {
     checkpoints: Checkpoints,
     merger: Merger,
     indexer: Indexer,
+    retention: Retention,
     summonses: Summonses,
     debts: Debts,
     verdicts: Verdicts,
@@ -168,6 +171,7 @@ impl Cloud {
             checkpoints: Checkpoints::new(record, &identity),
             merger: Merger::new(record, store.epoch()),
             indexer,
+            retention: Retention::new(record.retain_ms),
             summonses: Summonses::new(&saved.docket),
             debts: Debts::new(saved.docket.debts.clone()),
             verdicts: Verdicts::new(saved.last_verdict, saved.convictions, record.resumed_at),
@@ -201,6 +205,7 @@ impl Cloud {
         if !self.checkpoints.is_halted() {
             self.certify();
             self.index();
+            self.prune();
             self.hand_over();
             self.press_summonses();
             self.announce();
@@ -268,6 +273,33 @@ impl Cloud {
         let retired = self.indexer.take_retired();
         self.remove_builds(retired);
         if let Some(job) = self.indexer.next_job(self.now) {
+            self.merge_run(job);
+        }
+    }
+
+    /// Only under rules 2, since a client of rules 1 would not know the answer for what is pruned.
+    fn prune(&mut self) {
+        let Some(term) = self.open_term().filter(|term| term.rules.are_newest()) else { return };
+        let (serving, time_ms) = (term.edge.key, self.clock.time_ms());
+        let may_move = self.merger.merged() > self.indexer.complete_from();
+        let is_pruning = self.indexer.is_pruning();
+        if let Some(time_ms) =
+            self.retention.poll(may_move, is_pruning, time_ms, self.now, &mut self.out)
+        {
+            self.clerk.ask(Lookup::Horizon { time_ms }, 0);
+        }
+        if self.retention.target(None, self.now).is_none() {
+            return;
+        }
+        let roster = self.roster();
+        let followers =
+            self.edges.keys().into_iter().filter(|key| *key != serving && roster.may_follow(*key));
+        let slowest = followers.map(|key| roster.holds(key)).min();
+        if let Some(horizon) = self.retention.target(slowest, self.now)
+            && let Some(job) = self.indexer.prune(horizon, self.now)
+        {
+            self.retention.started(self.now);
+            self.journal.hasten();
             self.merge_run(job);
         }
     }
@@ -357,6 +389,7 @@ impl Cloud {
             certify: self.auditor.certify(),
             raising: self.terms.raising(),
             runs: self.indexer.stored(),
+            retain_ms: self.retention.retain_ms(),
         }
     }
 
@@ -528,6 +561,12 @@ impl Cloud {
                 }
             }
             Order::Upgrade => self.raise_rules(Raising::ByOperator)?,
+            Order::Retain(retain_ms) => {
+                if retain_ms.is_some() {
+                    self.raise_rules(Raising::OnDemand)?;
+                }
+                self.retention = Retention::new(retain_ms);
+            }
             Order::CancelHandover => self.handover.cancel()?,
             Order::Waive(edge) => {
                 for term in self.debts.settle(|debt| debt.edge == edge) {

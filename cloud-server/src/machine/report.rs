@@ -37,6 +37,7 @@ pub fn report(record: &Record, docket: &Docket, gauges: &Gauges, counts: &Counts
         ("clients", "Connected clients.", gauges.clients as u64),
         ("certified_blocks", "Certified blocks.", size),
         ("backlog_blocks", "Certified blocks that are not merged yet.", size - record.merged()),
+        ("horizon_block", "The first block that is kept.", record.horizon()),
         ("unattested_blocks", "Blocks that wait for the standby.", gauges.unattested_blocks as u64),
         (
             "open_summonses",

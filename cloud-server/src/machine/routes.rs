@@ -164,6 +164,8 @@ impl Cloud {
             EdgeToCloud::FetchHeaders(_)
             | EdgeToCloud::FetchLevel(..)
             | EdgeToCloud::FetchRun(..)
+            | EdgeToCloud::FetchBase(..)
+            | EdgeToCloud::FetchDigests(_)
                 if !self.edges.is_within_rate(key, self.now) =>
             {
                 self.dismiss(link, DenialCode::Unavailable, TOO_MANY);
@@ -176,7 +178,11 @@ impl Cloud {
             EdgeToCloud::FetchRun(span, number) => {
                 self.send_chunk(link, self.indexer.place_of(span), ChunkOf::Run(span), number);
             }
-            EdgeToCloud::Prepared(span) if serves => self.indexer.prepared(span),
+            EdgeToCloud::FetchBase(horizon, after) => {
+                self.ask(link, Lookup::Base { link, horizon, after });
+            }
+            EdgeToCloud::FetchDigests(blocks) => self.ask(link, Lookup::Digests { link, blocks }),
+            EdgeToCloud::Prepared(shape) if serves => self.indexer.prepared(shape),
             // What is over a rate, or was sent before the edge heard of its new duty.
             _ => {}
         }
@@ -238,6 +244,11 @@ impl Cloud {
             Finding::Moment { link, moment } => {
                 self.out
                     .send(link, &CloudToClient::Moment(self.identity.sign(moment).into_signed()));
+            }
+            Finding::Horizon(size) => {
+                let horizon = size.map(|size| size.min(self.merger.merged()));
+                let moves = |horizon: &u64| *horizon > self.indexer.complete_from();
+                self.retention.found(horizon.filter(moves), self.now);
             }
             Finding::Reply { link, message } => self.out.push(Action::Send(link, message)),
             Finding::Brief { .. } if self.checkpoints.is_halted() => {}

@@ -32,6 +32,7 @@ pub struct Tiling {
 
 struct Tile {
     blocks: Span,
+    complete_from: u64,
     leaves: u64,
     place: Place,
     held_bytes: usize,
@@ -43,13 +44,15 @@ impl Tile {
     fn held(blocks: Span, leaves: Arc<Vec<Leaf>>) -> Self {
         let held_bytes = leaves.iter().map(|leaf| LEAF_BYTES + leaf.key.len()).sum();
         let count = leaves.len() as u64;
-        Self { blocks, leaves: count, place: Place::Memory(leaves), held_bytes, root: None }
+        let place = Place::Memory(leaves);
+        Self { blocks, complete_from: 0, leaves: count, place, held_bytes, root: None }
     }
 
     fn stored(stored: StoredRun) -> Self {
         let (run, place) = (stored.run, Place::Store(stored.chunks()));
         Self {
             blocks: run.blocks(),
+            complete_from: run.complete_from,
             leaves: run.leaves,
             place,
             held_bytes: 0,
@@ -68,7 +71,8 @@ impl Tile {
     /// `None` until it is hashed.
     fn run(&self) -> Option<VersionRun> {
         let Span { start, end } = self.blocks;
-        Some(VersionRun { start, end, leaves: self.leaves, root: self.root? })
+        let Self { complete_from, leaves, .. } = *self;
+        Some(VersionRun { start, end, complete_from, leaves, root: self.root? })
     }
 }
 
@@ -79,6 +83,17 @@ impl Tiling {
 
     pub fn len(&self) -> usize {
         self.tiles.len()
+    }
+
+    pub fn complete_from(&self) -> u64 {
+        self.tiles.first().map_or(0, |tile| tile.complete_from)
+    }
+
+    /// The blocks of the runs that start before `block`, and where those are.
+    pub fn before(&self, block: u64) -> Option<(Span, Vec<Place>)> {
+        let tiles = &self.tiles[self.within(Span { start: 0, end: block })];
+        let blocks = Span { start: 0, end: tiles.last()?.blocks.end };
+        Some((blocks, tiles.iter().map(|tile| tile.place.clone()).collect()))
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -182,6 +197,7 @@ mod tests {
         let leaf = |operation: u32| Leaf {
             key: operation.to_be_bytes()[..].into(),
             value: None,
+            erases: false,
             position: Position { operation, ..Position::start_of(number) },
         };
         Arc::new((0..leaves).map(leaf).collect())
@@ -198,7 +214,8 @@ mod tests {
             if let Some((Span { start, end }, _)) = tiling.due(0) {
                 let leaves = tiling.tiles[tiling.within(Span { start, end })].iter();
                 let leaves = leaves.map(|tile| tile.leaves).sum();
-                let run = VersionRun { start, end, leaves, root: Summary::default() };
+                let run =
+                    VersionRun { start, end, complete_from: 0, leaves, root: Summary::default() };
                 tiling.replace(StoredRun { run, build: number });
                 stored += leaves;
             }

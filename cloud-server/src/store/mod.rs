@@ -35,6 +35,8 @@ pub trait Store: Send + Sync {
     fn pages(&self, blocks: Span) -> Result<Vec<Leaf>>;
     /// The session's last write among the audited blocks.
     fn last_write(&self, session: &Session) -> Result<Option<Placed>>;
+    /// That of each of the next `count` sessions, in their order.
+    fn last_writes(&self, after: Option<Session>, count: u64) -> Result<Vec<Placed>>;
     fn conviction_receipt(&self, serial: u64) -> Result<Option<Vec<u8>>>;
 
     /// Rises with every operator command.

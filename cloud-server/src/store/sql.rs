@@ -159,6 +159,13 @@ impl Store for SqlStore {
         row.map(|row| row.decode(0)).transpose()
     }
 
+    fn last_writes(&self, after: Option<Session>, count: u64) -> Result<Vec<Placed>> {
+        const SELECT: &str = "SELECT placed FROM sessions WHERE part = $1 AND session > $2 ORDER BY session LIMIT $3";
+        let after = after.map_or(Cell::Blob(Vec::new()), |session| blob(&session));
+        let rows = self.database.query(SELECT, &[self.part(), after, count.into()])?;
+        rows.iter().map(|row| row.decode(0)).collect()
+    }
+
     fn conviction_receipt(&self, serial: u64) -> Result<Option<Vec<u8>>> {
         self.database.conviction_receipt(self.partition(), serial)
     }

@@ -1,13 +1,17 @@
-//! Backups: a copy of the log and the settings, without the key.
+//! Backups: a copy of the archive and the settings, without the key.
 
 use super::settings::Settings;
 use crate::machine::CHECKPOINT_FILE;
-use crate::storage::log::LOG_FILE;
-use crate::storage::record::{self, MAGIC, Record, Scan};
+use crate::storage::archive::Archive;
+use crate::storage::files::Frozen;
+use crate::storage::record::{MAGIC, MAGIC_2, Record, Scan};
+use crate::storage::segments::LOG_FILE;
+use crate::storage::snapshot::{Horizon, Snapshot, SnapshotWriter};
 use crate::storage::{self, Disk, File};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use std::path::Path;
+use std::sync::Arc;
 use wedge_protocol::block::Tip;
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::signing::Signed;
@@ -50,11 +54,26 @@ pub fn restore(backup: &Folder, to: &Path) -> Result<Value> {
     Ok(copied)
 }
 
-pub fn open_log(folder: &Folder) -> Result<std::fs::File> {
-    let file = std::fs::File::open(folder.path(LOG_FILE))
-        .context("there is no log: the edge has never run")?;
-    record::check_magic(&file)?;
-    Ok(file)
+/// Adds each damaged block to `damaged`, and leaves it out.
+fn copy_snapshot(
+    source: &Archive,
+    snapshot: &Snapshot,
+    to: &Folder,
+    damaged: &mut Vec<u64>,
+) -> Result<()> {
+    let mut writer = SnapshotWriter::create(Arc::new(to.clone()), source.horizon())?;
+    let mut from = 0;
+    while let Some(remnant) = source.remnant_from(from)? {
+        from = remnant.block() + 1;
+        if remnant.verify().is_ok() {
+            writer.add_remnant(&remnant)?;
+        } else {
+            tracing::warn!("block {} is damaged, and is left out", remnant.block());
+            damaged.push(remnant.block());
+        }
+    }
+    snapshot.sessions.rows().try_for_each(|last| writer.add_session(&last?))?;
+    writer.finish(Horizon { offset: MAGIC.len() as u64, ..snapshot.horizon.clone() })?.save(to)
 }
 
 /// Copies the blocks that are there at the start. A damaged one keeps only its header. If the log
@@ -66,11 +85,16 @@ fn copy_log(
     expected: u64,
     what: &'static str,
 ) -> Result<Value> {
-    let (source, target, scope) = (open_log(from)?, to.open(LOG_FILE)?, settings.scope()?);
-    let size = source.size()?;
-    let mut progress = Progress::new(what, size);
-    let (mut scan, mut tip, mut damaged) = (Scan::new(&source, None), Tip::default(), Vec::new());
-    let (mut buffer, mut written) = (MAGIC.to_vec(), 0);
+    let source = Archive::open(Arc::new(Frozen::of(from)?))?;
+    let (target, scope) = (to.open(LOG_FILE)?, settings.scope()?);
+    let (start, size) = (source.start(), source.file.size()?);
+    let mut progress = Progress::new(what, size.saturating_sub(start.offset));
+    let (mut scan, mut tip, mut damaged) = (Scan::new(&source, None), start.tip, Vec::new());
+    if let Some(snapshot) = &source.snapshot {
+        copy_snapshot(&source, snapshot, to, &mut damaged)?;
+    }
+    let is_format_2 = source.file.read_at(0, MAGIC_2.len())? == MAGIC_2;
+    let (mut buffer, mut written) = (if is_format_2 { MAGIC_2 } else { MAGIC }.to_vec(), 0);
     while let Some((record, writes)) = scan.next_record()?.filter(|it| it.0.offset < size) {
         let (header, block) = (&record.head.header, record.block());
         ensure!(header.body.parent() == tip, "block {block} does not follow the one before");
@@ -84,7 +108,7 @@ fn copy_log(
             target.write_at(written, &buffer)?;
             written += std::mem::take(&mut buffer).len() as u64;
         }
-        progress.set(record.end());
+        progress.set(record.end() - start.offset);
     }
     target.write_at(written, &buffer)?;
     target.sync()?;

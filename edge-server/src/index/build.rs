@@ -11,6 +11,7 @@ use anyhow::{Result, ensure};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use wedge_protocol::block::page_leaves;
+use wedge_protocol::change_index::Shape;
 use wedge_protocol::codec::Span;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::level::{Source, source_of};
@@ -31,6 +32,8 @@ pub struct Builder<R = Run> {
     /// Blocks that need not be read from the log, in order.
     pub held: Vec<Arc<Block>>,
     pub next_file: Arc<AtomicU64>,
+    /// As in the [`Shape`] of what it builds. It is 0 for a level.
+    pub complete_from: u64,
 }
 
 impl<R: RunFile> Builder<R> {
@@ -64,8 +67,8 @@ impl<R: RunFile> Builder<R> {
         self.create(span, std::iter::once(source_of(leaves)).chain(older).collect())
     }
 
-    /// Whether building `span` needs the contents of a lost block, whose keys only the cloud has.
-    pub fn needs_lost(&self, span: Span) -> bool {
+    /// Whether building `span` needs a lost or pruned block, whose keys only the cloud has.
+    pub fn needs_cloud(&self, span: Span) -> bool {
         let covered = |lost: Span| {
             let part = Span { start: lost.start.max(span.start), end: lost.end.min(span.end) };
             let mut next = span.start;
@@ -78,20 +81,21 @@ impl<R: RunFile> Builder<R> {
             }
             true
         };
-        self.term
-            .lost
-            .iter()
-            .any(|it| it.indexed && it.blocks.overlaps(span) && !covered(it.blocks))
+        let lost = self.term.lost.iter().filter(|it| it.indexed).map(|it| it.blocks);
+        let pruned = Span { start: 0, end: self.log.horizon() };
+        lost.chain([pruned]).any(|it| !it.is_empty() && it.overlaps(span) && !covered(it))
     }
 
     pub fn create(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<R> {
         let name = format!("{}{}", R::PREFIX, self.next_file.fetch_add(1, Relaxed));
-        R::create(&*self.disk, name, span, sources)
+        R::create(&*self.disk, name, Shape::of(span, self.complete_from), sources)
     }
 
     fn longest_run(&self, start: u64, end: u64) -> Option<&Arc<R>> {
         let fits = |blocks: Span| blocks.start == start && start < blocks.end && blocks.end <= end;
-        let usable = self.runs.iter().filter(|run| fits(run.blocks()) && !run.paged().is_damaged());
+        let is_whole =
+            |run: &R| !run.paged().is_damaged() && run.complete_from() <= self.complete_from;
+        let usable = self.runs.iter().filter(|run| fits(run.blocks()) && is_whole(run));
         usable.max_by_key(|run| run.blocks().end)
     }
 
@@ -131,7 +135,7 @@ impl<R: RunFile> Builder<R> {
     }
 
     /// A run whose file goes when the run does.
-    pub fn scratch(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Arc<R>> {
+    fn scratch(&self, span: Span, sources: Vec<Source<anyhow::Error>>) -> Result<Arc<R>> {
         let run = self.create(span, sources)?;
         self.disk.remove(&run.paged().name)?;
         Ok(Arc::new(run))

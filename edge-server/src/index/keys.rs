@@ -49,7 +49,7 @@ impl View {
         bytes += borsh::object_length(&support.origins)?;
         for (leaf, _) in &hits {
             if bytes <= room_bytes
-                && let Some(value) = self.value_of(leaf)?
+                && let Some(value) = self.live_value_of(leaf)?
             {
                 bytes += value.bytes.len();
                 support.values.push(value);
@@ -90,7 +90,7 @@ impl View {
                     ORIGIN_BYTES + grant_bytes(&block.outlines[write as usize].envelope);
                 bytes += if writes.insert((number, write)) { origin_bytes } else { PATH_BYTES };
             }
-            if let Some(value) = self.value_of(&hit.0)? {
+            if let Some(value) = self.live_value_of(&hit.0)? {
                 bytes += value.bytes.len();
                 values.push(value);
             }

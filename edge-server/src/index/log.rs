@@ -46,7 +46,9 @@ impl View {
             return Ok(Part::Lost);
         }
         let Some(range) = range.filter(|_| self.term.void_writes(block).is_none()) else {
-            return Ok(Part::Whole(self.log.read(block)?.1));
+            let mut writes = self.log.read(block)?.1;
+            self.excuse_operations(writes.iter_mut().flat_map(|write| &mut write.operations))?;
+            return Ok(Part::Whole(writes));
         };
         if header.page == Digest::ZERO {
             return Ok(Part::Changes(Pruned::default(), Default::default()));

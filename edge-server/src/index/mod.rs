@@ -3,24 +3,29 @@
 mod build;
 pub mod changes;
 pub mod conditions;
+mod erasures;
 mod keys;
 mod log;
 mod past;
+mod remnants;
 mod watch;
 
 pub use build::Builder;
 pub use watch::Watch;
 
 use crate::block::Block;
+use crate::storage::Gone;
 use crate::storage::log::Log;
 use crate::storage::run::Run;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use changes::VersionIndex;
 use past::Past;
 use std::sync::Arc;
 use wedge_protocol::answer::{Answer, Origin, Proof, Reply, Support};
 use wedge_protocol::block::Tip;
+use wedge_protocol::change_index::ChangeIndex;
 use wedge_protocol::checkpoint::Checkpoint;
+use wedge_protocol::erasure::Forgotten;
 use wedge_protocol::request::{Query, Refusal, Request};
 use wedge_protocol::search_tree::{Leaf, Position};
 use wedge_protocol::signing::{Signed, Verified};
@@ -89,6 +94,14 @@ impl View {
     /// Data that fails its check is never vouched for: the request is refused.
     pub fn reply_within(&self, request: &Request, size: PartSize) -> Reply {
         self.try_reply(request, size).unwrap_or_else(|error| {
+            if error.is::<Gone>() {
+                // A newer view can answer, or show that it need not.
+                return Err(if request.query.is_pinned() {
+                    Refusal::Unpinned
+                } else {
+                    Refusal::Busy
+                });
+            }
             tracing::error!("cannot answer a read: {error:#}");
             Err(Refusal::Storage)
         })
@@ -104,6 +117,10 @@ impl View {
             return Ok(Err(Refusal::Unpinned));
         } else if floor.size > tip.size || !self.log.holds(floor)? {
             return Ok(Err(Refusal::UnknownFloor));
+        }
+        if let Some(index) = self.pruned_by(&request.query) {
+            let (checkpoint, proof) = (self.checkpoint.clone(), Proof::Pruned(index));
+            return Ok(Ok(Answer { checkpoint, headers: Vec::new(), proof }));
         }
         let of_keys = |proof| {
             (self.level_0.iter().map(|block| block.header.clone()).collect(), Proof::Index(proof))
@@ -128,6 +145,7 @@ impl View {
             (Query::Watch { from, range, anchored }, _) => {
                 self.watch(Watch { from: *from, range, anchored: *anchored }, floor.size, size)?
             }
+            (Query::Remnants { from }, _) => (Vec::new(), self.remnants(*from, size)?),
             (_, Err(refusal)) => return Ok(Err(refusal)),
             (Query::GetAt { keys, size }, Ok(past)) => {
                 (Vec::new(), Proof::Past(past.get(keys, *size)?))
@@ -138,9 +156,25 @@ impl View {
             (Query::History { key, limit, before, .. }, Ok(past)) => {
                 (Vec::new(), Proof::History(past.history(key, *limit, *before)?))
             }
-            (Query::Author { key, position }, Ok(past)) => past.author(key, *position)?,
+            (Query::Author { key, position }, Ok(past)) => {
+                let (headers, proof) = past.author(key, *position)?;
+                let tip_of =
+                    |it: &Signed<_>| Tip::after(position.block, it.digest(self.log.scope()));
+                if headers.iter().map(tip_of).any(|tip| tip.size == floor.size && tip != floor) {
+                    return Ok(Err(Refusal::UnknownFloor));
+                }
+                (headers, proof)
+            }
         };
         Ok(Ok(Answer { checkpoint: self.checkpoint.clone(), headers, proof }))
+    }
+
+    /// An index whose horizon is past what `query` needs.
+    fn pruned_by(&self, query: &Query) -> Option<Signed<ChangeIndex>> {
+        let snapshot = self.log.snapshot();
+        let own = self.versions.iter().map(|index| &index.signed);
+        let mut indexes = own.chain(snapshot.iter().map(|snapshot| &snapshot.horizon.index));
+        indexes.find(|index| query.is_before(index.body.horizon)).cloned()
     }
 
     /// A client may have heard of a checkpoint before the view has moved to it, and then asks again.
@@ -156,8 +190,15 @@ impl View {
 
     /// For leaves in key order, each with its block if it is handed out from that block's page.
     fn support(&self, hits: &[(Leaf, Option<&Block>)]) -> Result<Support> {
-        let values = hits.iter().filter_map(|hit| self.value_of(&hit.0).transpose());
-        Ok(Support { values: values.collect::<Result<_>>()?, origins: origins(hits) })
+        let (mut values, mut claimed) = (Vec::new(), Vec::new());
+        for hit in hits {
+            let value = self.value_of(&hit.0)?;
+            if !value.as_ref().is_some_and(|value| is_forgotten(value, &hit.0)) {
+                claimed.push(hit.clone());
+            }
+            values.extend(value.map(|value| (&hit.0, value)));
+        }
+        Ok(Support { values: self.excused(values)?, origins: origins(&claimed) })
     }
 
     /// `None` for a tombstone, and for a value that is lost.
@@ -165,6 +206,18 @@ impl View {
         let has_value = leaf.value.is_some() && !self.term.is_lost(leaf.position.block);
         has_value.then(|| self.log.value(leaf)).transpose()
     }
+
+    /// For a state's own value. If that is erased, the state is no longer to be had.
+    fn live_value_of(&self, leaf: &Leaf) -> Result<Option<Value>> {
+        let value = self.value_of(leaf)?;
+        ensure!(!value.as_ref().is_some_and(|value| is_forgotten(value, leaf)), Gone);
+        Ok(value)
+    }
+}
+
+/// A user's value may look like a [`Forgotten`], but cannot hold its own hash.
+fn is_forgotten(value: &Value, leaf: &Leaf) -> bool {
+    Forgotten::in_value(value).is_some_and(|forgotten| Some(forgotten.value) == leaf.value)
 }
 
 fn origins(hits: &[(Leaf, Option<&Block>)]) -> Vec<Origin> {

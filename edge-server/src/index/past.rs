@@ -1,12 +1,13 @@
 //! Proves past states, histories and authors, from the change index.
 
 use super::changes::{Budget, Proven, VersionIndex};
-use super::{PartSize, View, origins};
+use super::{PartSize, View, is_forgotten};
 use anyhow::{Context, Result};
 use wedge_protocol::answer::{AuthorProof, HistoryProof, PastProof, Proof};
 use wedge_protocol::block::Header;
 use wedge_protocol::change_index::Wanted;
 use wedge_protocol::codec::Bytes;
+use wedge_protocol::remnant::Remnant;
 use wedge_protocol::request::{KeyRange, Query};
 use wedge_protocol::search_tree::{Position, Selection};
 use wedge_protocol::signing::Signed;
@@ -79,7 +80,7 @@ impl Past<'_> {
         proven.map_or(Ok(None), |proven| self.view.with_values(proven, bytes))
     }
 
-    /// It stops before a version that is lost, so that the newer ones can be read.
+    /// It stops before a version that is lost, so that the newer ones can be read, and after an erase.
     pub fn history(&self, key: &[u8], limit: u16, before: Position) -> Result<HistoryProof> {
         let (keys, limit) = ([key], usize::from(limit));
         let from = |since| Wanted::all(Selection::Keys(&keys), since, before);
@@ -92,30 +93,33 @@ impl Past<'_> {
             }
             let value = self.view.value_of(leaf)?;
             bytes += VERSION_BYTES + 2 * key.len() + value.as_ref().map_or(0, |it| it.bytes.len());
-            values.extend(value);
+            values.extend(value.map(|value| (leaf, value)));
             count += 1;
+            if leaf.erases {
+                break;
+            }
         }
         let stop = newest.get(count).map(|_| newest[count - 1].position);
         let mut versions = self.prove_all(from(stop.unwrap_or(Position::start_of(0))))?.versions;
-        versions.support.values = values;
+        versions.support.values = self.view.excused(values)?;
         Ok(HistoryProof { versions, stop })
     }
 
     pub fn author(&self, key: &[u8], at: Position) -> Result<(Vec<Signed<Header>>, Proof)> {
         let Proven { mut versions, leaves, .. } =
             self.prove_all(Wanted::all(Selection::Keys(&[key]), at, at.next()))?;
-        let (mut headers, mut path) = (Vec::new(), Vec::new());
-        if let Some(leaf) = leaves.into_iter().find(|_| !self.view.term.is_lost(at.block)) {
-            let (block, _) = self.view.log.read(at.block)?;
-            path = self
-                .view
-                .log
-                .path(&self.view.checkpoint.body.log, &[(at.block, block.tip.digest)])?;
-            versions.support.values.extend(self.view.value_of(&leaf)?);
-            versions.support.origins = origins(&[(leaf, Some(&block))]);
-            headers.push(block.header);
+        let mut headers = Vec::new();
+        if let Some(leaf) = leaves.first().filter(|_| !self.view.term.is_lost(at.block)) {
+            let value = self.view.value_of(leaf)?;
+            let Remnant { header, writes } = self.view.log.remnant(&[at])?;
+            if !value.as_ref().is_some_and(|value| is_forgotten(value, leaf)) {
+                versions.support.origins.extend(writes.into_iter().map(|write| write.origin));
+            }
+            versions.support.values =
+                self.view.excused(value.map(|it| (leaf, it)).into_iter().collect())?;
+            headers.push(header);
         }
-        Ok((headers, Proof::Author(AuthorProof { versions, path })))
+        Ok((headers, Proof::Author(AuthorProof { versions })))
     }
 
     fn prove_all(&self, wanted: Wanted) -> Result<Proven> {
@@ -130,14 +134,16 @@ impl View {
         mut proven: Proven,
         room_bytes: usize,
     ) -> Result<Option<Proven>> {
+        let mut values = Vec::new();
         for leaf in &proven.leaves {
             let Some(value) = self.value_of(leaf)? else { continue };
             proven.bytes += value.bytes.len();
             if proven.bytes > room_bytes {
                 return Ok(None);
             }
-            proven.versions.support.values.push(value);
+            values.push((leaf, value));
         }
+        proven.versions.support.values = self.excused(values)?;
         Ok(Some(proven))
     }
 }

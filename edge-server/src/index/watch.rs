@@ -64,6 +64,8 @@ impl View {
         let mut limit = Query::WATCH_BLOCKS;
         match self.index_from(from) {
             Some(_) if from >= certified => limit = self.blocks_to_show(range, from, floor),
+            // The block before is pruned, so only the next one's header can anchor it.
+            Some(_) if watch.anchored && from == self.log.horizon() => {}
             Some(index) => {
                 if let Some(mut leap) = self.leap(index, watch, size)? {
                     let mut headers = Vec::new();

@@ -1,5 +1,6 @@
 //! A standby's check of the blocks that the serving edge sends it.
 
+use crate::storage::Gone;
 use crate::storage::log::{Appended, Log};
 use anyhow::Result;
 use std::collections::BTreeMap;
@@ -10,7 +11,7 @@ use wedge_protocol::signing::{Signature, Verified};
 use wedge_protocol::term::Term;
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::write::Session;
+use wedge_protocol::write::{Operation, Session};
 
 /// Make one for each answer, and have it [`store`](Self::store) that.
 ///
@@ -56,7 +57,7 @@ impl<'a> Auditor<'a> {
         answer: Abridged,
         signature: Signature,
     ) -> Result<Audited> {
-        let Ok(answer) = answer.expand(None) else {
+        let Ok(mut answer) = answer.expand(None) else {
             return Ok(Audited::Rejected(Objection::Retry));
         };
         let Ok(proved) = answer.verify(self.verifier, self.term, &request) else {
@@ -64,7 +65,7 @@ impl<'a> Auditor<'a> {
             return Ok(Audited::Rejected(evidence.into()));
         };
         let (Content::Log(blocks), Proof::Log(proof), Some(first)) =
-            (proved.content, &answer.proof, answer.headers.first())
+            (proved.content, &mut answer.proof, answer.headers.first())
         else {
             return Ok(Audited::Rejected(Objection::Retry));
         };
@@ -74,7 +75,9 @@ impl<'a> Auditor<'a> {
         }
         for (block, header) in blocks.iter().zip(&answer.headers) {
             let BlockRead::Whole(block) = block else { continue };
-            if header.body.term != self.term.number {
+            // A log that starts from the cloud's sessions lacks those that have written since.
+            let is_past = self.log.horizon() > 0 && header.body.block < proved.checkpoint.log.count;
+            if header.body.term != self.term.number || is_past {
                 // It is certified, and past auditing by us. Its sessions may go on in this term.
                 for write in block.placed(self.term) {
                     self.last.insert(write.envelope.write.body.session, write);
@@ -82,6 +85,13 @@ impl<'a> Auditor<'a> {
             } else if let Some(objection) = self.audit(block)? {
                 return Ok(Audited::Rejected(objection));
             }
+        }
+        for part in &mut proof.parts {
+            let Part::Whole(writes) = part else { continue };
+            writes
+                .iter_mut()
+                .flat_map(|write| &mut write.operations)
+                .for_each(Operation::strip_proof);
         }
         let writes = proof.parts.iter().map(|part| match part {
             Part::Whole(writes) => Some(&writes[..]),
@@ -129,8 +139,11 @@ impl<'a> Auditor<'a> {
             return Ok(Some(write.clone()));
         }
         let Some(place) = self.log.find(self.term, session, None)? else { return Ok(None) };
-        let (block, _) = self.log.read(place.block)?;
-        Ok(Some(block.placed(place.index as usize)))
+        match self.log.read(place.block) {
+            // The cloud's audit has the evidence.
+            Err(error) if error.is::<Gone>() => Ok(None),
+            read => Ok(Some(read?.0.placed(place.index as usize))),
+        }
     }
 }
 

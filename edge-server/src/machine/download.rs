@@ -1,4 +1,5 @@
-//! Fetches a level, or a run of the change index, that cannot be rebuilt, because some of its blocks are lost.
+//! Fetches a level, or a run of the change index, that cannot be rebuilt, because some of its blocks
+//! are lost or pruned.
 
 use crate::index::Builder;
 use crate::storage::paged::RunFile;

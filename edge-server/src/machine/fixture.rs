@@ -92,7 +92,7 @@ impl Partition {
             time_ms: 1000,
         });
         let disk = Arc::new(MemoryDisk::default());
-        let log = Log::open(cloud.scope.clone(), &*disk, Arc::new(MemoryCatalog::default()));
+        let log = Log::open(cloud.scope.clone(), disk.clone(), Arc::new(MemoryCatalog::default()));
         Self {
             cloud,
             edge,
@@ -251,6 +251,7 @@ impl Partition {
             runs.push(ListedRun { run: VersionRun::of(Span { start, end }, &leaves), is_stored });
         }
         let index = ChangeIndex {
+            horizon: 0,
             signer: CloudKeyId::PINNED,
             tip: self.checkpoint.body.tip(),
             complete_from: 0,
@@ -439,6 +440,15 @@ impl Catalog for MemoryCatalog {
     fn last(&self, prefix: &[u8], accept: &dyn Fn(&[u8]) -> bool) -> Result<Option<Vec<u8>>> {
         let entries = self.entries.lock();
         Ok(entries.keys().rfind(|key| key.starts_with(prefix) && accept(key)).cloned())
+    }
+
+    fn keys(&self, from: &[u8], until: &[u8], count: usize) -> Result<Vec<Vec<u8>>> {
+        let entries = self.entries.lock();
+        Ok(entries
+            .range(from.to_vec()..until.to_vec())
+            .take(count)
+            .map(|it| it.0.clone())
+            .collect())
     }
 
     fn commit(&self, edits: Vec<Edit>, _durable: bool) -> Result<()> {

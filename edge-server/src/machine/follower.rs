@@ -7,7 +7,7 @@ use crate::storage::log::Log;
 use anyhow::Result;
 use parking_lot::Mutex;
 use std::sync::Arc;
-use wedge_protocol::answer::Abridged;
+use wedge_protocol::answer::{Abridged, Answer};
 use wedge_protocol::block::Tip;
 use wedge_protocol::certificate::Certificate;
 use wedge_protocol::codec::decode;
@@ -59,6 +59,8 @@ struct Uncertified {
 pub enum FromLeader {
     Nothing,
     Blocks(Box<StoreJob>),
+    /// For the joiner.
+    Remnants(Box<Answer>),
     /// The link is lost, or of no use. Call [`Follower::drop_link`].
     Lost,
 }
@@ -100,10 +102,17 @@ impl Follower {
     }
 
     pub fn ask<D>(&mut self, term: &Term, out: &mut Outbox<D>) {
+        self.send(Query::Blocks { from: self.log.tip().size, limit: BLOCKS_PER_READ }, term, out);
+    }
+
+    pub fn ask_for_remnants<D>(&mut self, from: u64, term: &Term, out: &mut Outbox<D>) {
+        self.send(Query::Remnants { from }, term, out);
+    }
+
+    fn send<D>(&mut self, query: Query, term: &Term, out: &mut Outbox<D>) {
         if !self.welcomed || self.asked.is_some() {
             return;
         }
-        let query = Query::Blocks { from: self.log.tip().size, limit: BLOCKS_PER_READ };
         let request = Request { term: term.number, floor: Tip::default(), query };
         self.asked = Some(request.clone());
         self.uplink.send(&ClientToEdge::Read { id: 0, request, hint: None, wait: true }, out);
@@ -153,6 +162,11 @@ impl Follower {
             }
             Ok(EdgeToClient::Reply { reply: Ok(answer), signature, .. }) if !appending => {
                 let Some(request) = self.asked.take() else { return FromLeader::Lost };
+                if let Query::Remnants { .. } = request.query {
+                    return answer
+                        .expand(None)
+                        .map_or(FromLeader::Lost, |it| FromLeader::Remnants(it.into()));
+                }
                 self.storing = true;
                 FromLeader::Blocks(Box::new(StoreJob {
                     log: self.log.clone(),

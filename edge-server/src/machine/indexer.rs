@@ -13,7 +13,7 @@ use crate::storage::paged::RunFile;
 use crate::storage::versions::VersionFile;
 use anyhow::{Context, Result, bail};
 use std::sync::Arc;
-use wedge_protocol::change_index::VersionRun;
+use wedge_protocol::change_index::{Shape, VersionRun};
 use wedge_protocol::codec::Span;
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::Verified;
@@ -37,7 +37,7 @@ pub struct Indexer {
     download: Option<(VersionRun, Download)>,
     retry_at_ms: u64,
     /// The coming runs that this link has been told of.
-    prepared: Vec<Span>,
+    prepared: Vec<Shape>,
 }
 
 /// What runs are built from.
@@ -46,7 +46,6 @@ pub struct Ground<'a> {
     pub term: &'a Arc<Verified<Term>>,
     /// A standby has none.
     pub view: Option<&'a Arc<View>>,
-    pub levels: &'a Runs,
 }
 
 pub enum Step {
@@ -66,8 +65,6 @@ pub struct RunJob {
 enum Source {
     /// The log, and the runs at hand.
     Log,
-    /// Those, and first the level of the blocks from before the index is complete.
-    LevelAndLog(Builder, Span),
     Cloud(Download),
 }
 
@@ -122,7 +119,7 @@ impl Indexer {
     }
 
     /// A standby builds only the stored runs, to take over quickly.
-    pub fn poll(&mut self, ground: &Ground, coming: &[Span], clock: &mut Clock) -> Vec<Step> {
+    pub fn poll(&mut self, ground: &Ground, coming: &[Shape], clock: &mut Clock) -> Vec<Step> {
         let is_wanted = |it: &&ListedRun| {
             it.is_stored || (ground.view.is_some() && needs_file(it, ground.term))
         };
@@ -130,40 +127,51 @@ impl Indexer {
         let missing: Vec<_> = listed.filter(|run| self.files.find(run).is_none()).collect();
         let mut steps = Vec::new();
         steps.extend(self.sweep(ground.list, &missing, coming).map(Step::Sweep));
-        self.prepared.retain(|blocks| coming.contains(blocks));
-        for &blocks in coming.iter().filter(|blocks| !blocks.is_empty()) {
-            if !self.files.sound().any(|file| file.blocks() == blocks) {
+        self.prepared.retain(|shape| coming.contains(shape));
+        for &shape in coming.iter().filter(|shape| !shape.blocks.is_empty()) {
+            if !self.files.sound().any(|file| file.run.shape() == shape) {
                 // It is cheaper once the runs that it merges are there.
-                if !missing.iter().any(|run| run.blocks().overlaps(blocks)) {
-                    steps.extend(self.start(blocks, None, ground, clock));
+                if !missing.iter().any(|run| run.blocks().overlaps(shape.blocks)) {
+                    steps.extend(self.start(shape, None, ground, clock));
                 }
-            } else if !self.prepared.contains(&blocks) {
-                self.prepared.push(blocks);
-                steps.push(Step::TellCloud(Box::new(EdgeToCloud::Prepared(blocks))));
+            } else if !self.prepared.contains(&shape) {
+                self.prepared.push(shape);
+                steps.push(Step::TellCloud(Box::new(EdgeToCloud::Prepared(shape))));
             }
         }
         for run in missing {
-            steps.extend(self.start(run.blocks(), Some(run), ground, clock));
+            steps.extend(self.start(run.shape(), Some(run), ground, clock));
         }
         steps
     }
 
+    pub fn files(&self) -> Vec<Arc<VersionFile>> {
+        self.files.sound().cloned().collect()
+    }
+
+    /// The first run of `list`, which has the values that are live at its horizon.
+    pub fn first_run(&self, list: &List) -> Option<&Arc<VersionFile>> {
+        self.files.find(&list.runs.first()?.run)
+    }
+
     /// A file that is not listed stays while it can save work on one that is missing.
-    fn sweep(&mut self, list: &List, missing: &[VersionRun], coming: &[Span]) -> Option<SweepJob> {
-        let at_hand: Vec<Span> = self.files.sound().map(|file| file.blocks()).collect();
+    fn sweep(&mut self, list: &List, missing: &[VersionRun], coming: &[Shape]) -> Option<SweepJob> {
+        let at_hand: Vec<Shape> = self.files.sound().map(|file| file.run.shape()).collect();
         self.files.sweep(|run| {
-            let is_part_of = |outer: Span| outer != run.blocks() && contains(outer, run.blocks());
-            let saves_work = missing.iter().any(|other| is_part_of(other.blocks()))
-                && !at_hand.iter().copied().any(is_part_of);
-            list.runs.iter().any(|it| it.run == *run)
-                || coming.contains(&run.blocks())
-                || saves_work
+            let is_part_of = |outer: Shape| {
+                outer != run.shape()
+                    && contains(outer.blocks, run.blocks())
+                    && run.complete_from <= outer.complete_from
+            };
+            let saves_work = missing.iter().any(|other| is_part_of(other.shape()))
+                && !at_hand.iter().any(|other| is_part_of(*other) && !coming.contains(other));
+            list.runs.iter().any(|it| it.run == *run) || coming.contains(&run.shape()) || saves_work
         })
     }
 
     fn start(
         &mut self,
-        blocks: Span,
+        Shape { blocks, complete_from }: Shape,
         expected: Option<VersionRun>,
         ground: &Ground,
         clock: &mut Clock,
@@ -171,27 +179,26 @@ impl Indexer {
         let is_busy = self.building.len() >= MAX_JOBS
             || self.building.iter().any(|other| other.overlaps(blocks))
             || self.download.as_ref().is_some_and(|it| it.0.blocks() == blocks);
-        if is_busy || self.log.tip().size < blocks.end || !clock.is_due(self.retry_at_ms) {
+        // An edge that is behind the horizon needs the first run before it can get any block.
+        let is_joining = blocks.start == 0 && self.log.tip().size < ground.list.signed.body.horizon;
+        if is_busy
+            || (self.log.tip().size < blocks.end && !is_joining)
+            || !clock.is_due(self.retry_at_ms)
+        {
             return None;
         }
         let held = ground.view.and_then(|view| view.versions.as_ref()).map(|it| it.held_blocks());
-        let builder = self.files.builder(ground.term, held.unwrap_or_default());
-        if builder.needs_lost(blocks) {
+        let builder =
+            Builder { complete_from, ..self.files.builder(ground.term, held.unwrap_or_default()) };
+        if is_joining || builder.needs_cloud(blocks) {
             let run = expected.filter(|_| self.download.is_none())?;
             self.retry_at_ms = clock.now_ms() + RETRY_MS;
             let download = Download::start(blocks, EdgeToCloud::FetchRun, &*self.disk).ok()?;
             let request = self.download.insert((run, download)).1.request();
             return Some(Step::TellCloud(Box::new(request)));
         }
-        let base = Span { start: 0, end: ground.list.signed.body.complete_from };
-        let has_base = |file: &Arc<VersionFile>| file.run.start == 0 && file.run.end <= blocks.end;
-        let source = if base.overlaps(blocks) && !self.files.sound().any(has_base) {
-            Source::LevelAndLog(ground.levels.builder(ground.term, Vec::new()), base)
-        } else {
-            Source::Log
-        };
         self.building.push(blocks);
-        Some(Step::Build(Box::new(RunJob { blocks, expected, builder, source })))
+        Some(Step::Build(Box::new(RunJob { blocks, expected, builder, source: Source::Log })))
     }
 
     pub fn finish(&mut self, built: RunBuilt, now_ms: u64) -> Result<()> {
@@ -221,7 +228,9 @@ impl Indexer {
             return Ok(Some(Step::TellCloud(Box::new(request))));
         }
         self.building.push(blocks);
-        let (builder, source) = (self.files.builder(term, Vec::new()), Source::Cloud(download));
+        let builder =
+            Builder { complete_from: run.complete_from, ..self.files.builder(term, Vec::new()) };
+        let source = Source::Cloud(download);
         Ok(Some(Step::Build(Box::new(RunJob { blocks, expected: Some(run), builder, source }))))
     }
 
@@ -233,22 +242,15 @@ impl Indexer {
 }
 
 impl RunJob {
-    pub fn run(mut self) -> RunBuilt {
+    pub fn run(self) -> RunBuilt {
         RunBuilt { blocks: self.blocks, file: self.build().and_then(|file| self.check(file)) }
     }
 
-    fn build(&mut self) -> Result<VersionFile> {
+    fn build(&self) -> Result<VersionFile> {
         match &self.source {
-            Source::Cloud(download) => return download.build(&self.builder),
-            Source::LevelAndLog(levels, base) => {
-                let level = Arc::new(levels.build(*base)?);
-                levels.disk.remove(&level.paged().name)?;
-                let base = self.builder.scratch(*base, vec![level.source()])?;
-                self.builder.runs.push(base);
-            }
-            Source::Log => {}
+            Source::Cloud(download) => download.build(&self.builder),
+            Source::Log => self.builder.build(self.blocks),
         }
-        self.builder.build(self.blocks)
     }
 
     /// The runs that went into a wrong one may be from a log that a restored cloud has given up.
@@ -256,7 +258,10 @@ impl RunJob {
         if self.expected.is_none_or(|expected| expected == file.run) {
             return Ok(file);
         }
-        for input in self.builder.runs.iter().filter(|it| contains(self.blocks, it.blocks())) {
+        let is_input = |it: &&Arc<VersionFile>| {
+            matches!(self.source, Source::Log) && contains(self.blocks, it.blocks())
+        };
+        for input in self.builder.runs.iter().filter(is_input) {
             input.paged().condemn();
         }
         self.builder.disk.remove(&file.paged().name)?;
@@ -285,10 +290,10 @@ mod tests {
         indexer: &mut Indexer,
         at: &Partition,
         list: &List,
-        coming: &[Span],
+        coming: &[Shape],
     ) -> Vec<EdgeToCloud> {
-        let (view, levels) = (at.view(), at.runs());
-        let ground = Ground { list, term: &at.term, view: Some(&view), levels: &levels };
+        let view = at.view();
+        let ground = Ground { list, term: &at.term, view: Some(&view) };
         let mut told = Vec::new();
         while let steps = indexer.poll(&ground, coming, &mut clock_at(0))
             && !steps.is_empty()
@@ -308,7 +313,7 @@ mod tests {
     fn a_coming_run_is_prepared_once_for_each_link_and_its_inputs_go_when_it_is_listed() {
         let partition = of_four_blocks();
         let (before, after) = (partition.list(&[2, 4], true), partition.list(&[4], true));
-        let (indexer, all) = (&mut partition.indexer(), Span { start: 0, end: 4 });
+        let (indexer, all) = (&mut partition.indexer(), Shape::of(Span { start: 0, end: 4 }, 0));
         assert!(indexer.assemble(&before, &partition.view()).is_none());
         for _ in 0..2 {
             let told = settle(indexer, &partition, &before, &[all]);

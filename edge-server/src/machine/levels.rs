@@ -135,7 +135,7 @@ impl Levels {
             return None;
         }
         let builder = runs.builder(term, level_0(view));
-        if let Some(level) = missing.iter().find(|level| builder.needs_lost(level.blocks)) {
+        if let Some(level) = missing.iter().find(|level| builder.needs_cloud(level.blocks)) {
             self.retry_at_ms = clock.now_ms() + RETRY_MS;
             return Some(Step::Download(*level));
         }
@@ -154,6 +154,11 @@ impl Levels {
             self.saved_at_ms = now_ms;
         }
         is_due
+    }
+
+    /// How many blocks the levels that were last adopted hold.
+    pub fn merged(&self) -> u64 {
+        wedge_protocol::level::merged(&self.saved_levels)
     }
 
     /// Saves a checkpoint that the log is behind, so that the edge still knows after a restart.

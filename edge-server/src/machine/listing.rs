@@ -5,8 +5,7 @@ use anyhow::{Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::sync::Arc;
 use wedge_protocol::block::Tip;
-use wedge_protocol::change_index::{ChangeIndex, list_hash};
-use wedge_protocol::codec::Span;
+use wedge_protocol::change_index::{ChangeIndex, Shape, list_hash};
 use wedge_protocol::hash::Digest;
 use wedge_protocol::signing::Signed;
 use wedge_protocol::verifier::Verifier;
@@ -27,7 +26,7 @@ pub struct Listing {
     disk: Arc<dyn Disk>,
     list: Option<List>,
     /// The merges that the cloud has begun.
-    coming: Vec<Span>,
+    coming: Vec<Shape>,
     saved: Option<Digest>,
 }
 
@@ -54,16 +53,24 @@ impl Listing {
         self.list.as_ref()
     }
 
-    pub fn coming(&self) -> &[Span] {
+    pub fn coming(&self) -> &[Shape] {
         &self.coming
+    }
+
+    /// The horizon that the cloud has signed, or has begun to move to.
+    pub fn coming_horizon(&self) -> u64 {
+        let signed = self.list().map(|list| &list.signed.body);
+        let is_later = |from: &u64| signed.is_some_and(|index| index.complete_from < *from);
+        let coming = self.coming.iter().map(|shape| shape.complete_from).filter(is_later);
+        coming.max().or(signed.map(|index| index.horizon)).unwrap_or(0)
     }
 
     /// `tip` is that of the update's checkpoint.
     pub fn take(&mut self, update: IndexUpdate, tip: Tip, verifier: &mut Verifier) -> Result<()> {
-        let IndexUpdate { signer, complete_from, kept, added, signature, coming } = update;
+        let IndexUpdate { signer, complete_from, horizon, kept, added, signature, coming } = update;
         let old = self.list.iter().flat_map(|list| &list.runs).copied();
         let runs: Vec<_> = old.take(kept.into()).chain(added).collect();
-        let body = ChangeIndex { signer, tip, complete_from, runs: hash_of(&runs) };
+        let body = ChangeIndex { signer, tip, complete_from, horizon, runs: hash_of(&runs) };
         let signed = verifier.by_cloud(&Signed { body, signature })?.into_signed();
         self.list = Some(List { signed, runs });
         self.coming = coming;
@@ -90,6 +97,7 @@ mod tests {
         IndexUpdate {
             signer: list.signed.body.signer,
             complete_from: 0,
+            horizon: 0,
             kept,
             added: list.runs[kept.into()..].to_vec(),
             signature: list.signed.signature,

@@ -19,6 +19,8 @@ mod download;
 mod fixture;
 mod follower;
 mod indexer;
+mod janitor;
+mod joiner;
 mod levels;
 mod listing;
 mod merger;
@@ -124,9 +126,11 @@ pub struct Edge {
     runs: runs::Runs,
     listing: listing::Listing,
     indexer: indexer::Indexer,
+    janitor: janitor::Janitor,
 
     // As a standby or a successor.
     follower: follower::Follower,
+    joiner: joiner::Joiner,
     reconciler: reconciler::Reconciler,
 
     // Towards the operator.
@@ -153,6 +157,10 @@ pub enum Done {
     Swept,
     /// Blocks from the leader. An error ends the machine.
     Audited(Result<Audited>),
+    /// Erasing or pruning. An error ends the machine.
+    Tidied(Result<janitor::Tidied>),
+    /// A snapshot from the leader. An error ends the machine.
+    Installed(Result<joiner::Installed>),
 }
 
 impl Machine for Edge {
@@ -189,6 +197,7 @@ impl Machine for Edge {
         self.poll_reconciler()?;
         self.poll_levels();
         self.poll_indexer();
+        self.poll_janitor();
         self.poll_turns();
         self.poll_sealer();
         self.poll_reader();
@@ -211,6 +220,8 @@ impl Machine for Edge {
             clients: self.door.clients(),
             log_blocks: self.log.tip().size,
             log_bytes: self.log.size_bytes(),
+            snapshot_bytes: self.log.snapshot().map_or(0, |snapshot| snapshot.size_bytes()),
+            horizon: self.log.horizon(),
             certified_blocks: self.newest.certified(),
             backlog_blocks: self.view().map_or(0, |view| view.level_0.len()),
             has_history: self.view().is_some_and(|view| view.index().is_some()),
@@ -241,7 +252,7 @@ impl Edge {
     pub fn open(setup: Setup) -> Result<Self> {
         let Setup { identity, cloud_urls, disk, catalog, notary, limits, seed } = setup;
         let identity = Arc::new(identity);
-        let log = Arc::new(Log::open(identity.scope.clone(), &*disk, catalog)?);
+        let log = Arc::new(Log::open(identity.scope.clone(), disk.clone(), catalog)?);
         let mut entropy = Entropy::new(seed);
         let mut verifier = Verifier::new(identity.scope.clone());
         let mut edge = Self {
@@ -269,6 +280,8 @@ impl Edge {
             levels: levels::Levels::new(disk.clone(), log.clone()),
             listing: listing::Listing::open(disk.clone(), &mut verifier),
             indexer: indexer::Indexer::open(disk.clone(), log.clone())?,
+            janitor: janitor::Janitor::new(disk.clone(), log.clone()),
+            joiner: joiner::Joiner::new(disk.clone(), log.clone()),
             runs: runs::Runs::open(disk, log.clone())?,
             follower: follower::Follower::new(identity.clone(), log.clone()),
             reconciler: reconciler::Reconciler::new(log.clone()),
@@ -322,12 +335,20 @@ impl Edge {
             Done::Loaded(view) => self.loaded(view),
             Done::Swept => {}
             Done::Audited(audited) => self.audited(audited?),
+            Done::Tidied(tidied) => {
+                let outcome = self.janitor.finish(tidied?, self.clock.now_ms());
+                self.trouble.note(outcome);
+            }
+            Done::Installed(installed) => {
+                let outcome = self.joiner.finish(installed?, self.clock.now_ms());
+                self.trouble.note(outcome);
+            }
         }
         Ok(())
     }
 
     fn is_appending(&self) -> bool {
-        self.sealer.is_sealing() || self.follower.is_storing()
+        self.sealer.is_sealing() || self.follower.is_storing() || self.joiner.is_installing()
     }
 
     // The cloud, and its orders.
@@ -387,6 +408,10 @@ impl Edge {
             CloudToEdge::Run(blocks, chunk, leaves) => {
                 self.take_run_chunk(blocks, chunk, &leaves)?
             }
+            CloudToEdge::Base(part) => self.joiner.take_base(*part, self.clock.now_ms())?,
+            CloudToEdge::Digests(digests) => {
+                self.joiner.take_digests(&digests, self.clock.now_ms())?
+            }
         }
         Ok(())
     }
@@ -405,6 +430,7 @@ impl Edge {
         self.merger.forget();
         self.levels.forget_download();
         self.indexer.forget();
+        self.joiner.forget();
         self.reconciler.reset();
     }
 
@@ -455,9 +481,30 @@ impl Edge {
         if self.is_appending() || !self.reconciler.is_agreed() {
             return;
         }
+        if self.listing.list().is_some_and(|list| self.log.tip().size < list.signed.body.horizon) {
+            return self.poll_joiner();
+        }
         self.follower.ask(term, &mut self.out);
         if let Some(dispute) = self.follower.overdue(self.newest.certified(), &mut self.clock) {
             self.tell_cloud(&EdgeToCloud::Dispute(Box::new(dispute)));
+        }
+    }
+
+    fn poll_joiner(&mut self) {
+        let (Some(list), Some(term)) = (self.listing.list(), self.assigned.term()) else { return };
+        if self.janitor.is_working() || !self.cloud.is_synced() {
+            return;
+        }
+        match self.joiner.poll(&list.signed, self.indexer.first_run(list), term, &mut self.clock) {
+            Ok(None) => {}
+            Ok(Some(joiner::Step::TellCloud(message))) => self.tell_cloud(&message),
+            Ok(Some(joiner::Step::AskLeader(from))) => {
+                self.follower.ask_for_remnants(from, term, &mut self.out)
+            }
+            Ok(Some(joiner::Step::Install(job))) => {
+                self.out.background(move || Done::Installed(job.run()))
+            }
+            Err(error) => self.trouble.complain(format!("cannot get a snapshot: {error:#}")),
         }
     }
 
@@ -468,6 +515,13 @@ impl Edge {
         match self.follower.handle(event, term, certificate, appending, &mut self.out) {
             FromLeader::Nothing => {}
             FromLeader::Blocks(job) => self.out.run(move || Done::Audited(job.run())),
+            FromLeader::Remnants(answer) => {
+                if let Err(error) =
+                    self.joiner.take_remnants(&answer, &mut self.verifier, self.clock.now_ms())
+                {
+                    self.trouble.complain(format!("{error:#}"));
+                }
+            }
             FromLeader::Lost => self.drop_leader(),
         }
     }

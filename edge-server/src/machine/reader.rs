@@ -4,6 +4,7 @@ use super::pins::Pins;
 use super::replies::{Read, Resent, SignedReply};
 use super::waiting::Probed;
 use crate::index::{PartSize, View};
+use crate::storage::Gone;
 use anyhow::Result;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -210,6 +211,9 @@ impl ReadJob {
 
 fn answer_resent(identity: &Identity, view: &View, resent: &Resent) -> SignedReply {
     let reply = first_promise(identity, view, &resent.outline).unwrap_or_else(|error| {
+        if error.is::<Gone>() {
+            return Err(Refusal::OutOfSequence);
+        }
         tracing::error!("cannot answer a resent write: {error:#}");
         Err(Refusal::Storage)
     });

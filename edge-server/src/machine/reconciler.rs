@@ -188,7 +188,7 @@ impl Reconciler {
     fn drop_ended_promises(&self, term: Option<&Term>) -> Result<()> {
         if let Some(term) = term
             && self.attested.is_none()
-            && self.log.tip().size > term.first_block
+            && (self.log.horizon()..self.log.tip().size).contains(&term.first_block)
             && self.log.header(term.first_block)?.body.term != term.number
         {
             self.log.truncate(term.first_block)?;

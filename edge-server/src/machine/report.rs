@@ -66,6 +66,8 @@ pub struct Gauges {
     pub clients: usize,
     pub log_blocks: u64,
     pub log_bytes: u64,
+    pub snapshot_bytes: u64,
+    pub horizon: u64,
     pub certified_blocks: u64,
     pub backlog_blocks: usize,
     pub levels: usize,
@@ -110,7 +112,17 @@ impl Counts {
             ),
             Sample::count("clients", "Connected clients.", gauges.clients as u64),
             Sample::count("log_blocks", "Blocks in the log.", gauges.log_blocks),
-            Sample::count("log_bytes", "The size of the log.", gauges.log_bytes),
+            Sample::count(
+                "log_bytes",
+                "The size of the log, from the horizon on.",
+                gauges.log_bytes,
+            ),
+            Sample::count("horizon_block", "The first block that is kept whole.", gauges.horizon),
+            Sample::count(
+                "kept_bytes",
+                "The size of the log and of the snapshot before it.",
+                gauges.log_bytes + gauges.snapshot_bytes,
+            ),
             Sample::count(
                 "certified_blocks",
                 "Blocks that the cloud has certified.",

@@ -68,6 +68,7 @@ impl<R: RunFile> Runs<R> {
             runs: self.runs.clone(),
             held,
             next_file: self.next_file.clone(),
+            complete_from: 0,
         }
     }
 

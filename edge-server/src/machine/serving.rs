@@ -381,7 +381,7 @@ impl Edge {
         let is_standby =
             matches!(self.assigned.duty(), Duty::Follow(_)) && self.reconciler.is_agreed();
         if self.cloud.is_synced() && (view.is_some() || is_standby) {
-            let ground = Ground { list, term, view, levels: &self.runs };
+            let ground = Ground { list, term, view };
             for step in self.indexer.poll(&ground, self.listing.coming(), &mut self.clock) {
                 self.take_index_step(step);
             }
@@ -409,6 +409,36 @@ impl Edge {
             }
             indexer::Step::TellCloud(message) => self.tell_cloud(&message),
             indexer::Step::Sweep(job) => self.remove_files(job),
+        }
+    }
+
+    // 9. In time the block is pruned, or a value in it erased.
+
+    pub(super) fn poll_janitor(&mut self) {
+        for read in self.waiting.wake_before(self.listing.coming_horizon()) {
+            self.reader.take_read(read);
+        }
+        let is_standby =
+            matches!(self.assigned.duty(), Duty::Follow(_)) && self.reconciler.is_agreed();
+        let checkpoint = match self.served.view() {
+            Some(view) => Some(&view.checkpoint),
+            None => self.newest.checkpoint().filter(|_| is_standby && !self.joiner.is_installing()),
+        };
+        let (Some(checkpoint), Some(term)) = (checkpoint, self.assigned.term()) else { return };
+        let mut chore =
+            self.janitor.erase(checkpoint.body.tip(), || self.indexer.files(), &mut self.clock);
+        if let Some(list) = self.listing.list().filter(|_| chore.is_none())
+            && list.signed.body.horizon <= self.levels.merged()
+            && self
+                .served
+                .view()
+                .is_none_or(|view| view.index().is_some_and(|it| it.signed == list.signed))
+            && let Some(run) = self.indexer.first_run(list)
+        {
+            chore = self.janitor.prune(&list.signed, run, term, &mut self.clock);
+        }
+        if let Some(chore) = chore {
+            self.out.background(move || Done::Tidied(chore.run()));
         }
     }
 

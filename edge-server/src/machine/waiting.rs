@@ -15,6 +15,8 @@ pub struct Waiting {
     reads: BTreeMap<Caller, Read>,
     /// Those that a job is looking into, and that are not withdrawn.
     probing: BTreeSet<Caller>,
+    /// No read from before this block waits, or it would be left behind by pruning.
+    horizon: u64,
 }
 
 pub enum Offered {
@@ -57,6 +59,7 @@ impl Waiting {
     fn place(&mut self, read: Read, quiet_until: u64, view: &View) -> Offered {
         let from = read.request.query.first_block().map(|first| first.max(quiet_until));
         match (from, Watch::of(&read.request.query)) {
+            _ if read.request.query.is_before(self.horizon) => return Offered::Due(read),
             (Some(from), _) if from >= view.tip().size => {}
             (Some(from), Some(watch)) if view.index_from(watch.from).is_some() => {
                 if view.last_change(watch.range, from).is_some() {
@@ -83,6 +86,15 @@ impl Waiting {
                 Watch::of(query).filter(can_leap).is_some_and(|it| !block.changes(it.range));
             query.first_block() < Some(block.tip.size) && !is_quiet
         };
+        self.reads.extract_if(.., is_due).map(|(_, read)| read).collect()
+    }
+
+    /// Those that must move on, to stay ahead of a horizon that is coming.
+    pub fn wake_before(&mut self, horizon: u64) -> Vec<Read> {
+        if std::mem::replace(&mut self.horizon, horizon) == horizon {
+            return Vec::new();
+        }
+        let is_due = |_: &Caller, read: &mut Read| read.request.query.is_before(horizon);
         self.reads.extract_if(.., is_due).map(|(_, read)| read).collect()
     }
 

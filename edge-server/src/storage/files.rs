@@ -1,12 +1,14 @@
 //! Real storage: a folder, and a fjall database inside it.
 
-use super::{Catalog, Disk, Edit, File};
-use anyhow::{Context, Result};
+use super::segments::LOG_FILE;
+use super::{Catalog, Disk, Edit, File, write_zeros};
+use anyhow::{Context, Result, bail};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::Arc;
 use std::{fs, io};
-use wedge_server_kit::folder::Folder;
+use wedge_server_kit::folder::{Folder, punch_hole};
 
 pub const CATALOG_FOLDER: &str = "catalog";
 
@@ -41,6 +43,60 @@ impl Disk for Folder {
     fn free_bytes(&self) -> Result<u64> {
         Folder::free_bytes(self)
     }
+
+    fn exclude_readers(&self) -> Result<Option<Box<dyn Send>>> {
+        let file = fs::File::open(self.path(LOG_FILE))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Box::new(file))),
+            Err(fs::TryLockError::WouldBlock) => Ok(None),
+            Err(fs::TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+}
+
+/// A folder that is only read. Its edge, if it runs, neither prunes nor erases until this is dropped.
+pub struct Frozen {
+    folder: Folder,
+    _lock: fs::File,
+}
+
+impl Frozen {
+    pub fn of(folder: &Folder) -> Result<Self> {
+        let log = fs::File::open(folder.path(LOG_FILE));
+        let log = log.context("there is no log: the edge has never run")?;
+        log.lock_shared()?;
+        Ok(Self { folder: folder.clone(), _lock: log })
+    }
+}
+
+impl Disk for Frozen {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(fs::File::open(self.folder.path(name))?))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        self.folder.list()
+    }
+
+    fn remove(&self, _: &str) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.folder.read(name)
+    }
+
+    fn replace(&self, name: &str, _: &[u8], _: bool) -> Result<()> {
+        bail!("{name} is only to be read")
+    }
+
+    fn free_bytes(&self) -> Result<u64> {
+        Ok(0)
+    }
 }
 
 impl File for fs::File {
@@ -63,6 +119,10 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> io::Result<()> {
+        punch_hole(self, bytes.clone()).or_else(|_| write_zeros(self, bytes))
     }
 }
 
@@ -99,6 +159,10 @@ impl Catalog for FjallCatalog {
             }
         }
         Ok(None)
+    }
+
+    fn keys(&self, from: &[u8], until: &[u8], count: usize) -> Result<Vec<Vec<u8>>> {
+        self.entries.range(from..until).take(count).map(|entry| Ok(entry.key()?.to_vec())).collect()
     }
 
     fn commit(&self, edits: Vec<Edit>, durable: bool) -> Result<()> {

@@ -1,18 +1,25 @@
 //! What an edge keeps on disk.
 //!
-//! The log file is the only source of truth. The catalog, which finds blocks and writes in it, and
-//! the run files, which hold the levels and the change index, can all be rebuilt from it.
+//! The [`archive`] is the only source of truth. The catalog, which finds blocks and writes in it, can
+//! be rebuilt from it. So can the run files, which hold the levels and the change index, unless they
+//! are of pruned or lost blocks. Those come from the cloud.
 
+pub mod archive;
+pub mod erased;
 pub mod files;
 pub mod log;
 pub mod paged;
 pub mod record;
 pub mod run;
+pub mod segments;
+pub mod snapshot;
+mod table;
 pub mod versions;
 
 use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use wedge_protocol::codec::{decode, encode};
 
@@ -28,6 +35,10 @@ pub trait Disk: Send + Sync {
     /// Replaces a small file in one step. Unless `durable`, a power cut may undo or damage it.
     fn replace(&self, name: &str, contents: &[u8], durable: bool) -> Result<()>;
     fn free_bytes(&self) -> Result<u64>;
+    /// Keeps backups and checks from starting, until it is dropped. `None` while one is running.
+    fn exclude_readers(&self) -> Result<Option<Box<dyn Send>>> {
+        Ok(Some(Box::new(())))
+    }
 }
 
 pub trait File: Send + Sync {
@@ -36,7 +47,29 @@ pub trait File: Send + Sync {
     fn size(&self) -> io::Result<u64>;
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// Makes these bytes zeros, and frees their space if it can.
+    fn discard(&self, bytes: Range<u64>) -> io::Result<()> {
+        write_zeros(self, bytes)
+    }
 }
+
+fn write_zeros(file: &(impl File + ?Sized), bytes: Range<u64>) -> io::Result<()> {
+    const STEP: u64 = 1 << 20;
+    let zeros = |start: u64| file.write_at(start, &vec![0; (bytes.end - start).min(STEP) as usize]);
+    bytes.clone().step_by(STEP as usize).try_for_each(zeros)
+}
+
+/// What was to be read has been pruned or erased, since the state that led to it.
+#[derive(Debug)]
+pub struct Gone;
+
+impl std::fmt::Display for Gone {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str("it is pruned or erased")
+    }
+}
+
+impl std::error::Error for Gone {}
 
 /// A key and its new value, or `None` to remove it.
 pub type Edit = (Vec<u8>, Option<Vec<u8>>);
@@ -46,6 +79,8 @@ pub trait Catalog: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
     /// The greatest key that starts with `prefix`, and that `accept` takes.
     fn last(&self, prefix: &[u8], accept: &dyn Fn(&[u8]) -> bool) -> Result<Option<Vec<u8>>>;
+    /// The first `count` keys from `from` on and before `until`.
+    fn keys(&self, from: &[u8], until: &[u8], count: usize) -> Result<Vec<Vec<u8>>>;
     fn commit(&self, edits: Vec<Edit>, durable: bool) -> Result<()>;
 }
 

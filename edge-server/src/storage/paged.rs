@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use wedge_protocol::change_index::Shape;
 use wedge_protocol::codec::{Span, decode, encode, encode_into};
 use wedge_protocol::level::Source;
 use wedge_protocol::search_tree::Leaf;
@@ -32,13 +33,17 @@ pub trait RunFile: Sized + Send + Sync + 'static {
     fn create(
         disk: &dyn Disk,
         name: String,
-        blocks: Span,
+        shape: Shape,
         sources: Vec<Source<anyhow::Error>>,
     ) -> Result<Self>;
     fn read(name: &str, file: Arc<dyn File>) -> Result<Self>;
 
     fn signed(&self) -> Self::Signed;
     fn blocks(&self) -> Span;
+    /// Of the blocks before this one, it has dropped what a run with a lower one would need.
+    fn complete_from(&self) -> u64 {
+        0
+    }
     fn paged(&self) -> &Paged;
     /// A page's leaves, checked against their checksum.
     fn leaves(&self, at: usize) -> Result<Vec<Leaf>>;

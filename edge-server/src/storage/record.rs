@@ -4,16 +4,22 @@
 //! that damage to one block never hides the next; a table that locates each operation; and the
 //! writes. Zeros may follow the last record.
 
+use super::archive::Archive;
+use super::erased::Erased;
+use super::segments::Segments;
 use super::{File, checked, with_checksum};
 use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
-use wedge_protocol::block::Header;
+use std::sync::Arc;
+use wedge_protocol::block::{Contents, Header};
 use wedge_protocol::codec::{decode, encode, encode_into};
 use wedge_protocol::search_tree::Position;
 use wedge_protocol::signing::Signed;
 use wedge_protocol::write::{FullWrite, Operation};
 
 pub const MAGIC: &[u8] = b"WEDGELOG\x01\x00";
+/// Of a log that is pruned, or has erased values. An edge that knows neither must not open it.
+pub const MAGIC_2: &[u8] = b"WEDGELOG\x02\x00";
 const HEAD_BYTES: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -31,6 +37,20 @@ pub struct Head {
 pub struct Record {
     pub offset: u64,
     pub head: Head,
+}
+
+/// Where an operation's encoding is.
+pub struct Spot {
+    pub file: Arc<dyn File>,
+    pub offset: u64,
+    pub bytes: usize,
+}
+
+impl Spot {
+    pub fn read(&self, block: u64) -> Result<Operation> {
+        let bytes = self.file.read_at(self.offset, self.bytes)?;
+        decode(&bytes).with_context(|| format!("block {block} is damaged"))
+    }
 }
 
 impl Record {
@@ -79,31 +99,54 @@ impl Record {
     }
 
     /// `None` if the contents are absent, cut short or damaged.
-    pub fn writes(&self, file: &dyn File) -> Result<Option<Vec<FullWrite>>> {
+    pub fn writes(&self, file: &dyn File, erased: &Erased) -> Result<Option<Vec<FullWrite>>> {
         let payload = match file.read_at(self.payload_offset(), self.head.payload_bytes as usize) {
             Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => return Ok(None),
             read => read?,
         };
-        let whole = crc32fast::hash(&payload) == self.head.payload_checksum;
-        Ok(whole.then(|| decode::<(Vec<u32>, _)>(&payload).ok()).flatten().map(|it| it.1))
+        let decoded = || decode::<(Vec<u32>, Vec<FullWrite>)>(&payload).ok().map(|it| it.1);
+        if erased.touches(self.block()) {
+            return Ok(decoded().and_then(|writes| self.without(erased, writes)));
+        }
+        Ok(decoded().filter(|_| crc32fast::hash(&payload) == self.head.payload_checksum))
     }
 
-    /// Reads one operation, unchecked: the caller holds its hash.
-    pub fn operation(&self, file: &dyn File, at: Position) -> Result<Operation> {
+    /// Erasing has spoilt the checksum, so the header must do.
+    fn without(&self, erased: &Erased, mut writes: Vec<FullWrite>) -> Option<Vec<FullWrite>> {
+        for (position, operation) in operations_of(self.block(), &mut writes) {
+            erased.apply(position, operation);
+        }
+        let outlines: Vec<_> = writes.iter().map(FullWrite::outline).collect();
+        Contents::verify(&self.head.header.body, &outlines).is_ok().then_some(writes)
+    }
+
+    pub fn spot(&self, file: &Segments, at: Position) -> Result<Spot> {
         let read = |offset: u64, bytes: u64| {
             ensure!(
                 offset + bytes <= self.head.payload_bytes.into(),
                 "block {} is damaged",
                 at.block
             );
-            Ok(file.read_at(self.payload_offset() + offset, bytes as usize)?)
+            anyhow::Ok(file.read_at(self.payload_offset() + offset, bytes as usize)?)
         };
         let first: u32 = decode(&read(4 + 4 * u64::from(at.write), 4)?)?;
         let entry = u64::from(first) + u64::from(at.operation);
         let (start, end): (u32, u32) = decode(&read(4 + 4 * entry, 8)?)?;
-        let bytes = read(start.into(), end.saturating_sub(start).into())?;
-        decode(&bytes).with_context(|| format!("block {} is damaged", at.block))
+        ensure!(start <= end && end <= self.head.payload_bytes, "block {} is damaged", at.block);
+        let (file, offset) = file.at(self.payload_offset() + u64::from(start));
+        Ok(Spot { file, offset, bytes: (end - start) as usize })
     }
+}
+
+pub fn operations_of(
+    block: u64,
+    writes: &mut [FullWrite],
+) -> impl Iterator<Item = (Position, &mut Operation)> {
+    (0..).zip(writes).flat_map(move |(write, full)| {
+        (0..)
+            .zip(&mut full.operations)
+            .map(move |(operation, it)| (Position { block, write, operation }, it))
+    })
 }
 
 /// The table holds, for each write, where in the table its offsets start; and then, for each write,
@@ -129,13 +172,16 @@ fn payload_of(writes: &[FullWrite]) -> Vec<u8> {
 pub fn check_magic(file: &dyn File) -> Result<()> {
     let magic = file.read_at(0, MAGIC.len()).context("the log is cut short")?;
     ensure!(magic[..8] == MAGIC[..8], "the start of the log is damaged");
-    ensure!(magic == MAGIC, "the log is in a newer format, or its start is damaged");
+    ensure!(
+        magic == MAGIC || magic == MAGIC_2,
+        "the log is in a newer format, or its start is damaged"
+    );
     Ok(())
 }
 
 /// Reads a log file from some block on, and stops before a commit that was never finished.
 pub struct Scan<'a> {
-    file: &'a dyn File,
+    archive: &'a Archive,
     offset: u64,
     block: u64,
 }
@@ -144,17 +190,18 @@ pub struct Scan<'a> {
 pub type Scanned = (Record, Option<Vec<FullWrite>>);
 
 impl<'a> Scan<'a> {
-    pub fn new(file: &'a dyn File, after: Option<&Record>) -> Self {
+    pub fn new(archive: &'a Archive, after: Option<&Record>) -> Self {
+        let start = archive.start();
         let (offset, block) =
-            after.map_or((MAGIC.len() as u64, 0), |it| (it.end(), it.block() + 1));
-        Self { file, offset, block }
+            after.map_or((start.offset, start.tip.size), |it| (it.end(), it.block() + 1));
+        Self { archive, offset, block }
     }
 
     pub fn next_record(&mut self) -> Result<Option<Scanned>> {
-        let Some((record, _)) = Record::read(self.file, self.offset, self.block)? else {
+        let Some((record, _)) = Record::read(&*self.archive.file, self.offset, self.block)? else {
             return Ok(None);
         };
-        let writes = record.writes(self.file)?;
+        let writes = self.archive.writes(&record)?;
         if writes.is_none() && record.has_contents() && !self.was_synced(&record)? {
             return Ok(None);
         }
@@ -164,8 +211,8 @@ impl<'a> Scan<'a> {
 
     /// Whether the next record has a head, and contents that cannot be read.
     pub fn is_at_broken_record(&self) -> Result<bool> {
-        Ok(match Record::read(self.file, self.offset, self.block)? {
-            Some((record, _)) => record.has_contents() && record.writes(self.file)?.is_none(),
+        Ok(match Record::read(&*self.archive.file, self.offset, self.block)? {
+            Some((record, _)) => record.has_contents() && self.archive.writes(&record)?.is_none(),
             None => false,
         })
     }
@@ -173,7 +220,8 @@ impl<'a> Scan<'a> {
     /// A later commit starts only once this one is on disk.
     fn was_synced(&self, record: &Record) -> Result<bool> {
         let mut last = record.clone();
-        while let Some((next, _)) = Record::read(self.file, last.end(), last.block() + 1)? {
+        while let Some((next, _)) = Record::read(&*self.archive.file, last.end(), last.block() + 1)?
+        {
             if next.head.commit > record.block() {
                 return Ok(true);
             }

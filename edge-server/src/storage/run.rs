@@ -9,6 +9,7 @@ use crate::block::Block;
 use anyhow::{Result, ensure};
 use std::ops::Range;
 use std::sync::Arc;
+use wedge_protocol::change_index::Shape;
 use wedge_protocol::checkpoint::Level;
 use wedge_protocol::codec::{Bytes, Span, decode, encode_into, take};
 use wedge_protocol::hash::Digest;
@@ -43,11 +44,11 @@ impl RunFile for Run {
     fn create(
         disk: &dyn Disk,
         name: String,
-        blocks: Span,
+        shape: Shape,
         sources: Vec<Source<anyhow::Error>>,
     ) -> Result<Self> {
         let (paged, (level, pages)) = Paged::create(disk, name, |writer| {
-            level::merge(blocks, sources, |page| writer.add(|out| encode_page(&page, out)))
+            level::merge(shape.blocks, sources, |page| writer.add(|out| encode_page(&page, out)))
         })?;
         Ok(Self { level, directory: Directory::new(pages), paged })
     }

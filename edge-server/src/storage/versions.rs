@@ -8,7 +8,7 @@ use crate::block::Block;
 use anyhow::{Result, ensure};
 use std::sync::Arc;
 use wedge_protocol::change_index::{
-    self, PageRoots, Pruning, VersionPage, VersionRun, VersionTree,
+    self, PageRoots, Pruning, Shape, VersionPage, VersionRun, VersionTree,
 };
 use wedge_protocol::codec::{Span, decode, encode_into};
 use wedge_protocol::level::Source;
@@ -36,11 +36,11 @@ impl RunFile for VersionFile {
     fn create(
         disk: &dyn Disk,
         name: String,
-        blocks: Span,
+        shape: Shape,
         sources: Vec<Source<anyhow::Error>>,
     ) -> Result<Self> {
         let (paged, (run, pages)) = Paged::create(disk, name, |writer| {
-            change_index::merge(blocks, sources, |page| writer.add(|out| encode_into(page, out)))
+            change_index::merge(shape, sources, |page| writer.add(|out| encode_into(page, out)))
         })?;
         Ok(Self { run, tree: VersionTree::of_pages(pages), paged })
     }
@@ -59,6 +59,10 @@ impl RunFile for VersionFile {
 
     fn blocks(&self) -> Span {
         self.run.blocks()
+    }
+
+    fn complete_from(&self) -> u64 {
+        self.run.complete_from
     }
 
     fn paged(&self) -> &Paged {

@@ -140,7 +140,11 @@ impl<'a> State<'a> {
             (!loss.indexed && loss.blocks.end > since) || hits.iter().any(holds)
         });
         let lost = lost.map(|loss| loss.blocks);
-        Ok(Found { changes: support.verify(self.verifier, self.term, hits)?, stop, lost })
+        Ok(Found {
+            changes: support.verify(self.verifier, self.term, &self.checkpoint.log, hits)?,
+            stop,
+            lost,
+        })
     }
 
     /// The chain must hold the certified log's last block and the floor, unless they are merged.

@@ -4,11 +4,12 @@ use super::State;
 use super::support::{Change, Support};
 use crate::block::{Contents, Header, Placed, Tip, log_leaf, page_leaves, writes_tree};
 use crate::codec::{Bytes, at_most};
+use crate::erasure::Erases;
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::Digest;
 use crate::list_tree;
 use crate::request::{KeyRange, Query};
-use crate::search_tree::{self, Pruned};
+use crate::search_tree::{self, Position, Pruned};
 use crate::signing::{PublicKey, Signed};
 use crate::term::Term;
 use crate::verdict::Evidence;
@@ -81,15 +82,17 @@ impl Part {
         match (self, range, void) {
             (Self::Lost, ..) => Ok(BlockRead::Lost),
             (Self::Whole(writes), None, _) => {
-                Ok(BlockRead::Whole(Unaudited::new(header, writes)?.into()))
+                Ok(BlockRead::Whole(Unaudited::new(header, writes, state)?.into()))
             }
             (Self::Whole(writes), Some(range), Some(void)) => {
-                Ok(BlockRead::Changes(Unaudited::new(header, writes)?.changes(range, void)))
+                Ok(BlockRead::Changes(Unaudited::new(header, writes, state)?.changes(range, void)))
             }
             (Self::Changes(tree, support), Some(range), None) => {
                 let leaves = search_tree::verify(&header.body.page, tree, range.selection())?;
                 let hits = leaves.into_iter().map(|leaf| (leaf, Some(&header.body))).collect();
-                support.verify(state.verifier, state.term, hits).map(BlockRead::Changes)
+                support
+                    .verify(state.verifier, state.term, &state.checkpoint.log, hits)
+                    .map(BlockRead::Changes)
             }
             _ => Err(Fault::Invalid("a block is answered in the wrong form")),
         }
@@ -120,7 +123,7 @@ impl Entry {
             kind: operation.kind,
             key: operation.key.clone(),
             value: match operation.kind {
-                Kind::Delete => Bytes::default(),
+                Kind::Delete | Kind::Erase | Kind::Forgotten => Bytes::default(),
                 _ => operation.value.bytes.clone(),
             },
             author: envelope.write.body.session.client,
@@ -130,7 +133,16 @@ impl Entry {
 }
 
 impl Unaudited {
-    fn new(header: &Signed<Header>, writes: &[FullWrite]) -> Checked<Self> {
+    fn new(header: &Signed<Header>, writes: &[FullWrite], state: &State) -> Checked<Self> {
+        let mut erases = Erases::new(state.verifier.scope(), &state.checkpoint.log);
+        for (write, full) in (0..).zip(writes) {
+            for (operation, it) in (0..).zip(&full.operations) {
+                if let Some(forgotten) = it.forgotten() {
+                    let position = Position { block: header.body.block, write, operation };
+                    erases.excuse(&forgotten, &it.key, position)?;
+                }
+            }
+        }
         let outlines: Vec<_> = writes.iter().map(FullWrite::outline).collect();
         Contents::verify(&header.body, &outlines)?;
         Ok(Self { header: header.clone(), writes: writes.to_vec(), outlines })
@@ -142,7 +154,7 @@ impl Unaudited {
         let change = |leaf: search_tree::Leaf| {
             let at = leaf.position;
             let operation = &self.writes[at.write as usize].operations[at.operation as usize];
-            let value = leaf.value.map(|_| operation.value.bytes.clone());
+            let value = (operation.kind == Kind::Put).then(|| operation.value.bytes.clone());
             Change::of(leaf, value)
         };
         leaves.filter(|leaf| range.selection().contains(&leaf.key)).map(change).collect()

@@ -16,7 +16,9 @@ pub use support::{Change, Origin, Support};
 pub use versions::{AuthorProof, History, HistoryProof, PastProof, Versions};
 
 use crate::block::{Header, Tip};
+use crate::change_index::ChangeIndex;
 use crate::checkpoint::Checkpoint;
+use crate::codec::Bytes;
 use crate::fault::{Checked, Fault, ensure};
 use crate::request::{Query, Refusal, Request};
 use crate::signing::{Signed, Statement, Verified};
@@ -41,6 +43,10 @@ pub enum Proof {
     History(HistoryProof),
     Author(AuthorProof),
     Leap(LeapProof),
+    /// What was asked for is from before this index's horizon.
+    Pruned(Signed<ChangeIndex>),
+    /// Their reader checks them, against what only the cloud can tell it.
+    Remnants(Bytes),
 }
 
 pub type Reply = Result<Answer, Refusal>;
@@ -72,6 +78,10 @@ pub enum Content {
     History(History),
     /// With the blocks after it.
     Leap(Leap, Vec<BlockRead>),
+    Pruned {
+        horizon: u64,
+    },
+    Unchecked,
 }
 
 impl Proved {
@@ -180,8 +190,15 @@ impl Proof {
                 Content::History(proof.verify(state, key, *before, *size)?)
             }
             (Self::Author(proof), Query::Author { key, position }) => {
-                Content::Index(proof.verify(state, key, *position)?)
+                Content::Index(proof.verify(state, floor, key, *position)?)
             }
+            (Self::Pruned(index), _) => {
+                let horizon = state.verifier.by_cloud(index)?.horizon;
+                ensure(query.is_before(horizon), "what was asked for is not pruned")?;
+                ensure(state.tips.is_empty(), "an answer that shows nothing has headers")?;
+                Content::Pruned { horizon }
+            }
+            (Self::Remnants(_), Query::Remnants { .. }) => Content::Unchecked,
             _ => return Err(Fault::Invalid("the answer is to another kind of request")),
         })
     }

@@ -44,7 +44,11 @@ fn origin_of(own: &Change, all: &[Change], merged: u64, support: &Support) -> Ch
     let leaves: Vec<_> =
         changes.iter().map(|it| (it.position.operation.into(), it.commitment().leaf())).collect();
     let root = &origin.envelope.write.body.operations;
-    let operations_path =
-        list_tree::narrow(root, &leaves, &origin.operations_path, own.position.operation.into())?;
+    let operations_path = list_tree::narrow(
+        root,
+        &leaves,
+        &origin.operations_path,
+        &[own.position.operation.into()],
+    )?;
     Ok(Origin { operations_path, ..origin.clone() })
 }

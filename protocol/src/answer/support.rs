@@ -2,9 +2,10 @@
 
 use crate::block::Header;
 use crate::codec::Bytes;
+use crate::erasure::{Erases, Forgotten};
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::Digest;
-use crate::list_tree::{self, Tree};
+use crate::list_tree::{self, Root, Tree};
 use crate::search_tree::{Leaf, Position};
 use crate::term::Term;
 use crate::verifier::Verifier;
@@ -14,6 +15,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Support {
     /// One for each leaf, in the order of the result, except tombstones and leaves of lost blocks.
+    /// An erased one is a [`Forgotten`], and its leaf needs no origin.
     pub values: Vec<Value>,
     /// One for each write that an unaudited leaf points into, in log order.
     pub origins: Vec<Origin>,
@@ -47,18 +49,30 @@ pub struct Change {
     /// [`Digest::ZERO`] for a deletion.
     pub version: Digest,
     pub position: Position,
+    /// [`Kind::Forgotten`] for a put whose value is erased. That has no value, and yet is no deletion.
+    pub kind: Kind,
 }
 
 impl Change {
     pub(super) fn of(leaf: Leaf, value: Option<Bytes>) -> Self {
+        let kind = match (leaf.value, &value) {
+            (Some(_), Some(_)) => Kind::Put,
+            (Some(_), None) => Kind::Forgotten,
+            (None, _) if leaf.erases => Kind::Erase,
+            (None, _) => Kind::Delete,
+        };
         let version = leaf.value.unwrap_or(Digest::ZERO);
-        Self { key: leaf.key, value, version, position: leaf.position }
+        Self { key: leaf.key, value, version, position: leaf.position, kind }
+    }
+
+    pub fn is_forgotten(&self) -> bool {
+        self.kind == Kind::Forgotten
     }
 
     /// Of the operation that made it.
     pub fn commitment(&self) -> Commitment {
         Commitment {
-            kind: if self.value.is_some() { Kind::Put } else { Kind::Delete },
+            kind: self.kind,
             key: self.key.clone(),
             value_bytes: self.value.as_ref().map_or(0, |value| value.len() as u32),
             value: self.version,
@@ -75,8 +89,10 @@ impl Support {
         &self,
         verifier: &mut Verifier,
         term: &Term,
+        log: &Root,
         hits: Vec<Hit>,
     ) -> Checked<Vec<Change>> {
+        let mut erases = Erases::new(verifier.scope(), log);
         let mut values = self.values.iter();
         let mut changes = Vec::with_capacity(hits.len());
         let mut claims = Vec::new();
@@ -87,7 +103,13 @@ impl Support {
                 Some(_) if header.is_none() && term.is_lost(block) => continue,
                 Some(digest) => {
                     let value = values.next().ok_or(Fault::Invalid("a value is missing"))?;
-                    ensure(value.digest() == digest, "a value does not match its hash")?;
+                    let is_whole = value.digest() == digest;
+                    if !is_whole && let Some(forgotten) = Forgotten::in_value(value) {
+                        erases.excuse(&forgotten, &leaf.key, leaf.position)?;
+                        changes.push(Change::of(leaf, None));
+                        continue;
+                    }
+                    ensure(is_whole, "a value does not match its hash")?;
                     Some(value.bytes.clone())
                 }
             };

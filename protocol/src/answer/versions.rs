@@ -3,12 +3,11 @@
 use super::State;
 use super::index::{Found, answered_keys, answered_part};
 use super::support::{Hit, Support};
-use crate::block::log_leaf;
+use crate::block::Tip;
 use crate::change_index::{self, ChangeIndex, MAX_RUNS, Searched, VersionRun, Wanted, list_hash};
 use crate::codec::{Bytes, at_most};
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::Digest;
-use crate::list_tree;
 use crate::request::KeyRange;
 use crate::search_tree::{Leaf, Position, Pruned, Selection};
 use crate::signing::Signed;
@@ -46,8 +45,6 @@ pub struct HistoryProof {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct AuthorProof {
     pub versions: Versions,
-    /// From the answer's header to the checkpoint's log root.
-    pub path: Vec<Digest>,
 }
 
 /// Some of a key's versions.
@@ -146,16 +143,22 @@ impl HistoryProof {
 }
 
 impl AuthorProof {
-    /// The version has an origin, unless its block is lost.
-    pub(super) fn verify(&self, state: &mut State, key: &[u8], at: Position) -> Checked<Found> {
+    /// The version comes with its block's header, unless that block is lost. Only `floor` shows
+    /// the header to be certified.
+    pub(super) fn verify(
+        &self,
+        state: &mut State,
+        floor: Tip,
+        key: &[u8],
+        at: Position,
+    ) -> Checked<Found> {
         let keys = [key];
         let wanted = Wanted::all(Selection::Keys(&keys), at, at.next());
         let leaves = self.versions.verify(state, wanted, at.block.saturating_add(1))?.leaves;
         let has_origin = !leaves.is_empty() && !state.term.is_lost(at.block);
         ensure(state.tips.len() == usize::from(has_origin), "a version lacks its block's header")?;
-        let blocks: Vec<_> =
-            state.tips.iter().map(|tip| (at.block, log_leaf(&tip.digest))).collect();
-        list_tree::verify(&state.checkpoint.log, &blocks, &self.path)?;
+        let differs = |tip: &Tip| tip.size == floor.size && *tip != floor;
+        ensure(!state.tips.iter().any(differs), "the header is not the certified one")?;
         let header = state.answer.headers.first().map(|header| &header.body);
         let hits = leaves.into_iter().map(|leaf| (leaf, header)).collect();
         state.conclude(&self.versions.support, hits, u64::MAX, None)

@@ -11,7 +11,7 @@ pub use search::{Search, Searched, Wanted, last_in_each_block};
 pub use tree::{Bounds, Cut, Pruning, Summary, VersionPage, VersionTree, verify};
 
 use crate::block::{Tip, all_leaves};
-use crate::codec::{Span, varint};
+use crate::codec::{Bytes, Span, varint};
 use crate::hash::{Digest, Domain, hash};
 use crate::level::{Latest, PAGE_LEAVES, Source};
 use crate::search_tree::Leaf;
@@ -29,6 +29,8 @@ pub struct ChangeIndex {
     pub tip: Tip,
     /// Of the blocks before this one, the runs hold only the values that were live after them.
     pub complete_from: u64,
+    /// The blocks before this one need not be kept. It is 0, or `complete_from`.
+    pub horizon: u64,
     /// The [`list_hash`] of the runs.
     pub runs: Digest,
 }
@@ -41,9 +43,27 @@ pub struct VersionRun {
     pub start: u64,
     #[borsh(serialize_with = "varint::write", deserialize_with = "varint::read")]
     pub end: u64,
+    /// As the index has it, if the run starts the log, and otherwise 0.
+    #[borsh(serialize_with = "varint::write", deserialize_with = "varint::read")]
+    pub complete_from: u64,
     #[borsh(serialize_with = "varint::write", deserialize_with = "varint::read")]
     pub leaves: u64,
     pub root: Summary,
+}
+
+/// With the log, it determines a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Shape {
+    pub blocks: Span,
+    pub complete_from: u64,
+}
+
+impl Shape {
+    /// The run of `blocks` in an index that is complete from that block on.
+    pub fn of(blocks: Span, complete_from: u64) -> Self {
+        let complete_from = if blocks.start == 0 { complete_from.min(blocks.end) } else { 0 };
+        Self { blocks, complete_from }
+    }
 }
 
 impl VersionRun {
@@ -51,10 +71,15 @@ impl VersionRun {
         Span { start: self.start, end: self.end }
     }
 
+    pub fn shape(&self) -> Shape {
+        Shape { blocks: self.blocks(), complete_from: self.complete_from }
+    }
+
     /// For `leaves` that are [`sort`]ed.
     pub fn of(blocks: Span, leaves: &[Leaf]) -> Self {
         let Span { start, end } = blocks;
-        Self { start, end, leaves: leaves.len() as u64, root: VersionTree::of(leaves).root() }
+        let root = VersionTree::of(leaves).root();
+        Self { start, end, complete_from: 0, leaves: leaves.len() as u64, root }
     }
 }
 
@@ -85,9 +110,9 @@ pub fn versions(block: u64, writes: &[Outline], page: &[Leaf]) -> Vec<Leaf> {
 /// Where each page of a run starts, and its root. The first page's cut means nothing.
 pub type PageRoots = Vec<(Cut, Summary)>;
 
-/// Merges `sources`, newest first, into the run of `blocks`, and hands each page to `store`.
+/// Merges `sources`, newest first, into a run, and hands each page to `store`.
 pub fn merge<E>(
-    blocks: Span,
+    Shape { blocks, complete_from }: Shape,
     sources: Vec<Source<E>>,
     mut store: impl FnMut(&[Leaf]) -> Result<(), E>,
 ) -> Result<(VersionRun, PageRoots), E> {
@@ -95,12 +120,20 @@ pub fn merge<E>(
     let mut pages = PageRoots::new();
     let mut leaves: Vec<Leaf> = Vec::with_capacity(PAGE_LEAVES);
     let mut count = 0;
+    // The last key whose newest version from before `complete_from` has been met.
+    let mut settled: Option<Bytes> = None;
     loop {
         let before = leaves.pop();
         leaves.clear();
         while leaves.len() < PAGE_LEAVES
             && let Some(leaf) = merged.next_version()?
         {
+            if leaf.position.block < complete_from {
+                let is_newest = settled.replace(leaf.key.clone()).as_ref() != Some(&leaf.key);
+                if !is_newest || leaf.value.is_none() {
+                    continue;
+                }
+            }
             leaves.push(leaf);
         }
         let Some(first) = leaves.first() else { break };
@@ -110,5 +143,6 @@ pub fn merge<E>(
         store(&leaves)?;
     }
     let root = VersionTree::of_pages(pages.clone()).root();
-    Ok((VersionRun { start: blocks.start, end: blocks.end, leaves: count, root }, pages))
+    let Span { start, end } = blocks;
+    Ok((VersionRun { start, end, complete_from, leaves: count, root }, pages))
 }

@@ -59,6 +59,8 @@ mod variant {
     pub const HEADERS: u8 = 5;
     pub const LEVEL: u8 = 6;
     pub const RUN: u8 = 9;
+    pub const BASE: u8 = 10;
+    pub const DIGESTS: u8 = 11;
 }
 
 impl Direction {
@@ -76,7 +78,7 @@ impl Direction {
             (Self::EdgeToCloud, CONTENTS | MERGE | INHERIT) => Lane::Ordered,
             (Self::EdgeToCloud, OUTLINES) => Lane::Second,
             (Self::EdgeToCloud, SUMMONS_REPLY | EDGE_DISPUTE) => Lane::Third,
-            (Self::CloudToEdge, HEADERS | LEVEL | RUN) => Lane::Ordered,
+            (Self::CloudToEdge, HEADERS | LEVEL | RUN | BASE | DIGESTS) => Lane::Ordered,
             _ => Lane::Urgent,
         }
     }

@@ -108,6 +108,7 @@ impl Listing {
     fn add(&mut self, asked: Rest, content: Content) -> Checked<Option<Rest>> {
         let (found, rest) = match (asked, content, &mut self.listed) {
             (Rest::Range { range, reverse }, Content::Index(mut found), _) => {
+                ensure(!found.changes.iter().any(Change::is_forgotten), "a value is erased")?;
                 found.changes.retain(|change| change.value.is_some());
                 if reverse {
                     found.changes.reverse();

@@ -189,6 +189,7 @@ impl Receipt {
                     return Err(Fault::Invalid("the receipt is not for a get"));
                 };
                 ensure(found.lost.is_none(), "the read depends on a lost block")?;
+                ensure(!found.changes.iter().any(Change::is_forgotten), "the value is erased")?;
                 let change = found.changes.into_iter().find(|it| it.value.is_some());
                 Ok(Statement::Read {
                     key: key.clone(),

@@ -12,15 +12,40 @@ pub use verify::{depth, verify};
 
 use crate::codec::{Borrowed, Bytes, varint};
 use crate::hash::{Digest, Domain, hash};
-use borsh::{BorshDeserialize, BorshSerialize};
+use borsh::{BorshDeserialize, BorshSerialize, io};
 
 /// A put or delete of a key. A page or a level has only the latest.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Leaf {
     pub key: Bytes,
     /// The salted hash of the value, or `None` for a tombstone.
     pub value: Option<Digest>,
+    /// It is the tombstone of an erase.
+    pub erases: bool,
     pub position: Position,
+}
+
+/// What follows a leaf's key.
+#[derive(BorshSerialize, BorshDeserialize)]
+enum Effect {
+    Delete,
+    Put(Digest),
+    Erase,
+}
+
+impl BorshSerialize for Leaf {
+    fn serialize<W: io::Write>(&self, out: &mut W) -> io::Result<()> {
+        let tombstone = if self.erases { Effect::Erase } else { Effect::Delete };
+        (&self.key, self.value.map_or(tombstone, Effect::Put), self.position).serialize(out)
+    }
+}
+
+impl BorshDeserialize for Leaf {
+    fn deserialize_reader<R: io::Read>(input: &mut R) -> io::Result<Self> {
+        let (key, effect, position) = BorshDeserialize::deserialize_reader(input)?;
+        let value = if let Effect::Put(digest) = effect { Some(digest) } else { None };
+        Ok(Self { key, value, erases: matches!(effect, Effect::Erase), position })
+    }
 }
 
 /// Where an operation is in the log.

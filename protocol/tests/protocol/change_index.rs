@@ -20,6 +20,7 @@ fn random_leaves(rng: &mut fastrand::Rng, count: u32) -> Vec<Leaf> {
         .map(|operation| Leaf {
             key: random_key(rng).into(),
             value: rng.bool().then_some(Digest([7; 32])),
+            erases: false,
             position: Position { block: rng.u64(..BLOCKS), write: rng.u32(..2), operation },
         })
         .collect();
@@ -93,7 +94,7 @@ fn a_merged_run_in_pages_is_the_tree_of_all_its_leaves() {
         let of_block = |block| leaves.iter().filter(move |it| it.position.block == block).cloned();
         let sources = (0..BLOCKS).rev().map(|it| source_of(of_block(it).collect())).collect();
         let (blocks, mut pages) = (Span { start: 0, end: BLOCKS }, Vec::new());
-        let Ok((run, roots)) = merge::<Infallible>(blocks, sources, |page| {
+        let Ok((run, roots)) = merge::<Infallible>(Shape::of(blocks, 0), sources, |page| {
             pages.push(page.to_vec());
             Ok(())
         });
@@ -110,9 +111,39 @@ fn a_merged_run_in_pages_is_the_tree_of_all_its_leaves() {
 }
 
 #[test]
+fn pruning_in_steps_keeps_what_every_later_state_needs_and_no_more() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let pruned = |leaves: Vec<Leaf>, horizon| {
+        let (shape, mut kept) = (Shape::of(Span { start: 0, end: BLOCKS }, horizon), Vec::new());
+        let Ok(_) = merge::<Infallible>(shape, vec![source_of(leaves)], |page| {
+            kept.extend_from_slice(page);
+            Ok(())
+        });
+        kept
+    };
+    let state = |leaves: &[Leaf], size| {
+        let mut state = filtered(leaves, Wanted::as_of(Selection::Range(&[], None), size));
+        state.retain(|leaf| leaf.value.is_some());
+        state
+    };
+    for _ in 0..100 {
+        let (all, horizon) = (random_leaves(&mut rng, 200), rng.u64(..=BLOCKS));
+        let kept = pruned(all.clone(), horizon);
+        assert_eq!(pruned(pruned(all.clone(), rng.u64(..=horizon)), horizon), kept);
+        assert!((horizon..=BLOCKS).all(|size| state(&kept, size) == state(&all, size)));
+        let later = all.iter().filter(|leaf| leaf.position.block >= horizon).count();
+        assert_eq!(kept.len(), later + state(&all, horizon).len());
+    }
+}
+
+#[test]
 fn a_key_with_many_versions_costs_a_few_paths() {
-    let version =
-        |block| Leaf { key: b"hot"[..].into(), value: None, position: Position::start_of(block) };
+    let version = |block| Leaf {
+        key: b"hot"[..].into(),
+        value: None,
+        erases: false,
+        position: Position::start_of(block),
+    };
     let page = VersionPage::new((0..4096).rev().map(version).collect());
     for keys in [Selection::Keys(&[b"hot"]), Selection::Range(b"a", None)] {
         let since = Position::start_of(4090);

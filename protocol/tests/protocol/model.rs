@@ -298,7 +298,11 @@ impl Model {
     }
 
     pub fn request(&self, query: Query) -> Request {
-        Request { term: self.term.number, floor: Tip::default(), query }
+        let floor = match &query {
+            Query::Author { position, .. } => self.tip(position.block as usize + 1),
+            _ => Tip::default(),
+        };
+        Request { term: self.term.number, floor, query }
     }
 
     pub fn verify(&self, request: &Request, answer: &Answer) -> Checked<Proved> {
@@ -334,6 +338,7 @@ impl Model {
                     support: self.support(self.hits(blocks, selection).into_values().collect()),
                 })
             }
+            Query::Remnants { .. } => panic!("the model prunes nothing"),
             Query::GetAt { .. }
             | Query::ScanAt { .. }
             | Query::History { .. }

@@ -191,7 +191,8 @@ fn a_versions_author_is_in_its_certified_block() {
     assert_eq!(found(changed(author("b", 0, 1), |_, _| {}).unwrap()).changes.len(), 1);
     assert!(found(changed(author("b", 0, 2), |_, _| {}).unwrap()).changes.is_empty());
     rejects(changed(author("b", 0, 1), |it, _| it.headers.clear()), "lacks its block's header");
-    rejects(changed(author("b", 0, 1), |it, _| it.headers[0].body.page.0[0] ^= 1), PATH);
+    let fork = |it: &mut Answer, _: &Model| it.headers[0].body.page.0[0] ^= 1;
+    rejects(changed(author("b", 0, 1), fork), "not the certified one");
 }
 
 #[test]

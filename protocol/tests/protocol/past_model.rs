@@ -36,7 +36,7 @@ pub fn versions_of(answer: &mut Answer) -> &mut Versions {
         | Proof::History(HistoryProof { versions, .. })
         | Proof::Author(AuthorProof { versions, .. })
         | Proof::Leap(LeapProof { versions, .. }) => versions,
-        Proof::Index(_) | Proof::Log(_) => panic!("not from the change index"),
+        _ => panic!("not from the change index"),
     }
 }
 
@@ -68,6 +68,7 @@ impl Model {
         });
         let Searched { leaves, skipped_runs, .. } = searched.unwrap();
         let index = self.by_cloud(ChangeIndex {
+            horizon: 0,
             signer: CloudKeyId::PINNED,
             tip: self.tip(self.certified),
             complete_from: self.complete_from,
@@ -126,9 +127,8 @@ impl Model {
             self.search(Wanted::all(Selection::Keys(&[key]), at, at.next()));
         let block = &self.blocks[at.block as usize];
         let headers = leaves.iter().map(|_| block.header.clone()).collect();
-        let blocks: Vec<u64> = leaves.iter().map(|_| at.block).collect();
         versions.support = self.support(leaves.into_iter().map(|it| (it, Some(block))).collect());
-        let proof = Proof::Author(AuthorProof { versions, path: self.block_proof(&blocks).path });
+        let proof = Proof::Author(AuthorProof { versions });
         Answer { checkpoint: self.checkpoint(), headers, proof }
     }
 

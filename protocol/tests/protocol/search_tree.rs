@@ -10,6 +10,7 @@ fn leaf(key: &[u8], block: u64) -> Leaf {
     Leaf {
         key: key.into(),
         value: Some(Digest([7; 32])),
+        erases: false,
         position: Position { block, write: 0, operation: 0 },
     }
 }

@@ -68,6 +68,8 @@ fn answers() {
                 match proved.content {
                     Content::Index(found) => format!("{:?}", found.changes),
                     Content::Log(blocks) => blocks.into_iter().map(&mut describe).collect(),
+                    Content::Pruned { horizon } => format!("pruned before {horizon}"),
+                    Content::Unchecked => String::new(),
                     Content::History(told) => format!("{:?}", (told.found.changes, told.stop)),
                     Content::Leap(leap, blocks) => {
                         let rest: String = blocks.into_iter().map(&mut describe).collect();

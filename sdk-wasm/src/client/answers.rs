@@ -25,6 +25,14 @@ use wedge_protocol::signing::{Signature, Signed, Statement, Verified};
 use wedge_protocol::term::Term;
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::verifier::Verifier;
+use wedge_protocol::write::Kind;
+
+const BEFORE_HORIZON: &str = "that is from before the partition's horizon, and is no longer kept";
+const ERASED: &str = "a value of that state has since been erased";
+
+fn pruned(cause: &str) -> Delivery {
+    Delivery::Failed(Error::new(Code::Pruned, cause))
+}
 
 /// [`expand`] and [`check`] each reply. For a sound one, rely on its promises, then
 /// [`deliver`](Self::deliver) it, and [`remember`](Self::remember) it.
@@ -156,6 +164,7 @@ impl Answers {
         verifier: &mut Verifier,
     ) -> Delivery {
         let needs_freshness = match asked.question {
+            _ if matches!(proved.content, Content::Pruned { .. }) => false,
             Question::Block(_) => proved.tips.is_empty(),
             Question::Head { .. } | Question::Follow { .. } => false,
             ref question => question.basis() == Basis::Newest,
@@ -174,6 +183,7 @@ impl Answers {
                 let start = sound.bookmark().no_later_than(asked.ceiling.unwrap_or(u64::MAX));
                 Delivery::Done(Event::Head { call: asked.call, cursor: encode(&start).into() })
             }
+            (Content::Pruned { .. } | Content::Unchecked, _) => pruned(BEFORE_HORIZON),
             (Content::Log(blocks), Question::Origin { certified, .. }) => match blocks.first() {
                 Some(BlockRead::Changes(changes)) => sound.authored(asked.call, changes),
                 _ => lost_blocks(Span::only(certified.size.saturating_sub(1))),
@@ -185,9 +195,25 @@ impl Answers {
                 | Content::History(History { found: Found { lost: Some(lost), .. }, .. }),
                 _,
             ) => lost_blocks(lost),
-            (Content::History(History { found, stop, .. }), _) => {
+            (Content::History(History { mut found, mut stop, .. }), _) => {
+                // A history ends with its last erase.
+                if let Some(at) = found.changes.iter().position(|it| it.kind == Kind::Erase) {
+                    found.changes.truncate(at + 1);
+                    stop = None;
+                }
+                if found.changes.iter().any(Change::is_forgotten) {
+                    return pruned(ERASED);
+                }
                 let stop = stop.map(|position| encode(&position).into());
                 sound.listed(asked, Found { stop, ..found }, None, age.ms, letterhead)
+            }
+            (Content::Index(found), _) if found.changes.iter().any(Change::is_forgotten) => {
+                pruned(ERASED)
+            }
+            (Content::Index(found), Question::Author { position, .. })
+                if found.changes.is_empty() && !sound.term.is_lost(position.block) =>
+            {
+                pruned(BEFORE_HORIZON)
             }
             (Content::Index(found), Question::Author { .. }) => {
                 sound.authored(asked.call, &found.changes)
@@ -297,6 +323,9 @@ impl Sound {
     }
 
     fn authored(&self, call: CallId, changes: &[Change]) -> Delivery {
+        if changes.iter().any(Change::is_forgotten) {
+            return pruned(ERASED);
+        }
         let Some(found) = changes.first().and_then(|it| Authorship::in_answer(&self.answer, it))
         else {
             let cause = "the block is lost or failed its audit, so it proves no author";

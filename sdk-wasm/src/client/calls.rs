@@ -42,7 +42,7 @@ impl Client {
         if let Some(error) = objection.or_else(|| Some(self.obstacle()?.error)) {
             return self.out.fail(id, error);
         }
-        let is_conditional = operations.iter().any(|it| it.kind.is_condition());
+        let is_conditional = operations.iter().any(|it| it.kind.needs_attempt());
         let can_leave = self.links.edge.is_up() && (rules.are_newest() || !is_conditional);
         let call = outbox::Call { id, operations, reserve, time_us };
         self.outbox.push(call, can_leave, self.clock.awake_ms(), &mut self.out);

@@ -14,6 +14,7 @@ use socket::{Signal, Socket};
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use wasm_bindgen::prelude::*;
+use wedge_protocol::block::Tip;
 use wedge_protocol::checkpoint::Stamp;
 use wedge_protocol::codec::{Bytes, decode};
 use wedge_protocol::search_tree::Position;
@@ -259,10 +260,14 @@ impl Engine {
         self.0.step(|client| client.fetch_moment(call as u64, time_ms as u64));
     }
 
-    /// `mark` is that of a certified version of `key`.
-    pub fn author(&self, call: f64, key: Vec<u8>, mark: &[u8]) {
+    /// `mark` is that of a certified version of `key`, and `stamp` that of its block.
+    pub fn author(&self, call: f64, key: Vec<u8>, mark: &[u8], stamp: &[u8]) {
         let position = Marks::read(mark).map_or(Position::END, |mark| mark.1);
-        self.ask(call, Question::Author { key: key.into(), position }, f64::INFINITY);
+        self.ask(
+            call,
+            Question::Author { key: key.into(), position, certified: tip_of(stamp) },
+            f64::INFINITY,
+        );
     }
 
     pub fn stamp(&self, call: f64, block: f64) {
@@ -271,8 +276,11 @@ impl Engine {
 
     /// `stamp` is that of the block that wrote `key`.
     pub fn origin(&self, call: f64, key: Vec<u8>, stamp: &[u8]) {
-        let certified = decode::<Signed<Stamp>>(stamp).map(|it| it.body.tip()).unwrap_or_default();
-        self.ask(call, Question::Origin { key: key.into(), certified }, f64::INFINITY);
+        self.ask(
+            call,
+            Question::Origin { key: key.into(), certified: tip_of(stamp) },
+            f64::INFINITY,
+        );
     }
 
     /// `contested` is a borsh [`Contested`](wedge_protocol::wire::Contested).
@@ -356,4 +364,8 @@ impl Engine {
     fn ask(&self, call: f64, question: Question, window_ms: f64) {
         self.0.step(|client| client.read(call as u64, question, window_ms));
     }
+}
+
+fn tip_of(stamp: &[u8]) -> Tip {
+    decode::<Signed<Stamp>>(stamp).map(|it| it.body.tip()).unwrap_or_default()
 }

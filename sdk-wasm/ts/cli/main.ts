@@ -11,7 +11,7 @@ import { importFile } from "./import.js";
 import { get, history, scan, watch } from "./reading.js";
 import { receipt, verify } from "./receipts.js";
 import { print, remark, toJsonLine } from "./terminal.js";
-import { put, remove } from "./writing.js";
+import { erase, put, remove } from "./writing.js";
 
 /** The build fills it in. */
 declare const VERSION: string;
@@ -21,6 +21,7 @@ const COMMANDS = new Map(
     get,
     put,
     delete: remove,
+    erase,
     scan,
     watch,
     history,

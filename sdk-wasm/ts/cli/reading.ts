@@ -1,5 +1,5 @@
 // get, scan, watch and history.
-import type { Change, Client, RangeOptions, Snapshot } from "../types.js";
+import type { Client, KeyVersion, RangeOptions, Snapshot } from "../types.js";
 import { quoted } from "../words.js";
 import { type Call, type Command, EXIT, type Flags, Stop, misuse } from "./command.js";
 import { harmless, print, remark, shown } from "./terminal.js";
@@ -46,7 +46,7 @@ export function rangeOf(call: Call, prefix: string | undefined): RangeOptions {
   };
 }
 
-const factsOf = ({ type, key, value, version, block }: Change): object => ({ type, key, value, version, block });
+const factsOf = ({ type, key, value, version, block }: KeyVersion): object => ({ type, key, value, version, block });
 
 export const get: Command = {
   arguments: "KEY",

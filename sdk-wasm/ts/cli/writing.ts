@@ -1,4 +1,4 @@
-// put and delete, and the writing that import shares with them.
+// put, delete and erase, and the writing that import shares with them.
 import { WedgeError } from "../error.js";
 import type { Client, Operation, Write } from "../types.js";
 import { type Call, type Command, type Flags, misuse } from "./command.js";
@@ -34,7 +34,7 @@ export async function whileConnected<T>(db: Client, work: Promise<T>): Promise<T
   });
 }
 
-async function change(call: Call, operation: Operation & { type: "put" | "delete" }): Promise<void> {
+async function change(call: Call, operation: Operation & { type: "put" | "delete" | "erase" }): Promise<void> {
   const version = call.text("if-version");
   const db = await call.connect();
   const writing = async (): Promise<Write> => {
@@ -68,4 +68,11 @@ export const remove: Command = {
   help: "Delete a key",
   flags: FLAGS,
   run: (call) => change(call, { type: "delete", key: call.args[0]! }),
+};
+
+export const erase: Command = {
+  arguments: "KEY",
+  help: "Delete a key, and have the servers forget all of its values",
+  flags: FLAGS,
+  run: (call) => change(call, { type: "erase", key: call.args[0]! }),
 };

@@ -27,6 +27,7 @@ export function encrypted(db: api.Client, options: { keys: Keys }): EncryptedCli
   const changed: Partial<EncryptedClient> = {
     put: (key, value, options) => write({ type: "put", key, value }, (it) => db.put(it.key, it.value, options)),
     delete: (key, options) => write({ type: "delete", key }, (it) => db.delete(it.key, options)),
+    erase: (key, options) => write({ type: "erase", key }, (it) => db.erase(it.key, options)),
     add: (value, options) => write({ type: "add", value }, (it) => db.add(it.value, options)),
     async batch(operations, options) {
       if (!Array.isArray(operations)) return db.batch(operations, options);
@@ -80,7 +81,7 @@ type Sealed = api.Operation & { key: Uint8Array; value: Uint8Array };
 /** It copies what it is given at once, and throws if that is no bytes. The client checks the rest. */
 function seal(keyring: Keyring, operation: api.Operation): Promise<Sealed> {
   const sealed = { ...operation } as Sealed;
-  if (["put", "delete", "check"].includes(sealed.type)) sealed.key = copyBytes(sealed.key, "key");
+  if (["put", "delete", "erase", "check"].includes(sealed.type)) sealed.key = copyBytes(sealed.key, "key");
   if (sealed.type !== "put" && sealed.type !== "add") return Promise.resolve(sealed);
   const encrypting = keyring.encrypt(sealed.type === "put" ? sealed.key : undefined, copyBytes(sealed.value, "value"));
   return encrypting.then((value) => ({ ...sealed, value }));

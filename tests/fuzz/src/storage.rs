@@ -5,11 +5,14 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use std::sync::Arc;
 use wedge_cloud::orders::Order;
 use wedge_cloud::record::{self, Certify, Raising};
+use wedge_edge::storage::archive::Archive;
 use wedge_edge::storage::paged::RunFile;
 use wedge_edge::storage::record::{MAGIC, Record, Scan};
 use wedge_edge::storage::run::Run;
+use wedge_edge::storage::segments::LOG_FILE;
 use wedge_edge::storage::versions::VersionFile;
 use wedge_edge::storage::{self, Disk, File};
+use wedge_protocol::change_index::Shape;
 use wedge_protocol::codec::{Span, decode, encode};
 use wedge_protocol::level::source_of;
 use wedge_protocol::search_tree::{Leaf, Position};
@@ -35,7 +38,13 @@ fn shortened(mut seed: Vec<u8>, added: &impl BorshSerialize) -> Vec<u8> {
 }
 
 fn run_seed<R: RunFile>(disk: &MemoryDisk, leaves: &[Leaf]) -> Vec<u8> {
-    R::create(disk, R::PREFIX.into(), Span::only(0), vec![source_of(leaves.to_vec())]).unwrap();
+    R::create(
+        disk,
+        R::PREFIX.into(),
+        Shape::of(Span::only(0), 0),
+        vec![source_of(leaves.to_vec())],
+    )
+    .unwrap();
     let file = disk.open(R::PREFIX).unwrap();
     [vec![1], file.read_at(0, file.size().unwrap() as usize).unwrap()].concat()
 }
@@ -92,10 +101,12 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
     match choice % 5 {
         0 => {
             mend(bytes.get_mut(MAGIC.len()..MAGIC.len() + HEAD_BYTES)?);
-            file.write_at(0, &bytes).unwrap();
-            let mut scan = Scan::new(&*file, None);
+            disk.replace(LOG_FILE, &bytes, true).unwrap();
+            let archive = Archive::open(Arc::new(disk)).ok()?;
+            let mut scan = Scan::new(&archive, None);
             while let Some((record, _)) = scan.next_record().ok()? {
-                _ = record.operation(&*file, Position { block: 0, write: 0, operation: 1 });
+                let position = Position { block: 0, write: 0, operation: 1 };
+                _ = record.spot(&archive.file, position).and_then(|spot| spot.read(0));
             }
         }
         1 => {

@@ -11,7 +11,7 @@ use wedge_protocol::search_tree::{self, Leaf, Page, Position, Selection};
 
 static PAGE: LazyLock<Page> = LazyLock::new(|| {
     let position = Position { block: 0, write: 0, operation: 0 };
-    let leaf = |key| Leaf { key: bytes(key), value: None, position };
+    let leaf = |key| Leaf { key: bytes(key), value: None, erases: false, position };
     Page::new(["", "a", "ab", "b", "ba", "bb", "c", "zz", "zzz"].map(leaf).into())
 });
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use wedge_edge::block::Block;
 use wedge_edge::index::View;
 use wedge_protocol::answer::{
-    Answer, IndexProof, LeapProof, LogProof, Part, Proof, Reply, Support,
+    Answer, HistoryProof, IndexProof, LeapProof, LogProof, Part, PastProof, Proof, Reply, Support,
 };
 use wedge_protocol::block::Tip;
 use wedge_protocol::codec::{Bytes, encode};
@@ -119,6 +119,22 @@ impl Rogue {
                     stop: None,
                     ..shorter.unwrap_or(IndexProof { support: Support::default(), ..proof.clone() })
                 };
+            }
+            (
+                Lie::FeignPruned,
+                Query::Blocks { .. } | Query::GetAt { .. } | Query::ScanAt { .. },
+                proof,
+            ) => {
+                *proof = Proof::Pruned(view.index()?.signed.clone());
+                answer.headers.clear();
+            }
+            (
+                Lie::FeignErased,
+                _,
+                Proof::Past(PastProof { versions, .. })
+                | Proof::History(HistoryProof { versions, .. }),
+            ) => {
+                past::feign_erased(versions.support.values.first_mut()?);
             }
             (Lie::OmitVersion, Query::History { .. }, Proof::History(proof)) => {
                 *proof = past::without_newest(view, &request.query)?;

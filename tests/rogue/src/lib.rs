@@ -66,6 +66,10 @@ pub enum Lie {
     WrongPast,
     /// Leave a watcher waiting though its range has changed, and then say that it has not
     FeignQuiet,
+    /// Say that blocks or states are pruned, though the horizon is not past them
+    FeignPruned,
+    /// Say that a value is erased, though nobody has erased it
+    FeignErased,
     /// Pass an answer off as one that only a newer client could check
     FeignNewer,
     /// Commit a write whose condition on a key has failed

@@ -5,8 +5,10 @@ use wedge_protocol::answer::{HistoryProof, PastProof, Proof, Support, Versions};
 use wedge_protocol::block::Tip;
 use wedge_protocol::change_index::Wanted;
 use wedge_protocol::codec::encode;
+use wedge_protocol::erasure::Forgotten;
 use wedge_protocol::request::{Query, Request};
 use wedge_protocol::search_tree::{Position, Selection};
+use wedge_protocol::write::Value;
 
 fn proof_of(view: &View, query: Query) -> Option<Proof> {
     Some(view.reply(&Request { term: view.term.number, floor: Tip::default(), query }).ok()?.proof)
@@ -41,4 +43,11 @@ pub fn hide_changes(versions: &mut Versions) {
     let runs = versions.runs.iter().rev().take(versions.trees.len());
     versions.trees = runs.map(|run| encode(&(STUB, run.root)).into()).collect();
     versions.support = Support::default();
+}
+
+/// Puts what would be left of a value in its place.
+pub fn feign_erased(value: &mut Value) {
+    let value_bytes = value.bytes.len() as u32;
+    *value =
+        Forgotten { value_bytes, value: value.digest(), by: Position::END, proof: None }.to_value();
 }

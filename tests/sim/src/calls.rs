@@ -1,6 +1,7 @@
 //! The calls that apps make.
 
 use crate::World;
+use crate::forgetting::erased_key;
 use crate::history::Asked;
 use crate::transactions::Reads;
 use crate::users::{private_key, private_marker};
@@ -63,6 +64,10 @@ impl World {
         if self.plan.audits() && self.rng.u8(..10) == 0 {
             return self.read_the_past(app);
         }
+        if self.plan.erases && self.rng.u8(..8) == 0 {
+            let kind = if self.rng.u8(..3) == 0 { Kind::Erase } else { Kind::Put };
+            return self.write(app, vec![(kind, erased_key()), (Kind::Add, Vec::new())], None);
+        }
         match self.rng.u8(..23) {
             20 if self.plan.is_slow() => self.write(app, vec![(Kind::Put, LARGE_KEY.into())], None),
             21 if self.plan.is_slow() => self.ask(app, Question::Get { key: LARGE_KEY.into() }),
@@ -124,7 +129,7 @@ impl World {
         let operation = |(at, (kind, key)): (usize, (Kind, Vec<u8>))| {
             let mut value = format!("SECRET {call} {at}").into_bytes();
             match kind {
-                Kind::Delete => value.clear(),
+                Kind::Delete | Kind::Erase => value.clear(),
                 _ if key == LARGE_KEY => value.resize(large_bytes, b'.'),
                 _ if key == private_key(device) => value.extend(private_marker(device)),
                 _ => {}

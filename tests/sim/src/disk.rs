@@ -5,9 +5,12 @@ use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use wedge_edge::storage::segments::LOG_FILE;
 use wedge_edge::storage::{Catalog, Disk, Edit, File};
 
 const SECTOR_BYTES: usize = 512;
+/// More than a record ends with.
+const ZEROS_AT_END: usize = 100;
 
 #[derive(Clone, Default)]
 pub struct MemoryDisk(Arc<Mutex<State>>);
@@ -22,6 +25,8 @@ struct State {
     /// The power fails after this many more changes.
     fuse: Option<u32>,
     full: bool,
+    /// All that was ever written to the log, so that a run can be checked though that is pruned.
+    logged: Vec<Vec<u8>>,
 }
 
 type Contents = Arc<Mutex<Bytes>>;
@@ -49,6 +54,10 @@ impl MemoryDisk {
     /// While set, files cannot grow, although the disk reports free space.
     pub fn set_full(&self, full: bool) {
         self.0.lock().full = full;
+    }
+
+    pub fn logged(&self) -> Vec<Vec<u8>> {
+        self.0.lock().logged.clone()
     }
 
     /// Each sector, name and commit that was not synced survives or not, by chance.
@@ -100,7 +109,11 @@ impl State {
 impl Disk for MemoryDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let contents = self.0.lock().names.entry(name.into()).or_default().clone();
-        Ok(Arc::new(MemoryFile { disk: self.clone(), contents }))
+        Ok(Arc::new(MemoryFile {
+            disk: self.clone(),
+            contents,
+            is_log: name.starts_with(LOG_FILE),
+        }))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -149,6 +162,16 @@ impl Catalog for MemoryDisk {
         Ok(keys.rev().find(|key| accept(key)).cloned())
     }
 
+    fn keys(&self, from: &[u8], until: &[u8], count: usize) -> Result<Vec<Vec<u8>>> {
+        let state = self.0.lock();
+        Ok(state
+            .catalog
+            .range(from.to_vec()..until.to_vec())
+            .take(count)
+            .map(|it| it.0.clone())
+            .collect())
+    }
+
     fn commit(&self, edits: Vec<Edit>, durable: bool) -> Result<()> {
         self.change()?;
         let mut state = self.0.lock();
@@ -164,6 +187,7 @@ impl Catalog for MemoryDisk {
 struct MemoryFile {
     disk: MemoryDisk,
     contents: Contents,
+    is_log: bool,
 }
 
 impl File for MemoryFile {
@@ -182,6 +206,10 @@ impl File for MemoryFile {
         }
         current.resize(current.len().max(end), 0);
         current[offset as usize..end].copy_from_slice(bytes);
+        if self.is_log {
+            let used = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+            self.disk.0.lock().logged.push(bytes[..bytes.len().min(used + ZEROS_AT_END)].into());
+        }
         Ok(())
     }
 

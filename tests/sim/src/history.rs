@@ -229,6 +229,7 @@ impl World {
             "slow links failed call {call}: {}",
             error.message
         );
+        ensure!(code != Code::Pruned || self.plan.forgets(), "call {call} is said to be pruned");
         history.bad_proofs += u32::from(code == Code::BadProof);
         history.writes.entry(call).and_modify(|write| write.failed = Some(error));
         match history.reads.remove(&call).map(|asked| asked.question) {
@@ -245,6 +246,7 @@ impl World {
         self.count(match code {
             Code::Stale => "reads refused as stale",
             Code::Conflict => "writes aborted",
+            Code::Pruned => "reads of what is pruned or erased",
             Code::Forbidden => "calls forbidden",
             _ => "calls failed otherwise",
         });

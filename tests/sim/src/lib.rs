@@ -2,13 +2,14 @@
 //!
 //! One seed decides everything: delays, slow and cut links, crashes that lose unsynced data, clocks
 //! that step and stop, tabs that close, tokens that expire, handovers, users whose grants
-//! narrow, transactions that race, a lying edge and a lying client. After the faults the world is healed, and must make progress.
+//! narrow, transactions that race, pruning and erasing, a lying edge and a lying client. After the faults the world is healed, and must make progress.
 
 mod apps;
 mod calls;
 mod devices;
 pub mod disk;
 mod faults;
+mod forgetting;
 mod history;
 mod liar;
 mod lives;
@@ -80,6 +81,7 @@ pub fn simulate(seed: u64) -> Result<Tally> {
     world.run_until(|world| world.now_ms >= CHAOS_MS)?;
     world.heal()?;
     world.run_until(World::is_finished)?;
+    world.let_edges_tidy()?;
     world.check_history()?;
     world.tally.insert("steps", world.steps);
     Ok(world.tally)

@@ -9,7 +9,6 @@ use wedge_cloud::orders::Order;
 use wedge_cloud::record::Stage;
 use wedge_cloud::tokens::Grant;
 use wedge_edge::storage::Disk;
-use wedge_edge::storage::log::LOG_FILE;
 use wedge_protocol::certificate::{Token, TokenSecret};
 use wedge_protocol::codec::Span;
 use wedge_protocol::signing::SecretKey;
@@ -20,6 +19,8 @@ use wedge_sdk::event::State;
 /// How often the operator looks, and after how many looks without service they step in.
 const LOOK_MS: u64 = 3000;
 const PATIENT_LOOKS: u32 = 4;
+/// What their names start with.
+const ARCHIVE_FILES: [&str; 6] = ["log", "horizon", "remnants", "places", "sessions", "erased"];
 
 impl World {
     pub fn issue_token(&mut self, device: usize, lasts_ms: Option<u64>) -> Result<Token> {
@@ -51,7 +52,12 @@ impl World {
     fn restore(&mut self, edge: usize) -> Result<usize> {
         self.count("restores");
         let disk = MemoryDisk::default();
-        disk.replace(LOG_FILE, &self.edges[edge].disk.read(LOG_FILE)?.unwrap_or_default(), true)?;
+        let source = &self.edges[edge].disk;
+        for name in source.list()? {
+            if ARCHIVE_FILES.iter().any(|prefix| name.starts_with(prefix)) {
+                disk.replace(&name, &source.read(&name)?.unwrap_or_default(), true)?;
+            }
+        }
         let standby = self.rng.bool();
         self.add_edge(None, standby, disk)
     }

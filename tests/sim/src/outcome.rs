@@ -1,13 +1,15 @@
 //! Holds what the apps were told to the log that a run ends with.
 
 use crate::World;
+use crate::disk::MemoryDisk;
+use crate::forgetting::{Sealed, erased_key, is_erased_later};
 use crate::history::{History, Pairs};
 use crate::serial::{self, Fate, Step};
 use crate::servers::PARTITION;
 use crate::writes::{Operation, call_of};
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
-use wedge_edge::block::Block;
+use std::sync::Arc;
 use wedge_edge::storage::log::Log;
 use wedge_protocol::block::Contents;
 use wedge_protocol::request::KeyRange;
@@ -36,10 +38,9 @@ pub fn changes_in(blocks: &[FinalBlock], range: &KeyRange) -> Pairs {
 }
 
 /// Where the cloud audits first, every certified block is valid, whatever the edges have tried.
-fn check_audited(log: &Log, size: u64, rules: &Rules, verifier: &mut Verifier) -> Result<()> {
+fn check_audited(blocks: &[Sealed], rules: &Rules, verifier: &mut Verifier) -> Result<()> {
     let mut next_sequences = BTreeMap::new();
-    for block in 0..size {
-        let (Block { header, .. }, writes) = log.read(block)?;
+    for (block, (header, writes)) in blocks.iter().enumerate() {
         let outlines: Vec<_> = writes.iter().map(FullWrite::outline).collect();
         let fault = Contents::verify(&header.body, &outlines)?.audit(verifier, rules).fault;
         ensure!(fault.is_none(), "phase II: block {block} is certified, and fails its audit");
@@ -66,34 +67,36 @@ fn fate_of(write: &FullWrite) -> Option<(CallId, Fate)> {
 }
 
 impl World {
-    /// The certified blocks, from the disk of the edge that serves.
-    fn final_log(&self) -> Result<Vec<FinalBlock>> {
-        let database = &self.cloud.database;
+    /// The certified blocks, from the disk of the edge that serves, unless that forgets.
+    fn final_log(&mut self) -> Result<Vec<FinalBlock>> {
+        let database = self.cloud.database.clone();
         let terms: Vec<Term> = database.terms(PARTITION)?.into_iter().map(|it| it.body).collect();
         let term = terms.last().context("no term")?;
-        let disk = &self
+        let disk: MemoryDisk = self
             .edges
             .iter()
             .find(|edge| edge.key.public() == term.edge.key)
             .context("no edge")?
-            .disk;
-        let log = Log::open(self.cloud.scope.clone(), disk, std::sync::Arc::new(disk.clone()))?;
+            .disk
+            .clone();
+        let log =
+            Log::open(self.cloud.scope.clone(), Arc::new(disk.clone()), Arc::new(disk.clone()))?;
         let tip = database.record(PARTITION)?.0.tip();
         ensure!(log.holds(tip)?, "phase II: the edge does not hold the certified log");
+        let sealed = match self.plan.forgets() {
+            true => self.blocks_as_sealed(tip)?,
+            false => (0..tip.size)
+                .map(|block| log.read(block).map(|it| (it.0.header, it.1)))
+                .collect::<Result<_>>()?,
+        };
         if self.plan.audits() {
             ensure!(term.void.is_empty(), "phase II: a certified write was made void");
             // Checking every signature again is slow, and only a liar can have got one wrong.
             if self.edges.iter().any(|edge| edge.lie.is_some()) {
-                check_audited(
-                    &log,
-                    tip.size,
-                    &term.rules,
-                    &mut Verifier::new(self.cloud.scope.clone()),
-                )?;
+                check_audited(&sealed, &term.rules, &mut Verifier::new(self.cloud.scope.clone()))?;
             }
         }
-        let read = |block| {
-            let writes = if term.is_lost(block) { Vec::new() } else { log.read(block)?.1 };
+        let read = |(block, (_, writes)): (u64, Sealed)| {
             let voided = terms.iter().find(|term| term.void_writes(block).is_some());
             let keys = || writes.iter().flat_map(|it| &it.operations).map(|it| it.key.to_vec());
             let void = voided.map(|term| (term.number, keys().collect()));
@@ -110,9 +113,13 @@ impl World {
                 (it.envelope.write.body.session, effects.map(plain).collect())
             };
             let valid = valid.into_iter().filter(|it| !it.envelope.aborted).map(plain).collect();
-            Ok(FinalBlock { valid, fates, void })
+            FinalBlock { valid, fates, void }
         };
-        (0..tip.size).map(read).collect()
+        let blocks: Vec<_> = (0..).zip(sealed.clone()).map(read).collect();
+        if self.plan.forgets() {
+            self.check_disk(&disk, &sealed, &blocks)?;
+        }
+        Ok(blocks)
     }
 
     pub fn check_history(&mut self) -> Result<()> {
@@ -185,8 +192,14 @@ impl History {
             // Certifying by digest fixes a block's bytes, not their honesty. Until a term lists it
             // as void, its keys read as its page has them.
             let void = || blocks.iter().filter_map(|it| it.void.as_ref());
+            let has_value =
+                seen.pairs.iter().any(|pair| pair.0 == erased_key() && pair.1.is_some());
+            let is_withheld = !has_value && is_erased_later(log, seen.size, &erased_key());
             let is_sound = |pair: &(Vec<u8>, _)| {
-                !void().any(|(from, keys)| seen.term < *from && keys.contains(&pair.0))
+                let is_void =
+                    void().any(|(from, keys)| seen.term < *from && keys.contains(&pair.0));
+                let is_erased = is_withheld && pair.0 == erased_key();
+                !is_void && !is_erased
             };
             let expected = state.into_iter().filter(|it| seen.changes_only || it.1.is_some());
             ensure!(

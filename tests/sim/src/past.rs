@@ -4,6 +4,7 @@ use crate::World;
 use crate::calls::{hot_key, key, scan};
 use crate::history::{Pairs, marks_of};
 use crate::outcome::FinalBlock;
+use crate::servers::PARTITION;
 use crate::users::Traced;
 use crate::writes::call_of;
 use anyhow::{Result, bail, ensure};
@@ -65,12 +66,10 @@ impl World {
             && let Some(write) = call_of(value)
             && !self.healed
         {
-            let traced = Traced { app, key: key.clone(), write };
-            self.in_this_tab(app, 1, move |world| {
-                let question = Question::Author { key: traced.key.clone(), position };
-                world.history.traces.insert(world.history.coming_call(), traced);
-                world.ask(app, question)
-            });
+            self.trace(
+                Traced { app, key: key.clone(), write, position: Some(position) },
+                position.block,
+            );
         }
         let all = &mut self.history.versions;
         let is_continued = |it: &Told| (it.app, &it.key, it.size) == (app, &key, size);
@@ -94,17 +93,24 @@ impl World {
     }
 
     pub fn check_versions(&self, log: &[FinalBlock]) -> Result<()> {
+        let horizon = self.cloud.database.record(PARTITION)?.0.horizon();
         for told in &self.history.versions {
             let mut expected: Vec<Version> = Vec::new();
             for (number, block) in (0..told.size).zip(log) {
                 let operations = block.valid.iter().flat_map(|write| &write.1);
                 for it in operations.filter(|it| it.kind != Kind::Add && it.key == *told.key) {
+                    if it.kind == Kind::Erase {
+                        expected.clear();
+                    }
                     expected.push((number, (it.kind == Kind::Put).then(|| it.value.clone())));
                 }
             }
             expected.reverse();
+            let kept = expected.iter().filter(|version| version.0 >= horizon).count();
             if !told.is_whole {
                 expected.truncate(told.versions.len());
+            } else if horizon > 0 {
+                expected.truncate(told.versions.len().max(kept));
             }
             ensure!(
                 expected == told.versions,

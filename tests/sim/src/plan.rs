@@ -18,6 +18,9 @@ pub struct Plan {
     /// Either moves the partition to rules 2.
     pub has_users: bool,
     pub has_transactions: bool,
+    /// Both need rules 2.
+    pub retain_ms: Option<u64>,
+    pub erases: bool,
 }
 
 impl Plan {
@@ -42,11 +45,17 @@ impl Plan {
             has_two_tabs: rng.bool(),
             has_users: audits && rng.bool(),
             has_transactions: audits && rng.u8(..3) != 0,
+            retain_ms: (audits && !is_calm && rng.u8(..3) == 0).then(|| rng.u64(1000..6000)),
+            erases: audits && !is_calm && rng.u8(..3) == 0,
         }
     }
 
     pub fn is_slow(&self) -> bool {
         self.app_rate.or(self.edge_rate).is_some()
+    }
+
+    pub fn forgets(&self) -> bool {
+        self.retain_ms.is_some() || self.erases
     }
 
     pub fn audits(&self) -> bool {

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use wedge_cloud::database::Database;
 use wedge_cloud::machine::Cloud;
-use wedge_cloud::record::Raising;
+use wedge_cloud::record::{Raising, Record};
 use wedge_cloud::store::SqlStore;
 use wedge_edge::block::PlainNotary;
 use wedge_edge::machine::{Edge, Limits};
@@ -64,10 +64,14 @@ impl CloudNode {
             (rules.summons_ms, rules.merge_ms) = (2000, 4000);
         }
         // Raising the rules is a handover, which ends the scans under way.
-        if plan.is_calm && (plan.has_users || plan.has_transactions) {
+        if plan.retain_ms.is_some() || (plan.is_calm && (plan.has_users || plan.has_transactions)) {
             rules.version = Rules::NEWEST;
         }
-        database.create_partition(PARTITION, rules, plan.certify, Raising::OnDemand)?;
+        let (certify, raising, retain_ms) = (plan.certify, Raising::OnDemand, plan.retain_ms);
+        database.create_partition(
+            PARTITION,
+            &Record { rules, certify, raising, retain_ms, ..Record::default() },
+        )?;
         let scope = Scope::new(key.public(), PARTITION)?;
         Ok(Self { process: Process::default(), key, scope, database, wall_ms: EPOCH_MS })
     }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use wedge_cloud::access::{Access, TokenRole, User};
 use wedge_protocol::checkpoint::Stamp;
 use wedge_protocol::codec::{Bytes, decode};
+use wedge_protocol::search_tree::Position;
 use wedge_protocol::signing::Signed;
 use wedge_sdk::call::{CallId, Question};
 use wedge_sdk::event::Event;
@@ -22,6 +23,8 @@ pub struct Traced {
     pub app: usize,
     pub key: Bytes,
     pub write: CallId,
+    /// To ask the change index, and not the block.
+    pub position: Option<Position>,
 }
 
 /// A key that only this device's user may write, and only the auditor may read too.
@@ -46,7 +49,7 @@ impl World {
         let own = format!("u{device}/");
         let write = shared.iter().chain(&["la"]).map(|it| it.to_string()).chain([own]).collect();
         let read = if device == AUDITOR { vec![String::new()] } else { Vec::new() };
-        Access::User(User { subject, read, write, erase: Vec::new(), add: true })
+        Access::User(User { subject, read, write, erase: vec!["k0".into()], add: true })
     }
 
     pub fn check_privacy(&self, to: Node, message: &[u8]) -> Result<()> {
@@ -64,6 +67,16 @@ impl World {
         Ok(())
     }
 
+    /// It starts with the stamp of the value's block.
+    pub fn trace(&mut self, traced: Traced, block: u64) {
+        let app = traced.app;
+        self.in_this_tab(app, 1, move |world| {
+            let call = world.history.next_call();
+            world.history.traces.insert(call, traced);
+            world.with_client(app, |client| client.fetch_stamp(call, block))
+        });
+    }
+
     /// Asks who wrote some of the certified values that an app gets, and holds the answer to the truth.
     pub fn trace_origin(&mut self, app: usize, event: &Event) -> Result<()> {
         match event {
@@ -72,22 +85,27 @@ impl World {
                 let (Some(Question::Get { key }), [Some(value)]) = (question, &values[..]) else {
                     return Ok(());
                 };
-                let traced =
-                    Traced { app, key: key.clone(), write: call_of(value).context("no call")? };
-                let block = marks_of(marks).next().context("no mark")?.1.block;
+                let at = marks_of(marks).next().context("no mark")?.1;
+                let position = self.plan.retain_ms.map(|_| at);
+                let traced = Traced {
+                    app,
+                    key: key.clone(),
+                    write: call_of(value).context("no call")?,
+                    position,
+                };
                 if !self.healed && self.rng.u8(..3) == 0 {
-                    self.in_this_tab(app, 1, move |world| {
-                        let call = world.history.next_call();
-                        world.history.traces.insert(call, traced);
-                        world.with_client(app, |client| client.fetch_stamp(call, block))
-                    });
+                    self.trace(traced, at.block);
                 }
             }
             Event::Stamped { call, stamp, .. } => {
                 let traced = self.history.traces.remove(call).context("no such trace")?;
                 let certified = decode::<Signed<Stamp>>(stamp)?.body.tip();
                 self.in_this_tab(app, 1, move |world| {
-                    let question = Question::Origin { key: traced.key.clone(), certified };
+                    let key = traced.key.clone();
+                    let question = match traced.position {
+                        Some(position) => Question::Author { key, position, certified },
+                        None => Question::Origin { key, certified },
+                    };
                     world.history.traces.insert(world.history.coming_call(), traced);
                     world.ask(app, question)
                 });

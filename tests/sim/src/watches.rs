@@ -2,6 +2,7 @@
 
 use crate::World;
 use crate::calls::{HOT_KEYS, key};
+use crate::forgetting::is_erased_later;
 use crate::history::Pairs;
 use crate::outcome::{FinalBlock, changes_in};
 use crate::writes::call_of;
@@ -68,7 +69,16 @@ impl World {
             let changes = |block: u64| (block, changes_in(&log[block as usize..][..1], &range()));
             let expected = (first..watch.safe).map(changes).filter(|block| !block.1.is_empty());
             let handed = watch.handed.iter().filter(|block| block.0 < watch.safe).cloned();
-            ensure!(expected.eq(handed), "a watch of app {} differs from the log", watch.app);
+            let (expected, handed): (Vec<_>, Vec<_>) = (expected.collect(), handed.collect());
+            let agrees = |(truth, told): (&(u64, Pairs), &(u64, Pairs))| {
+                let withheld = truth.1.iter().map(|(key, value)| {
+                    (key.clone(), value.clone().filter(|_| !is_erased_later(log, truth.0 + 1, key)))
+                });
+                truth == told || (truth.0 == told.0 && withheld.eq(told.1.iter().cloned()))
+            };
+            let is_same =
+                expected.len() == handed.len() && expected.iter().zip(&handed).all(agrees);
+            ensure!(is_same, "a watch of app {} differs from the log", watch.app);
             let skipped = (0..first).flat_map(|block| changes(block).1);
             for call in skipped.filter_map(|pair| call_of(&pair.1?)) {
                 let at_ms = self.history.writes[&call].at_ms;

@@ -83,7 +83,7 @@ impl Pending {
             made,
             waited,
             marks_from: 0,
-            is_conditional: commitments.iter().any(|it| it.kind.is_condition()),
+            is_conditional: commitments.iter().any(|it| it.kind.needs_attempt()),
             commitments,
             sends: 0,
             is_unshared: holder == Holder::Own && !waited,

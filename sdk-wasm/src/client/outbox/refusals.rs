@@ -60,7 +60,7 @@ pub fn meaning(refusal: Refusal, pending: &Pending, situation: Situation) -> Mea
         }
         // An edge that promised it in this term is disputed, and its successor asked.
         Refusal::OutOfSequence if !is_relied_on && !follows_unanswered => {
-            (Code::Lost, "the log has a gap in this client's writes")
+            (Code::Lost, "the log has a gap in this client's writes, or has pruned this one")
         }
         _ => return Meaning::Delay,
     };

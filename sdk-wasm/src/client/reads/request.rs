@@ -12,7 +12,7 @@ pub fn request(question: &Question, term: &Term, trust: &Trust) -> Request {
     let query = query(question.clone(), term, trust);
     match (question, question.basis()) {
         // With this floor, an answer from any other version of the block is a lie.
-        (Question::Origin { certified, .. }, _) => {
+        (Question::Origin { certified, .. } | Question::Author { certified, .. }, _) => {
             Request { term: term.number, floor: *certified, query }
         }
         (_, Basis::Pinned(cursor)) => Request { term: cursor.term, floor: cursor.tip, query },
@@ -38,7 +38,7 @@ fn query(question: Question, term: &Term, trust: &Trust) -> Query {
             let before = before.or(size.map(Position::start_of)).unwrap_or(Position::END);
             Query::History { key, limit, before, size: size.unwrap_or(trust.certified()) }
         }
-        Question::Author { key, position } => Query::Author { key, position },
+        Question::Author { key, position, .. } => Query::Author { key, position },
         Question::Origin { key, certified } => {
             let from = certified.size.saturating_sub(1);
             Query::Changes { from, limit: 1, range: KeyRange::only(&key) }
