@@ -1,6 +1,6 @@
 // Statistics, and how figures are written.
 
-const quantile = (samples, share) =>
+export const quantile = (samples, share) =>
   samples.toSorted((a, b) => a - b)[Math.min(samples.length - 1, Math.floor(share * samples.length))];
 export const median = (samples) => quantile(samples, 0.5);
 export const sum = (values) => values.reduce((total, value) => total + value, 0);

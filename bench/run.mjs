@@ -9,6 +9,7 @@ import { cloud, size } from "./experiments/costs.mjs";
 import { latency } from "./experiments/latency.mjs";
 import { batches, clients, distances, progress } from "./experiments/paper.mjs";
 import { peers } from "./experiments/peers.mjs";
+import { retention } from "./experiments/retention.mjs";
 import { reads, verdicts } from "./experiments/stress.mjs";
 import { history, watchers } from "./experiments/watching.mjs";
 import { sum } from "./figures.mjs";
@@ -28,6 +29,7 @@ const EXPERIMENTS = {
   distances,
   verdicts,
   size,
+  retention,
 };
 
 const USAGE = `Usage: npm run bench -- [options] [EXPERIMENT...]

@@ -9,7 +9,18 @@ import { examplesIn, execute, followGuide } from "../rig/manual.mjs";
 import { serveSite } from "../rig/site.mjs";
 import { defer, scratch, startStack } from "../rig/stack.mjs";
 
-const TOPICS = ["guide", "sdk", "users", "transactions", "history", "offline", "receipts", "encryption", "platforms"];
+const TOPICS = [
+  "guide",
+  "sdk",
+  "users",
+  "transactions",
+  "history",
+  "offline",
+  "receipts",
+  "retention",
+  "encryption",
+  "platforms",
+];
 
 // A comment after `console.log` is what that line prints.
 for (const page of ["README.md", ...TOPICS.map((topic) => `docs/${topic}.md`)]) {
