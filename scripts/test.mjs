@@ -10,7 +10,15 @@ import { buildDemo } from "./build/demo.mjs";
 import { buildPackage } from "./build/package.mjs";
 import { buildServers, cargoEnvironment, profile } from "./build/servers.mjs";
 import { bin, installPackages } from "./setup/packages.mjs";
-import { browserEnvironment, chromedriver, chromium, chromiumFlags, firefox, postgres } from "./setup/programs.mjs";
+import {
+  browserEnvironment,
+  chromedriver,
+  chromium,
+  chromiumFlags,
+  firefox,
+  postgres,
+  psql,
+} from "./setup/programs.mjs";
 import { root, run } from "./setup/shell.mjs";
 import { TARGET, cargoTool, wasmEnvironment, wasmTargetFolder } from "./setup/wasm.mjs";
 
@@ -58,7 +66,7 @@ function testWithNode(folder, part = "", env = {}) {
 const steps = {
   package: { run: () => Promise.resolve(installPackages()).then(buildPackage).then(buildDemo) },
   servers: { run: buildServers },
-  programs: { run: () => [chromium(), chromedriver(), firefox(), postgres("postgres"), postgres("initdb")] },
+  programs: { run: () => [chromium(), chromedriver(), firefox(), postgres("postgres"), postgres("initdb"), psql()] },
   lint: { needs: ["package"], run: lint },
   rust: { needs: ["servers"], run: () => run("cargo", ["test", ...workspace, "--lib", "--test=*"], native) },
   wasm: { needs: ["package", "programs"], run: testWasm },
@@ -70,6 +78,7 @@ const steps = {
     run: () => testWithNode("tests/e2e", "browser", { WEDGE_BROWSERS: "phone,firefox" }),
   },
   packaging: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/packaging") },
+  deploy: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/deploy") },
   soak: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/soak") },
 };
 

@@ -13,7 +13,7 @@ use wedge_protocol::change_index::versions;
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::{Scope, Signed};
-use wedge_protocol::term::{Loss, Rules};
+use wedge_protocol::term::{Loss, Term};
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{Outline, Session};
@@ -85,7 +85,7 @@ pub struct AuditJob {
     pub memory: Box<Memory>,
     /// The newest that is stored.
     pub checkpoint: Option<Signed<Checkpoint>>,
-    pub rules: Rules,
+    pub term: Term,
     /// Before the first of `blocks`. `None` if none of them has a condition, or none can pass.
     pub state: Option<State>,
     pub lost: Vec<Loss>,
@@ -124,7 +124,7 @@ impl AuditJob {
         let Ok(contents) = Contents::verify(&header.body, &writes) else {
             return Ok(Finding::WrongContents);
         };
-        let audit = contents.audit(&mut self.memory.verifier, &self.rules);
+        let audit = contents.audit(&mut self.memory.verifier, &self.term.demands(header.body.term));
         if audit.fault.is_some() {
             return Ok(Finding::Lie(Box::new(Evidence::BadBlock { header, writes })));
         }

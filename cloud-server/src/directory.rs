@@ -18,8 +18,7 @@ pub struct Enrolled {
     pub barred: bool,
 }
 
-/// Bars an edge, and perhaps its operator. Every partition notices within a second, when it next
-/// reads the directory.
+/// Bars an edge, and perhaps its operator. Every partition is told of a barred operator.
 pub fn bar(sql: &mut dyn Connection, edge: &EdgeIdentity, operator_too: bool) -> Result<()> {
     let key = edge.key.to_string();
     sql.execute("UPDATE edges SET barred = 1 WHERE edge_key = $1", &[key.as_str().into()])?;
@@ -31,11 +30,15 @@ pub fn bar(sql: &mut dyn Connection, edge: &EdgeIdentity, operator_too: bool) ->
 }
 
 impl Database {
-    /// Enrolling a key again changes its address, for its next term, and whether it is a standby.
+    /// Enrolling a key again changes its address, and whether it is a standby.
     pub fn enrol(&self, partition: &str, edge: &EdgeIdentity, standby: bool) -> Result<()> {
         const INSERT: &str = "INSERT INTO edges VALUES ($1, $2, $3, $4, $5, 0) ON CONFLICT (edge_key)
             DO UPDATE SET address = $4, standby = $5 WHERE edges.part = $2 AND edges.operator = $3 AND edges.barred = 0";
         self.record(partition)?;
+        ensure!(
+            self.owner()? != Some(edge.key),
+            "that is the cloud's own key. An edge's is what `wedge-edge init` prints"
+        );
         let (key, operator) = (edge.key.to_string(), edge.operator.as_str());
         self.transaction(|sql| {
             let barred = sql.query(
@@ -62,7 +65,7 @@ impl Database {
     pub fn edges(&self, partition: Option<&str>) -> Result<Vec<Enrolled>> {
         const SELECT: &str = "SELECT edge_key, operator, address, part, standby,
             barred + (SELECT COUNT(*) FROM barred_operators WHERE barred_operators.operator = edges.operator)
-            FROM edges WHERE $1 = '' OR part = $1 ORDER BY part, edge_key";
+            FROM edges";
         let enrolled = |row: &Row| {
             let identity = EdgeIdentity {
                 key: row.text(0)?.parse()?,
@@ -76,7 +79,13 @@ impl Database {
                 barred: row.number(5)? > 0,
             })
         };
-        self.query(SELECT, &[partition.unwrap_or_default().into()])?.iter().map(enrolled).collect()
+        let rows = match partition {
+            Some(name) => {
+                self.query(&format!("{SELECT} WHERE part = $1 ORDER BY edge_key"), &[name.into()])
+            }
+            None => self.query(&format!("{SELECT} ORDER BY part, edge_key"), &[]),
+        };
+        rows?.iter().map(enrolled).collect()
     }
 
     pub fn bar(&self, key: PublicKey, operator_too: bool) -> Result<()> {

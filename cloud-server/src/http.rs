@@ -2,7 +2,7 @@
 
 use crate::access::{Access, Asked, TokenRole};
 use crate::database::Database;
-use crate::supervisor::{Partitions, TEND_EVERY};
+use crate::supervisor::{Partitions, Slot, TEND_EVERY};
 use crate::tokens::issue_token;
 use axum::body::Bytes;
 use axum::extract::{Path, Request, State};
@@ -19,7 +19,7 @@ use wedge_protocol::certificate::Token;
 use wedge_protocol::handshake::{Denial, DenialCode};
 use wedge_protocol::wire::MAX_EVIDENCE_BYTES;
 use wedge_server_kit::listener::PeerOf;
-use wedge_server_kit::metrics::{self, Report};
+use wedge_server_kit::metrics::{self, Report, Sample};
 use wedge_server_kit::process::now;
 
 /// API calls that may use the database at once. The rest wait, within their connection's deadline.
@@ -43,19 +43,34 @@ pub fn routes(database: Database, partitions: Arc<Mutex<Partitions>>) -> (Router
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
         .fallback(elsewhere);
-    let render =
-        async |State(app): State<App>| metrics::render("wedge_cloud", &app.reports().await);
+    let render = async |State(app): State<App>| app.metrics().await;
     (public.with_state(app.clone()), Router::new().route("/metrics", get(render)).with_state(app))
 }
 
 impl App {
-    async fn reports(&self) -> Vec<(String, Report)> {
-        let drivers = self.partitions.lock().drivers.clone();
+    /// A partition that has stopped keeps its last figures, so that no alert loses its metric.
+    async fn metrics(&self) -> String {
+        const PREFIX: &str = "wedge_cloud";
+        let slots = self.partitions.lock().slots.clone();
         let mut reports = Vec::new();
-        for (partition, driver) in drivers.into_iter().filter_map(|it| Some((it.0, it.1?))) {
-            reports.extend(driver.report().await.map(|report| (partition, report)));
+        for (partition, slot) in slots {
+            let Some(mut report) = report_of(&slot).await else { continue };
+            let is_up = matches!(slot, Slot::Running(_));
+            let help = "1 while this process runs the partition, and 0 while none does.";
+            report.samples.push(Sample::count("partition_up", help, is_up.into()));
+            reports.push((partition, report));
         }
-        reports
+        let help = "1 while the database takes commits.";
+        let database = Sample::count("database_up", help, self.trouble().is_none().into());
+        metrics::render_gauge(PREFIX, &database) + &metrics::render(PREFIX, &reports)
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.partitions.lock().health.trouble().map(String::from)
+    }
+
+    fn slot(&self, partition: &str) -> Option<Slot> {
+        self.partitions.lock().slots.get(partition).cloned()
     }
 
     /// Runs `call` if the request carries an issuer's token for `partition`.
@@ -65,9 +80,9 @@ impl App {
         partition: String,
         call: impl FnOnce(&Database, &str) -> anyhow::Result<Reply> + Send + 'static,
     ) -> Response {
-        let bearer = headers
-            .get(header::AUTHORIZATION)
-            .and_then(|it| it.to_str().ok()?.strip_prefix("Bearer "));
+        let credentials = headers.get(header::AUTHORIZATION).and_then(|it| it.to_str().ok());
+        let (scheme, bearer) = credentials.and_then(|it| it.split_once(' ')).unwrap_or_default();
+        let bearer = scheme.eq_ignore_ascii_case("bearer").then(|| bearer.trim());
         let token = bearer.and_then(Token::parse).filter(|token| token.partition == partition);
         let permit = self.api_calls.acquire_owned().await;
         let work = move || {
@@ -95,6 +110,14 @@ impl App {
     }
 }
 
+async fn report_of(slot: &Slot) -> Option<Report> {
+    match slot {
+        Slot::Running(driver) => driver.report().await.or_else(|| driver.last_report()),
+        Slot::Stopped(report) => Some(report.clone()),
+        Slot::Elsewhere => None,
+    }
+}
+
 type Reply = (StatusCode, Value);
 
 fn failure(status: StatusCode, error: impl std::fmt::Display) -> Reply {
@@ -107,15 +130,13 @@ async fn socket(
     Extension(peer): PeerOf,
     request: Request,
 ) -> Response {
-    let mut driver = app.partitions.lock().drivers.get(&partition).cloned();
-    if driver.is_none() {
+    if app.slot(&partition).is_none() {
         // One that was only just created is seen in the supervisor's next round.
         tokio::time::sleep(2 * TEND_EVERY).await;
-        driver = app.partitions.lock().drivers.get(&partition).cloned();
     }
-    match driver {
-        Some(Some(driver)) => driver.accept(request, peer, MAX_EVIDENCE_BYTES),
-        None if app.partitions.lock().healthy => {
+    match app.slot(&partition) {
+        Some(Slot::Running(driver)) => driver.accept(request, peer, MAX_EVIDENCE_BYTES),
+        None if app.trouble().is_none() => {
             peer.deny(request, Denial::new(DenialCode::Unauthorized, "there is no such partition"))
         }
         // A status, so that a load balancer can try the next process.
@@ -187,14 +208,19 @@ fn readiness(ready: bool, state: &str) -> Response {
         .into_response()
 }
 
+/// The route is public, so the cause goes only to the log and to `status`.
 async fn ready(State(app): State<App>) -> Response {
-    let healthy = app.partitions.lock().healthy;
-    readiness(healthy, if healthy { "ready" } else { "the database is unavailable" })
+    let is_ready = app.trouble().is_none();
+    readiness(is_ready, if is_ready { "ready" } else { "the database is unavailable" })
 }
 
 async fn partition_ready(State(app): State<App>, Path(partition): Path<String>) -> Response {
-    let driver = app.partitions.lock().drivers.get(&partition).cloned().flatten();
-    let Some(driver) = driver else { return readiness(false, "not held by this process") };
+    let Some(Slot::Running(driver)) = app.slot(&partition) else {
+        return readiness(false, "not held by this process");
+    };
+    if app.trouble().is_some() {
+        return ready(State(app)).await;
+    }
     let report = driver.report().await.unwrap_or_default();
     readiness(report.ready, &report.state)
 }

@@ -13,7 +13,7 @@ use wedge_protocol::hash::Digest;
 use wedge_protocol::level::{Plan, keep_latest, source_of};
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::{Scope, Signed};
-use wedge_protocol::term::{Loss, Rules, Void};
+use wedge_protocol::term::{Demands, Loss, Void};
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{Outline, Session};
@@ -99,9 +99,9 @@ impl Merge {
         merged: &mut Merged,
     ) -> Result<Option<Vec<Leaf>>> {
         // No partition that certifies by digest has any but the first rules.
-        let rules = Rules::default();
+        let demands = Demands::default();
         let Ok(audit) =
-            Contents::verify(&header.body, &writes).map(|it| it.audit(verifier, &rules))
+            Contents::verify(&header.body, &writes).map(|it| it.audit(verifier, &demands))
         else {
             return Ok(None);
         };

@@ -25,6 +25,8 @@ pub enum Order {
     Upgrade,
     /// Keeps blocks for so many milliseconds, or for ever.
     Retain(Option<u64>),
+    /// Fails over after so many milliseconds, or never.
+    Failover(Option<u64>),
 }
 
 pub struct WaitingOrder {

@@ -51,6 +51,37 @@ pub struct Record {
     /// How long blocks are kept. `None` is for ever.
     #[borsh(deserialize_with = "read_if_present")]
     pub retain_ms: Option<u64>,
+    /// How long the serving edge may be silent before its standby takes over. `None` is for ever.
+    #[borsh(deserialize_with = "read_if_present")]
+    pub failover_ms: Option<u64>,
+    #[borsh(deserialize_with = "read_if_present")]
+    pub is_edge_away: bool,
+    #[borsh(deserialize_with = "read_if_present")]
+    pub endings: Endings,
+}
+
+/// What the last renewal of the lease has stored, while the partition was idle.
+#[derive(Clone, Copy, Default)]
+pub struct Renewed {
+    pub serial: u64,
+    pub time_ms: u64,
+}
+
+/// When and how the terms have ended, as far as that still matters.
+#[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Endings {
+    /// Evidence against this term, and all before it, has lapsed.
+    pub lapsed: TermNumber,
+    /// Oldest first, and one for each day at most.
+    pub lapsing: Vec<Lapse>,
+    /// The latest terms that ended in a failover.
+    pub failed_over: Vec<TermNumber>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Lapse {
+    pub term: TermNumber,
+    pub time_ms: u64,
 }
 
 /// Of an index that is complete from that block. Starting after `audited_from` blocks prunes none.
@@ -119,18 +150,20 @@ pub enum Stage {
     Draining(PublicKey),
     /// The term is over, and this edge is taking over.
     Succeeding(PublicKey),
+    /// The records had lost a term. This edge hands in its blocks, and then takes over.
+    Recovering(PublicKey),
 }
 
 impl Stage {
     pub fn is_in_term(self) -> bool {
-        !matches!(self, Self::Vacant | Self::Succeeding(_))
+        !matches!(self, Self::Vacant | Self::Succeeding(_) | Self::Recovering(_))
     }
 
     /// What clients are told.
     pub fn condition(self, has_served: bool, suspended: bool) -> Condition {
         match self {
             Self::Vacant if has_served => Condition::Convicted,
-            Self::Vacant | Self::Succeeding(_) => Condition::Handover,
+            Self::Vacant | Self::Succeeding(_) | Self::Recovering(_) => Condition::Handover,
             _ if suspended => Condition::Suspended,
             _ => Condition::Serving,
         }
@@ -222,7 +255,9 @@ impl Record {
             (Stage::CatchingUp(_), _) => "successor catching up",
             (Stage::Draining(_), _) => "draining",
             (Stage::Succeeding(_), _) => "successor taking over",
+            (Stage::Recovering(_), _) => "recovering blocks from the last edge",
             (_, Condition::Suspended) => "edge suspended",
+            (Stage::Serving, _) if self.is_edge_away => "edge away",
             (Stage::Serving, _) => "serving",
         }
     }
@@ -231,8 +266,7 @@ impl Record {
 impl Database {
     /// `settings` is a default record, but for those.
     pub fn create_partition(&self, name: &str, settings: &Record) -> Result<()> {
-        const INSERT: &str =
-            "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
+        const INSERT: &str = "INSERT INTO partitions VALUES ($1, $2, $3, 0, 0, 0, 0, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
         let row = [name.into(), blob(settings), blob(&Docket::default())];
         ensure!(
             self.transaction(|sql| sql.execute(INSERT, &row))? == 1,
@@ -248,6 +282,12 @@ impl Database {
             format!("there is no partition {partition:?}: see `partition list`")
         })?;
         Ok((row.decode(0)?, row.decode(1)?))
+    }
+
+    pub fn renewed(&self, partition: &str) -> Result<Renewed> {
+        const SELECT: &str = "SELECT serial, time_ms FROM partitions WHERE name = $1";
+        let row = self.first(SELECT, &[partition.into()])?.context("the partition is gone")?;
+        Ok(Renewed { serial: row.number(0)?, time_ms: row.number(1)? })
     }
 
     /// Oldest first.

@@ -1,4 +1,3 @@
-use clap::Parser;
 use std::process::ExitCode;
 use wedge_edge::commands::Cli;
 
@@ -6,5 +5,5 @@ use wedge_edge::commands::Cli;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    Cli::parse().run()
+    wedge_server_kit::process::arguments::<Cli>().run()
 }

@@ -5,7 +5,7 @@ use crate::hash::Digest;
 use crate::list_tree::{self, Item, Root, Tree};
 use crate::search_tree::{Leaf, Page, Position};
 use crate::signing::{Signed, Statement};
-use crate::term::{MAX_BLOCK_WRITES, Rules, TermNumber};
+use crate::term::{Demands, MAX_BLOCK_WRITES, TermNumber};
 use crate::verifier::Verifier;
 use crate::write::{Commitment, Envelope, Kind, Outline};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -131,11 +131,11 @@ impl<'a> Contents<'a> {
 
     /// Checks all that one block can show. Replays take two writes, for which see
     /// [`Placed::replays`], and outcomes take the [state](crate::condition) before the block.
-    pub fn audit(&self, verifier: &mut Verifier, rules: &Rules) -> Audit {
+    pub fn audit(&self, verifier: &mut Verifier, demands: &Demands) -> Audit {
         let page = Page::new(page_leaves(self.header.block, self.writes, &[]));
         let mut audit = Audit { void: Vec::new(), fault: self.check_shape(&page).err(), page };
         for (index, write) in (0..).zip(self.writes) {
-            if let Err(fault) = self.audit_write(write, verifier, rules) {
+            if let Err(fault) = self.audit_write(write, verifier, demands) {
                 audit.void.push(index);
                 audit.fault.get_or_insert(fault);
             }
@@ -143,9 +143,15 @@ impl<'a> Contents<'a> {
         audit
     }
 
-    fn audit_write(&self, write: &Outline, verifier: &mut Verifier, rules: &Rules) -> Checked<()> {
-        let is_allowed = rules.are_newest() || !write.envelope.needs_rules_2();
+    fn audit_write(
+        &self,
+        write: &Outline,
+        verifier: &mut Verifier,
+        demands: &Demands,
+    ) -> Checked<()> {
+        let is_allowed = demands.allows_rules_2 || !write.envelope.needs_rules_2();
         ensure(is_allowed, "a write needs newer rules than its term has")?;
+        write.envelope.verify_signer(&demands.oldest)?;
         write.audit(verifier, self.header.term, self.header.block)
     }
 

@@ -4,7 +4,7 @@ use crate::codec::{from_hex, to_hex};
 use crate::grants::{Grants, MAX_SUBJECT_BYTES};
 use crate::hash::{Digest, Domain, hash};
 use crate::request::Query;
-use crate::signing::{CloudKeyId, PublicKey, cloud_statement};
+use crate::signing::{PublicKey, Signer, cloud_statement};
 use crate::term::Term;
 use crate::write::Kind;
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Certificate {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub client: PublicKey,
     pub role: Role,
     pub serial: u64,

@@ -5,13 +5,13 @@ use crate::codec::Span;
 use crate::fault::{Checked, ensure};
 use crate::hash::Digest;
 use crate::list_tree::{self, Root};
-use crate::signing::{CloudKeyId, Signed, Verified, cloud_statement};
+use crate::signing::{Signed, Signer, Verified, cloud_statement};
 use crate::verifier::Verifier;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Checkpoint {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     /// The digest of the term record.
     pub term: Digest,
     pub serial: u64,
@@ -25,6 +25,11 @@ pub struct Checkpoint {
 cloud_statement!(Checkpoint, "wedgechain/checkpoint/1");
 
 impl Checkpoint {
+    /// Later checkpoints have higher ones.
+    pub fn order(&self) -> (u64, u64) {
+        (self.signer.rank(), self.serial)
+    }
+
     pub fn tip(&self) -> Tip {
         Tip { size: self.log.count, digest: self.last }
     }
@@ -72,7 +77,7 @@ impl BlockProof {
 /// The cloud's word that it audits each block from `from_block` on before it certifies it, for good.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Auditing {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub from_block: u64,
 }
 cloud_statement!(Auditing, "wedgechain/auditing/1");
@@ -80,7 +85,7 @@ cloud_statement!(Auditing, "wedgechain/auditing/1");
 /// The cloud's word that it has certified a block, and when.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Stamp {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub block: u64,
     pub digest: Digest,
     /// Blocks that were certified under format 1 have none.
@@ -100,7 +105,7 @@ impl Stamp {
 /// The cloud's word on how many blocks it had certified at a time, or by now if that is sooner.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Moment {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub nonce: Nonce,
     pub time_ms: u64,
     /// `None` if that depends on blocks that have no time.
@@ -111,7 +116,7 @@ cloud_statement!(Moment, "wedgechain/moment/1");
 /// The cloud's answer to a client's nonce.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Time {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub nonce: Nonce,
     pub time_ms: u64,
 }

@@ -5,7 +5,7 @@ use crate::codec::Span;
 use crate::fault::{Checked, ensure};
 use crate::hash::Digest;
 use crate::list_tree::{self, Item, Root};
-use crate::signing::{CloudKeyId, PublicKey, Signed, Statement};
+use crate::signing::{PublicKey, Signed, Signer, Statement};
 use crate::term::TermNumber;
 use crate::verifier::Verifier;
 use crate::write::Commitment;
@@ -123,16 +123,23 @@ impl Envelope {
 
     /// Whether a verifier of rules 1 could not read it.
     pub fn needs_rules_2(&self) -> bool {
-        self.write.body.attempt.is_some() || self.subject().is_some()
+        let is_online = self.certificate.body.signer.online_key().is_some();
+        self.write.body.attempt.is_some() || self.subject().is_some() || is_online
+    }
+
+    /// Checks that the certificate's signer is not one that `oldest` retires.
+    pub fn verify_signer(&self, oldest: &Signer) -> Checked<()> {
+        let is_retired = self.certificate.body.signer.is_retired_by(oldest);
+        ensure(!is_retired, "a write's certificate is from a retired signer")
     }
 
     /// Checks that an enrolled writer signed this, for a place that is `block` of `term`.
     pub fn verify(&self, verifier: &mut Verifier, term: TermNumber, block: u64) -> Checked<()> {
         let write = &self.write.body;
-        // Another signer needs newer rules. Were it merely unsupported, it would excuse any forgery.
-        let pinned = self.certificate.body.signer == CloudKeyId::PINNED;
-        ensure(pinned, "a write's certificate names an unknown signer")?;
-        let certificate = verifier.by_cloud(&self.certificate)?;
+        // Were an unknown signer merely unsupported, it would excuse any forgery.
+        let is_known = !matches!(self.certificate.body.signer, Signer::Unknown(_));
+        ensure(is_known, "a write's certificate names an unknown signer")?;
+        let certificate = verifier.by_any_signer(&self.certificate)?;
         ensure(certificate.client == write.session.client, "a write has another's certificate")?;
         ensure(certificate.role.may_write(), "a write comes from a read-only client")?;
         ensure(write.range.contains(block), "a write is outside the blocks that it may enter")?;

@@ -7,7 +7,7 @@ use crate::certificate::{Certificate, TokenSecret};
 use crate::checkpoint::{Checkpoint, Nonce};
 use crate::codec::{decode, encode};
 use crate::fault::{Checked, Fault, ensure};
-use crate::signing::{PublicKey, Scope, SecretKey, Signature, Signed, Statement};
+use crate::signing::{PublicKey, Scope, SecretKey, Signature, Signed, Signer, Statement, Warrant};
 use borsh::{BorshDeserialize, BorshSerialize, io};
 
 /// The lowest and the highest link version that this build speaks.
@@ -37,6 +37,13 @@ pub enum Greeting {
     /// The lowest and the highest version that the server speaks.
     Unsupported(u16, u16),
     Denied(Denial),
+    /// Version 2: a challenge by one of the cloud's online signers.
+    Warranted {
+        version: u16,
+        nonce: Nonce,
+        signature: Signature,
+        warrant: Warrant,
+    },
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -49,6 +56,7 @@ pub struct Login {
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
+#[expect(clippy::large_enum_variant, reason = "a link has one, and only while it logs in")]
 pub enum Credential {
     Certificate(Signed<Certificate>),
     /// For the cloud only, which answers with a certificate.
@@ -104,12 +112,15 @@ pub struct Transcript {
     dialler_nonce: Nonce,
     server_nonce: Nonce,
     offered: (u16, u16),
+    /// It is not signed, since `server` is its key.
+    signer: Signer,
 }
 
 /// Version 1 leaves out the offer. The version comes first, so the two cannot be confused.
 impl BorshSerialize for Transcript {
     fn serialize<W: io::Write>(&self, out: &mut W) -> io::Result<()> {
-        let Self { by_server, version, role, server, dialler_nonce, server_nonce, offered } = self;
+        let Self { by_server, version, role, server, dialler_nonce, server_nonce, offered, .. } =
+            self;
         (by_server, version, role, server, dialler_nonce, server_nonce).serialize(out)?;
         if *version >= FRAMED_VERSION { offered.serialize(out) } else { Ok(()) }
     }
@@ -128,9 +139,25 @@ impl Transcript {
         self.version
     }
 
+    /// Which of the cloud's keys the server holds. For an edge, it means nothing.
+    pub fn signer(&self) -> Signer {
+        self.signer
+    }
+
     /// The server's step: its greeting, and what to check the login against. An error is the last
     /// message to send.
     pub fn greet(
+        scope: &Scope,
+        server: (ServerRole, &SecretKey),
+        hello: &[u8],
+        nonce: Nonce,
+    ) -> Result<(Vec<u8>, Self), Vec<u8>> {
+        Self::greet_as(Signer::Root, scope, server, hello, nonce)
+    }
+
+    /// For a cloud whose key is that of `signer`.
+    pub fn greet_as(
+        signer: Signer,
         scope: &Scope,
         (role, key): (ServerRole, &SecretKey),
         hello: &[u8],
@@ -143,8 +170,9 @@ impl Transcript {
             );
         };
         let version = offered.1.min(VERSIONS.1);
-        if version < offered.0.max(VERSIONS.0) {
-            return Err(encode(&Greeting::Unsupported(VERSIONS.0, VERSIONS.1)));
+        let lowest = if signer == Signer::Root { VERSIONS.0 } else { FRAMED_VERSION };
+        if version < offered.0.max(lowest) {
+            return Err(encode(&Greeting::Unsupported(lowest, VERSIONS.1)));
         }
         if version < FRAMED_VERSION {
             nonce[size_of::<Nonce>() - DOWNGRADE_MARK.len()..].copy_from_slice(&DOWNGRADE_MARK);
@@ -157,9 +185,13 @@ impl Transcript {
             dialler_nonce,
             server_nonce: nonce,
             offered,
+            signer,
         };
         let signature = key.sign(&own.digest(scope));
-        let greeting = Greeting::Challenge { version, nonce, signature };
+        let greeting = match signer {
+            Signer::Online(warrant) => Greeting::Warranted { version, nonce, signature, warrant },
+            _ => Greeting::Challenge { version, nonce, signature },
+        };
         Ok((encode(&greeting), Self { by_server: false, ..own }))
     }
 
@@ -170,28 +202,39 @@ impl Transcript {
         dialler_nonce: Nonce,
         greeting: &[u8],
     ) -> Checked<Result<Self, Denial>> {
-        match decode(greeting)? {
-            Greeting::Denied(denial) => Ok(Err(denial)),
-            Greeting::Challenge { version, nonce, signature }
-                if (VERSIONS.0..=VERSIONS.1).contains(&version) =>
-            {
-                let its = Self {
-                    by_server: true,
-                    version,
-                    role,
-                    server,
-                    dialler_nonce,
-                    server_nonce: nonce,
-                    offered: VERSIONS,
-                };
-                let genuine = server.verify(&its.digest(scope), &signature).is_ok();
-                ensure(genuine, "the server does not hold the expected key")?;
-                let forced = version < FRAMED_VERSION && nonce.ends_with(&DOWNGRADE_MARK);
-                ensure(!forced, "something on the way has forced an older version of the link")?;
-                Ok(Ok(Self { by_server: false, ..its }))
+        const IMPOSTOR: &str = "the server does not hold the expected key";
+        const OTHER: Fault =
+            Fault::Unsupported("the server speaks another version of the protocol");
+        let (version, nonce, signature, signer) = match decode(greeting)? {
+            Greeting::Denied(denial) => return Ok(Err(denial)),
+            Greeting::Unsupported(..) => return Err(OTHER),
+            Greeting::Challenge { version, nonce, signature } => {
+                (version, nonce, signature, Signer::Root)
             }
-            _ => Err(Fault::Unsupported("the server speaks another version of the protocol")),
+            Greeting::Warranted { version, nonce, signature, warrant } => {
+                let vouched = server.verify(&warrant.digest(server), &warrant.signature).is_ok();
+                ensure(vouched && role == ServerRole::Cloud, IMPOSTOR)?;
+                (version, nonce, signature, Signer::Online(warrant))
+            }
+        };
+        if !(VERSIONS.0..=VERSIONS.1).contains(&version) {
+            return Err(OTHER);
         }
+        let server = signer.online_key().unwrap_or(server);
+        let its = Self {
+            by_server: true,
+            version,
+            role,
+            server,
+            dialler_nonce,
+            server_nonce: nonce,
+            offered: VERSIONS,
+            signer,
+        };
+        ensure(server.verify(&its.digest(scope), &signature).is_ok(), IMPOSTOR)?;
+        let forced = version < FRAMED_VERSION && nonce.ends_with(&DOWNGRADE_MARK);
+        ensure(!forced, "something on the way has forced an older version of the link")?;
+        Ok(Ok(Self { by_server: false, ..its }))
     }
 
     pub fn login(

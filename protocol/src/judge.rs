@@ -43,7 +43,11 @@ pub fn judge(
         }
         Evidence::BadBlock { header, writes } => {
             let header = verifier.promise(term, header)?;
-            lie_in(Contents::verify(&header, writes)?.audit(verifier, &term.rules).fault)
+            lie_in(
+                Contents::verify(&header, writes)?
+                    .audit(verifier, &term.demands(header.term))
+                    .fault,
+            )
         }
         Evidence::Replay { earlier, later, inherited } => {
             verifier.promise(term, &later.header)?;

@@ -96,7 +96,7 @@ impl WrongOutcome {
         term: &Verified<Term>,
         selections: &Selections,
     ) -> Checked<Shown> {
-        let checkpoint = verifier.by_cloud(&self.checkpoint)?;
+        let checkpoint = verifier.in_term(term, &self.checkpoint)?;
         ensure(checkpoint.term == term.digest(), "the levels are from another term")?;
         let mut oldest = &self.header.body;
         for header in self.headers.iter().rev() {

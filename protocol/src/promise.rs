@@ -66,7 +66,10 @@ impl Promise {
         let tip = Tip::after(placed.block(), placed.header.digest(verifier.scope()));
         match &self.inherited {
             None => _ = verifier.promise(term, &placed.header)?,
-            Some(proof) => _ = proof.verify_tip(verifier, tip)?,
+            Some(proof) => {
+                verifier.in_term(term, &proof.checkpoint)?;
+                proof.verify_tip(verifier, tip)?;
+            }
         }
         ensure(placed.envelope.write.body.is_same(write), "a promise is for another write")?;
         placed.verify(verifier)?;

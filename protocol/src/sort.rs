@@ -1,4 +1,4 @@
-//! One sort for every type, since each instance of the standard one adds about 8 KB to the wasm.
+//! One sort for every type, since each instance of the standard ones adds about 8 KB to the wasm.
 
 use std::cmp::Ordering;
 
@@ -22,8 +22,34 @@ pub fn sort_by<T>(items: &mut [T], compare: impl Fn(&T, &T) -> Ordering) {
 #[inline(never)]
 fn order(count: usize, compare: &dyn Fn(usize, usize) -> Ordering) -> Vec<usize> {
     let mut indices: Vec<_> = (0..count).collect();
-    indices.sort_unstable_by(|a, b| compare(*a, *b).then(a.cmp(b)));
+    let mut left = Vec::new();
+    let mut width = 1;
+    while width < count {
+        for pair in indices.chunks_mut(2 * width).filter(|pair| pair.len() > width) {
+            if compare(pair[width - 1], pair[width]).is_gt() {
+                left.clear();
+                left.extend_from_slice(&pair[..width]);
+                merge(&left, pair, compare);
+            }
+        }
+        width *= 2;
+    }
     indices
+}
+
+/// `pair` is two sorted halves, and `left` a copy of the first.
+fn merge(left: &[usize], pair: &mut [usize], compare: &dyn Fn(usize, usize) -> Ordering) {
+    let mut right = left.len();
+    let mut at = 0;
+    for &index in left {
+        while right < pair.len() && compare(index, pair[right]).is_gt() {
+            pair[at] = pair[right];
+            right += 1;
+            at += 1;
+        }
+        pair[at] = index;
+        at += 1;
+    }
 }
 
 #[cfg(test)]

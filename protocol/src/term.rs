@@ -2,7 +2,7 @@
 
 use crate::codec::Span;
 use crate::hash::Digest;
-use crate::signing::{CloudKeyId, PublicKey, cloud_statement};
+use crate::signing::{PublicKey, Signer, cloud_statement};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Terms count from 1.
@@ -14,7 +14,8 @@ pub struct TermNumber(pub u32);
 /// The cloud's record that opens a term.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Term {
-    pub signer: CloudKeyId,
+    /// No older one counts in this term.
+    pub signer: Signer,
     pub number: TermNumber,
     pub edge: EdgeIdentity,
     /// The standby when the term opened. The standing names the current one.
@@ -31,6 +32,17 @@ pub struct Term {
 cloud_statement!(Term, "wedgechain/term/1");
 
 impl Term {
+    /// What the writes of a block of term `number` are held to, by one who knows only this term.
+    pub fn demands(&self, number: TermNumber) -> Demands {
+        let oldest = if number == self.number { self.signer } else { Signer::Root };
+        Demands { allows_rules_2: self.rules.are_newest(), oldest }
+    }
+
+    /// Later terms have higher ones. A retired signer cannot outbid its successor.
+    pub fn order(&self) -> (u64, TermNumber) {
+        (self.signer.rank(), self.number)
+    }
+
     pub fn is_lost(&self, block: u64) -> bool {
         Loss::covers(&self.lost, block)
     }
@@ -43,6 +55,14 @@ impl Term {
     pub fn is_void(&self, block: u64, write: u32) -> bool {
         self.void_writes(block).is_some_and(|writes| writes.contains(&write))
     }
+}
+
+/// What a term asks of each write. The default is that of rules 1.
+#[derive(Clone, Copy, Default)]
+pub struct Demands {
+    pub allows_rules_2: bool,
+    /// Of the signers of certificates.
+    pub oldest: Signer,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -105,7 +125,7 @@ pub struct Rules {
 
 impl Rules {
     pub const FIRST: u16 = 1;
-    /// It adds scoped certificates, and writes that can abort.
+    /// It adds scoped certificates, writes that can abort, erasure, a horizon and online signers.
     pub const NEWEST: u16 = 2;
 
     pub fn are_newest(&self) -> bool {

@@ -7,7 +7,7 @@ use crate::hash::{Digest, Domain, hash};
 use crate::outcome::WrongOutcome;
 use crate::promise::WriteReply;
 use crate::request::Request;
-use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
+use crate::signing::{PublicKey, Signature, Signed, Signer, cloud_statement};
 use crate::term::TermNumber;
 use crate::write::{Commitment, Outline, Value, Write};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -117,7 +117,7 @@ impl Evidence {
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Verdict {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     /// Published verdicts count from 1. One that only its filer hears has 0.
     pub serial: u64,
     pub term: TermNumber,
@@ -152,7 +152,7 @@ impl Outcome {
 /// Where a partition's edge stands now.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Standing {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     /// Rises with every change.
     pub serial: u64,
     pub term: TermNumber,

@@ -5,7 +5,7 @@ use crate::fault::{Checked, Fault, ensure};
 use crate::hash::{Digest, Domain, hash_parts};
 use crate::signing::tables::KeyTable;
 use crate::signing::{
-    CloudStatement, PublicKey, Scope, SecretKey, Signature, Signed, Statement, Verified,
+    CloudStatement, PublicKey, Scope, SecretKey, Signature, Signed, Signer, Statement, Verified,
 };
 use crate::term::{MAX_BACKLOG_BLOCKS, Rules, Term};
 use std::collections::HashSet;
@@ -13,6 +13,9 @@ use std::collections::HashSet;
 pub struct Verifier {
     scope: Scope,
     memory: Memory,
+    /// The cloud's statements count only from this signer on.
+    oldest: Signer,
+    stolen: Vec<PublicKey>,
 }
 
 #[derive(Default)]
@@ -21,10 +24,10 @@ struct Memory {
     recent: HashSet<Digest>,
     older: HashSet<Digest>,
     /// The latest signers, newest last.
-    signers: Vec<Signer>,
+    signers: Vec<Frequent>,
 }
 
-struct Signer {
+struct Frequent {
     key: PublicKey,
     checks: u32,
     table: Option<KeyTable>,
@@ -39,13 +42,13 @@ const GENERATION: usize = MAX_BACKLOG_BLOCKS * 3 / 2;
 
 impl Verifier {
     pub fn new(scope: Scope) -> Self {
-        Self { scope, memory: Memory::default() }
+        Self { scope, memory: Memory::default(), oldest: Signer::Root, stolen: Vec::new() }
     }
 
     /// For a party that will hear from the cloud again and again: it makes that key's table at once.
     pub fn long_lived(scope: Scope) -> Self {
-        let cloud = Signer { key: scope.cloud(), checks: TABLE_AT - 1, table: None };
-        Self { scope, memory: Memory { signers: vec![cloud], ..Memory::default() } }
+        let cloud = Frequent { key: scope.cloud(), checks: TABLE_AT - 1, table: None };
+        Self { memory: Memory { signers: vec![cloud], ..Memory::default() }, ..Self::new(scope) }
     }
 
     pub fn scope(&self) -> &Scope {
@@ -65,8 +68,64 @@ impl Verifier {
         signed.verify_with(&self.scope, |digest| self.memory.check(key, digest, &signed.signature))
     }
 
+    /// From now on, refuses the signers that this verified one retires.
+    pub fn retire_before(&mut self, signer: Signer) {
+        if self.oldest.is_retired_by(&signer) {
+            self.oldest = signer;
+        }
+    }
+
+    pub fn oldest_signer(&self) -> Signer {
+        self.oldest
+    }
+
+    /// From now on, refuses this online signer.
+    pub fn distrust(&mut self, key: PublicKey) {
+        self.stolen.push(key);
+    }
+
     pub fn by_cloud<T: CloudStatement + Clone>(&mut self, it: &Signed<T>) -> Checked<Verified<T>> {
-        self.by(&self.scope.cloud_key(it.body.signer())?, it)
+        let key = self.key_of(it.body.signer(), Some(0))?;
+        self.by(&key, it)
+    }
+
+    /// For what an edge shows in `term`.
+    pub(crate) fn in_term<T: CloudStatement + Clone>(
+        &mut self,
+        term: &Term,
+        it: &Signed<T>,
+    ) -> Checked<Verified<T>> {
+        let key = self.key_of(it.body.signer(), Some(term.signer.rank()))?;
+        self.by(&key, it)
+    }
+
+    /// Retired ones too. A certificate in a block outlives its signer.
+    pub(crate) fn by_any_signer<T: CloudStatement + Clone>(
+        &mut self,
+        it: &Signed<T>,
+    ) -> Checked<Verified<T>> {
+        let key = self.key_of(it.body.signer(), None)?;
+        self.by(&key, it)
+    }
+
+    /// With a `lowest` rank, the signer must have that, and be neither retired nor stolen.
+    fn key_of(&mut self, signer: &Signer, lowest: Option<u64>) -> Checked<PublicKey> {
+        const UNKNOWN: &str = "the cloud signs with a key that this version cannot find";
+        let root = self.scope.cloud();
+        let key = match signer {
+            Signer::Root => root,
+            Signer::Online(warrant) => {
+                self.memory.check(&root, &warrant.digest(root), &warrant.signature)?;
+                warrant.key
+            }
+            Signer::Unknown(_) => return Err(Fault::Unsupported(UNKNOWN)),
+        };
+        if let Some(lowest) = lowest {
+            let is_retired = signer.rank() < lowest || signer.is_retired_by(&self.oldest);
+            let counts = !is_retired && !self.stolen.contains(&key);
+            ensure(counts, "the cloud has retired the key that signed this")?;
+        }
+        Ok(key)
     }
 
     /// Signs, and remembers that the signature needs no check when it comes back.
@@ -110,7 +169,7 @@ impl Memory {
     fn table_for(&mut self, key: &PublicKey) -> Option<&KeyTable> {
         let mut signer = match self.signers.iter().position(|signer| signer.key == *key) {
             Some(at) => self.signers.remove(at),
-            None => Signer { key: *key, checks: 0, table: None },
+            None => Frequent { key: *key, checks: 0, table: None },
         };
         signer.checks = signer.checks.saturating_add(1);
         if signer.checks == TABLE_AT {

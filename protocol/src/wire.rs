@@ -17,7 +17,7 @@ use crate::list_tree::Frontier;
 use crate::promise::WriteReply;
 use crate::request::{KeyRange, Refusal, Request};
 use crate::search_tree::Leaf;
-use crate::signing::{CloudKeyId, PublicKey, Signature, Signed, cloud_statement};
+use crate::signing::{PublicKey, Signature, Signed, Signer, cloud_statement};
 use crate::term::{Loss, Term, TermNumber};
 use crate::verdict::{Dispute, Standing, Verdict};
 use crate::write::{Operation, Outline, Session, Write};
@@ -196,6 +196,14 @@ pub enum EdgeToCloud {
     FetchBase(u64, Option<Session>),
     /// The digests of these certified blocks.
     FetchDigests(#[borsh(deserialize_with = "at_most::<MAX_DIGESTS, _, _>")] Vec<u64>),
+    /// The answer to a `Probe`.
+    Alive,
+    /// From a standby: it has not heard from the serving edge for so many milliseconds.
+    LeaderSilent(u64),
+    /// Ends the answer to a `Salvage`: the edge has sent, or the cloud had, its blocks before this one.
+    Salvaged(u64),
+    /// The answer to an assignment for an earlier term than this one.
+    LaterTerm(Box<Signed<Term>>),
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -222,6 +230,13 @@ pub enum CloudToEdge {
     Run(Span, u32, Vec<Leaf>),
     Base(Box<BasePart>),
     Digests(Vec<(u64, Digest)>),
+    /// Asks the serving edge for a sign of life.
+    Probe,
+    /// Asks any edge for some of the blocks that it holds, as `Certify` and perhaps `Outlines`.
+    Salvage {
+        from: u64,
+        with_outlines: bool,
+    },
 }
 
 /// The log up to a horizon, and some of the sessions that have not written since.
@@ -246,7 +261,7 @@ pub struct LastWrite {
 /// from the last one on this link.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct IndexUpdate {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub complete_from: u64,
     pub horizon: u64,
     /// How many of the oldest runs stay. The `added` ones follow them.
@@ -269,7 +284,7 @@ pub struct ListedRun {
 /// What the cloud wants of one edge.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Assignment {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub edge: PublicKey,
     pub term: Option<Signed<Term>>,
     pub duty: Duty,

@@ -34,7 +34,13 @@ export async function buildPackage() {
       { env },
     );
     // Code that is inlined into its one caller compresses worse.
-    const passes = ["-Os", "--one-caller-inline-max-function-size=20", "--strip-producers"];
+    const passes = [
+      "-Os",
+      "--merge-similar-functions",
+      "-Os",
+      "--one-caller-inline-max-function-size=20",
+      "--strip-producers",
+    ];
     run(bin("wasm-opt"), [...passes, "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
   });
   const sources = readdirSync(source, { recursive: true, encoding: "utf8" }).map((name) => join(source, name));

@@ -1,5 +1,5 @@
 // Debian packages, unpacked into a private folder. Needs no root, and changes nothing else.
-import { mkdirSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { machine } from "node:os";
 import { join } from "node:path";
 import { cache, isRoot, output, run, which } from "./shell.mjs";
@@ -50,5 +50,36 @@ export function unpack(folder, packages, bare = []) {
     for (const file of readdirSync(downloads)) run("dpkg", ["-x", join(downloads, file), folder]);
   } finally {
     rmSync(downloads, { recursive: true });
+  }
+}
+
+/**
+ * Unpacks one package of another Debian release, without its dependencies.
+ * @param {string} folder @param {string} release @param {string} name
+ */
+export function unpackFrom(folder, release, name) {
+  update();
+  const mirrors = output("apt-get", [...options, "indextargets", "--format", "$(REPO_URI)"])?.split("\n");
+  const own = mkdtempSync(join(state, "release-"));
+  try {
+    writeFileSync(
+      join(own, "sources.list"),
+      `deb ${mirrors?.find((it) => !it.includes("security"))} ${release} main\n`,
+    );
+    mkdirSync(join(own, "lists/partial"), { recursive: true });
+    const places = {
+      "Dir::Etc::SourceList": "sources.list",
+      "Dir::Etc::SourceParts": "none",
+      "Dir::State::Lists": "lists",
+      "Dir::Cache": ".",
+    };
+    const other = [...options, ...Object.entries(places).flatMap(([key, path]) => ["-o", `${key}=${join(own, path)}`])];
+    run("apt-get", [...other, "-qq", "update"]);
+    run("apt-get", [...other, "-qq", "download", name], { cwd: own });
+    mkdirSync(folder, { recursive: true });
+    for (const file of readdirSync(own).filter((it) => it.endsWith(".deb")))
+      run("dpkg", ["-x", join(own, file), folder]);
+  } finally {
+    rmSync(own, { recursive: true });
   }
 }

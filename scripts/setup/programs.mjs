@@ -1,8 +1,8 @@
 // The browsers and databases that tests and the benchmark run: from PATH, or else from Debian.
 import { existsSync, readdirSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
-import { dependencyOf, isDebian, librariesIn, unpack } from "./debian.mjs";
-import { cache, isRoot, run, which, writeLauncher } from "./shell.mjs";
+import { basename, dirname, join } from "node:path";
+import { dependencyOf, isDebian, librariesIn, unpack, unpackFrom } from "./debian.mjs";
+import { cache, isRoot, output, run, which, writeLauncher } from "./shell.mjs";
 
 /**
  * Finds a program, and installs it if need be: for the machine as root, and else privately.
@@ -10,15 +10,16 @@ import { cache, isRoot, run, which, writeLauncher } from "./shell.mjs";
  * @param {() => string[]} packages
  * @param {string} name
  * @param {(folder: string) => string} within where the program is among the unpacked files
+ * @param {boolean} [forMachine]
  */
-function provide(find, packages, name, within) {
+function provide(find, packages, name, within, forMachine = isRoot) {
   const folder = join(cache, "programs", name);
   const launcher = join(folder, "bin", name);
   const found = find() ?? (existsSync(launcher) ? launcher : undefined);
   if (found) return found;
   if (!isDebian()) throw new Error(`${name} is needed: install it, and put it on PATH`);
   console.error(`Installing ${name}`);
-  if (isRoot) {
+  if (forMachine) {
     const env = { DEBIAN_FRONTEND: "noninteractive" };
     run("apt-get", ["-qq", "update"]);
     run("apt-get", ["-qq", "-y", "-o=Dpkg::Use-Pty=0", "--no-install-recommends", "install", ...packages()], { env });
@@ -72,13 +73,15 @@ export const firefox = () =>
     () => "usr/lib/firefox-esr/firefox-esr",
   );
 
-export const etcd = () =>
-  provide(
-    () => which("etcd"),
-    () => ["etcd-server"],
-    "etcd",
-    () => "usr/bin/etcd",
-  );
+/** Version 3.5, which Debian 12 lacks. */
+export function etcd() {
+  const folder = join(cache, "programs/etcd-3.5");
+  const [own, found] = [join(folder, "usr/bin/etcd"), which("etcd")];
+  if (found && output(found, ["--version"])?.includes("Version: 3.5.")) return found;
+  if (!existsSync(own) && !isDebian()) throw new Error("etcd 3.5 is needed: install it, and put it on PATH");
+  if (!existsSync(own)) unpackFrom(folder, "trixie", "etcd-server");
+  return own;
+}
 
 /** One of PostgreSQL's server programs. @param {"initdb" | "postgres"} name */
 export function postgres(name) {
@@ -96,13 +99,33 @@ export function postgres(name) {
   return provide(find, packages, name, (folder) => String(within(folder)));
 }
 
-export const nginx = () =>
+export const psql = () =>
   provide(
-    () => which("nginx") ?? ["/usr/sbin/nginx"].find(existsSync),
-    () => ["nginx-light"],
-    "nginx",
-    () => "usr/sbin/nginx",
+    () => which("psql"),
+    () => [dependencyOf("postgresql-client", /postgresql-client-\d+/)],
+    "psql",
+    (folder) => `usr/lib/postgresql/${readdirSync(join(folder, "usr/lib/postgresql"))[0]}/bin/psql`,
   );
+
+/**
+ * A program that one Debian package has at `path`. It is unpacked privately, since installing it would start a service.
+ * @param {string} name @param {string} path
+ */
+function packaged(name, path) {
+  const find = () => which(basename(path)) ?? [`/${path}`].find(existsSync);
+  return provide(
+    find,
+    () => [name],
+    basename(path),
+    () => path,
+    false,
+  );
+}
+
+export const pgbouncer = () => packaged("pgbouncer", "usr/sbin/pgbouncer");
+export const promtool = () => packaged("prometheus", "usr/bin/promtool");
+export const systemdAnalyze = () => packaged("systemd", "usr/bin/systemd-analyze");
+export const nginx = () => packaged("nginx-light", "usr/sbin/nginx");
 
 /** WebKit's driver starts programs from fixed paths, so it must be installed for the machine. */
 export function webkitDriver() {

@@ -176,9 +176,10 @@ pub fn cloud_key(text: &str) -> Result<PublicKey, Error> {
         .map_err(|_| Error::new(Code::InvalidInput, "the cloud's key is 64 hexadecimal digits"))
 }
 
-pub fn verify(bytes: &[u8], cloud: PublicKey) -> Result<Proven, Error> {
+pub fn verify(bytes: &[u8], cloud: PublicKey, stolen: &[PublicKey]) -> Result<Proven, Error> {
     let receipt = Receipt::from_bytes(bytes).map_err(Error::of_proof)?;
-    let statement = receipt.verify(cloud).map_err(|fault| explain(fault, &receipt))?;
+    let statement =
+        receipt.verify_without(cloud, stolen).map_err(|fault| explain(fault, &receipt))?;
     let partition = receipt.partition;
     Ok(match statement {
         Statement::Write { block, entries, first, total, time_ms, audited, writer } => {

@@ -35,7 +35,7 @@ fn vectors() -> (String, Vec<Vec<u8>>) {
 #[wasm_bindgen_test]
 fn the_published_receipts_verify() {
     let (key, receipts) = vectors();
-    let proves = |receipt: &Vec<u8>| field(&verify_receipt(receipt, &key).unwrap(), "type");
+    let proves = |receipt: &Vec<u8>| field(&verify_receipt(receipt, &key, "").unwrap(), "type");
     assert_eq!(receipts.iter().map(proves).collect::<Vec<_>>(), ["write", "value", "conviction"]);
 }
 
@@ -43,7 +43,7 @@ fn the_published_receipts_verify() {
 #[wasm_bindgen_test]
 fn a_huge_length_or_a_cut_never_traps_or_changes_what_is_proved() {
     let (key, receipts) = vectors();
-    let outcome = |bytes: &[u8]| match verify_receipt(bytes, &key) {
+    let outcome = |bytes: &[u8]| match verify_receipt(bytes, &key, "") {
         Ok(proven) => String::from(JSON::stringify(&proven).unwrap()),
         Err(error) => field(&error, "code").as_string().unwrap(),
     };

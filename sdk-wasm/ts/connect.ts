@@ -127,9 +127,16 @@ async function findHolder(
   return { partition: chosen.partition ?? partition, subject: chosen.subject ?? subject };
 }
 
-export async function verifyReceipt(wasm: WasmLoader, bytes: Uint8Array, cloudKey: string): Promise<api.Proven> {
+export async function verifyReceipt(
+  wasm: WasmLoader,
+  bytes: Uint8Array,
+  cloudKey: string,
+  options?: api.ReceiptOptions,
+): Promise<api.Proven> {
+  const stolen = options?.stolenSigners ?? [];
+  if (!Array.isArray(stolen)) throw invalid("stolenSigners is an array of keys.");
   if (!isBytes(bytes) || typeof cloudKey !== "string")
     throw invalid("Pass the receipt as a Uint8Array, and the cloud's key as a string.");
   await loadWasm(wasm);
-  return toProven(lifted(() => glue.verifyReceipt(bytes, cloudKey)));
+  return toProven(lifted(() => glue.verifyReceipt(bytes, cloudKey, stolen.join())));
 }

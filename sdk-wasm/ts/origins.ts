@@ -11,8 +11,9 @@ const MAX_STAMPS = 1024;
 
 export class Origins implements Witness {
   #session: Session;
-  /** By block, oldest first. A certified block's stamp never changes. */
+  /** By block, oldest first. A certified block's stamp never changes, but a new term may retire its signer. */
   #stamps = new Map<number, Promise<Stamped>>();
+  #term = 0;
 
   constructor(session: Session) {
     this.#session = session;
@@ -58,6 +59,11 @@ export class Origins implements Witness {
   }
 
   #stamp(block: number, signal: AbortSignal | undefined): Promise<Stamped> {
+    const { term, cloudConnected } = this.#session.status;
+    if (term !== this.#term && cloudConnected) {
+      this.#term = term;
+      this.#stamps.clear();
+    }
     let stamped = this.#stamps.get(block);
     if (!stamped) {
       stamped = this.#session.ask(

@@ -531,3 +531,8 @@ export interface Client {
    */
   signOut(options?: SignOutOptions): Promise<void>;
 }
+
+export interface ReceiptOptions {
+  /** Online signers of the cloud, as its operator has named them. A receipt that rests on one is refused. */
+  stolenSigners?: readonly string[] | undefined;
+}

@@ -40,6 +40,7 @@ pub struct Driver<M: Machine>(Arc<Shared<M>>);
 struct Shared<M: Machine> {
     /// `None` once the machine has ended.
     inbox: Mutex<Option<Inbox<M>>>,
+    last_report: Mutex<Option<Report>>,
     room: Arc<Semaphore>,
     unsent: Unsent,
     /// When the timer fires. `sooner` tells it that this has moved forward.
@@ -90,6 +91,7 @@ impl<M: Machine> Driver<M> {
         let idle = Some(Box::new(Core { machine, outlets: HashMap::new(), stop_at_ms: None }));
         let driver = Self(Arc::new(Shared {
             inbox: Mutex::new(Some(Inbox { inputs: VecDeque::new(), idle, ended })),
+            last_report: Mutex::default(),
             room: Arc::new(Semaphore::new(INBOX_BYTES)),
             unsent: Unsent::default(),
             wake_ms: AtomicU64::new(0),
@@ -121,6 +123,16 @@ impl<M: Machine> Driver<M> {
         let (sender, report) = oneshot::channel();
         self.input(Input::Report(sender));
         report.await.ok()
+    }
+
+    /// What the machine said of itself as it ended.
+    pub fn last_report(&self) -> Option<Report> {
+        self.0.last_report.lock().clone()
+    }
+
+    /// For news from the process, which the machine takes as it does the outcome of a job.
+    pub fn tell(&self, news: M::Done) {
+        self.input(Input::Event(Event::Done(news), None));
     }
 
     pub fn stop(&self) {
@@ -176,6 +188,7 @@ impl<M: Machine> Driver<M> {
                 None => return,
             }
         };
+        *self.0.last_report.lock() = catch_unwind(AssertUnwindSafe(|| core.machine.report())).ok();
         drop(core);
         let inbox = self.0.inbox.lock().take();
         inbox.map(|inbox| inbox.ended.send(outcome));

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use wedge_protocol::codec::{from_hex, to_hex};
 use wedge_protocol::signing::SecretKey;
 
-const KEY_FILE: &str = "secret.key";
+pub const KEY_FILE: &str = "secret.key";
 const KEY_PREFIX: &str = "wedgechain-secret-1:";
 
 #[derive(Clone)]
@@ -26,6 +26,20 @@ pub fn punch_hole(file: &File, bytes: std::ops::Range<u64>) -> std::io::Result<(
     Ok(fallocate(file, flags, bytes.start, bytes.end - bytes.start)?)
 }
 
+/// Reads a file that only its owner may read.
+pub fn read_secret(path: &Path) -> anyhow::Result<String> {
+    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    if fs::metadata(path)?.permissions().mode() & 0o077 != 0 {
+        bail!("others can read {0}: run `chmod 600 {0}`", path.display());
+    }
+    Ok(String::from_utf8(bytes).unwrap_or_default())
+}
+
+pub fn read_key(path: &Path) -> anyhow::Result<SecretKey> {
+    let seed = read_secret(path)?.trim().strip_prefix(KEY_PREFIX).and_then(from_hex);
+    Ok(SecretKey::from_seed(&seed.with_context(|| format!("{} is damaged", path.display()))?))
+}
+
 impl Folder {
     pub fn at(path: impl Into<PathBuf>) -> Self {
         Self(path.into())
@@ -38,6 +52,11 @@ impl Folder {
         let mut entries = fs::read_dir(path)?.flatten();
         let empty = entries.all(|entry| entry.file_name() == "lost+found");
         ensure!(empty, "{} is not empty: choose a new folder", path.display());
+        // One that was made beforehand may belong to someone else. Its files are private all the same.
+        let _best_effort = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
+        for folder in fs::canonicalize(path)?.ancestors().skip(1) {
+            let _may_be_unreadable = File::open(folder).and_then(|folder| folder.sync_all());
+        }
         Ok(Self::at(path))
     }
 
@@ -69,13 +88,8 @@ impl Folder {
     }
 
     pub fn key(&self) -> anyhow::Result<SecretKey> {
-        let path = self.path(KEY_FILE);
-        let text = String::from_utf8(self.require(KEY_FILE)?).unwrap_or_default();
-        if fs::metadata(&path)?.permissions().mode() & 0o077 != 0 {
-            bail!("others can read {0}: run `chmod 600 {0}`", path.display());
-        }
-        let seed = text.trim().strip_prefix(KEY_PREFIX).and_then(from_hex);
-        Ok(SecretKey::from_seed(&seed.with_context(|| format!("{} is damaged", path.display()))?))
+        self.require(KEY_FILE)?;
+        read_key(&self.path(KEY_FILE))
     }
 
     pub fn copy_key_to(&self, other: &Self) -> anyhow::Result<()> {

@@ -218,7 +218,11 @@ impl<M: Machine> Framed<M> {
 
 fn after_greeting(greeting: &[u8]) -> Stage {
     match decode(greeting) {
-        Ok(Greeting::Challenge { version, .. }) if version >= FRAMED_VERSION => Stage::Login,
+        Ok(Greeting::Challenge { version, .. } | Greeting::Warranted { version, .. })
+            if version >= FRAMED_VERSION =>
+        {
+            Stage::Login
+        }
         _ => Stage::Plain,
     }
 }

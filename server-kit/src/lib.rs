@@ -3,6 +3,7 @@
 //! A server is a [`machine::Machine`], which does no networking and reads no clock. A
 //! [`driver::Driver`] runs it behind real sockets; the simulator runs the same machine without.
 
+mod certificate;
 pub mod driver;
 pub mod folder;
 pub mod framed;

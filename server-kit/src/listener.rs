@@ -1,7 +1,8 @@
 //! Accepts connections within limits, with or without TLS, and serves axum routes on them.
 
+use crate::certificate::{Acceptor, Files};
 use crate::meter::{Meter, Metered};
-use crate::{socket, tls};
+use crate::socket;
 use anyhow::{Context, ensure};
 use axum::body::Body;
 use axum::extract::Request;
@@ -19,9 +20,9 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
-use tokio_rustls::TlsAcceptor;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
@@ -35,7 +36,7 @@ pub struct ListenOptions {
     /// The address to serve on. Port 0 picks a free one
     #[arg(long, env = "WEDGE_LISTEN", value_name = "IP:PORT")]
     pub listen: Option<SocketAddr>,
-    /// Serve TLS with this certificate chain (PEM)
+    /// Serve TLS with this certificate chain (PEM). It is read again when it changes, and on SIGHUP
     #[arg(long, env = "WEDGE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The private key of --tls-cert (PEM)
@@ -76,8 +77,11 @@ impl ListenOptions {
         metrics: Router,
     ) -> anyhow::Result<()> {
         let address = self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], default_port)));
-        let tls = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
-        let tls = tls.map(|(certificate, key)| tls::acceptor(certificate, key)).transpose()?;
+        // From here on it no longer ends the process, with TLS or without.
+        let hangup = signal(SignalKind::hangup())?;
+        let files = self.tls_cert.clone().zip(self.tls_key.clone());
+        let tls = files.map(|(certificate, key)| Files { certificate, key }.follow(hangup));
+        let tls = tls.transpose()?;
         ensure!(
             tls.is_some() || address.ip().is_loopback() || self.allow_plaintext,
             "{address} is not loopback: pass --tls-cert and --tls-key, or --allow-plaintext"
@@ -92,7 +96,7 @@ impl ListenOptions {
         &self,
         what: &str,
         address: SocketAddr,
-        tls: Option<TlsAcceptor>,
+        tls: Option<Acceptor>,
         app: Router,
     ) -> anyhow::Result<()> {
         let listener = bind(address).with_context(|| format!("cannot listen on {address}"))?;
@@ -101,7 +105,7 @@ impl ListenOptions {
         Ok(())
     }
 
-    async fn accept_all(self, listener: TcpListener, tls: Option<TlsAcceptor>, app: Router) {
+    async fn accept_all(self, listener: TcpListener, tls: Option<Acceptor>, app: Router) {
         let limit = self.max_connections as usize;
         let connections = Arc::new(Semaphore::new(limit));
         let sockets = Arc::new(Semaphore::new(limit + SPARE_SOCKETS));
@@ -124,7 +128,7 @@ impl ListenOptions {
                 connections: connections.clone(),
                 _socket: Arc::new(socket),
             };
-            let (tls, app) = (tls.clone(), app.clone());
+            let (tls, app) = (tls.as_ref().map(|newest| newest.borrow().clone()), app.clone());
             tokio::spawn(timeout_at(peer.deadline, async move {
                 match tls {
                     None => peer.serve_http(stream, app).await,

@@ -4,11 +4,12 @@ use crate::machine::{Action, Link, Outbox};
 use std::collections::BTreeMap;
 use wedge_protocol::handshake::{DenialCode, Login, ServerRole, Transcript};
 use wedge_protocol::hash::Entropy;
-use wedge_protocol::signing::Identity;
+use wedge_protocol::signing::{Identity, Signer};
 use wedge_protocol::wire::MAX_HANDSHAKE_BYTES;
 
 pub struct Lobby {
     role: ServerRole,
+    signer: Signer,
     entropy: Entropy,
     /// With a transcript once the link has been greeted.
     links: BTreeMap<Link, Option<Transcript>>,
@@ -16,7 +17,12 @@ pub struct Lobby {
 
 impl Lobby {
     pub fn new(role: ServerRole, seed: [u8; 32]) -> Self {
-        Self { role, entropy: Entropy::new(seed), links: BTreeMap::new() }
+        Self { role, signer: Signer::Root, entropy: Entropy::new(seed), links: BTreeMap::new() }
+    }
+
+    /// For a cloud whose identity has the key of this signer from now on.
+    pub fn greet_as(&mut self, signer: Signer) {
+        self.signer = signer;
     }
 
     pub fn opened(&mut self, link: Link) {
@@ -52,7 +58,8 @@ impl Lobby {
                 .map_err(|fault| out.deny(link, DenialCode::Unauthorized, fault.reason()))
                 .ok();
         }
-        match Transcript::greet(
+        match Transcript::greet_as(
+            self.signer,
             &identity.scope,
             (self.role, &identity.key),
             bytes,

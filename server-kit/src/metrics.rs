@@ -59,3 +59,10 @@ pub fn render(prefix: &str, reports: &[(String, Report)]) -> String {
     }
     text
 }
+
+/// For what belongs to the process, and to no partition.
+pub fn render_gauge(prefix: &str, Sample { name, help, value }: &Sample) -> String {
+    format!(
+        "# HELP {prefix}_{name} {help}\n# TYPE {prefix}_{name} gauge\n{prefix}_{name} {value}\n"
+    )
+}

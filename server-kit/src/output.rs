@@ -5,7 +5,7 @@ use serde_json::Value;
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-#[derive(clap::Args, Clone, Copy)]
+#[derive(clap::Args, Clone, Copy, Default)]
 pub struct Format {
     /// Print JSON
     #[arg(long, global = true)]
@@ -13,6 +13,8 @@ pub struct Format {
 }
 
 impl Format {
+    pub const JSON: Self = Self { json: true };
+
     /// Prints an object as lines of names and values, and an array of objects as a table.
     pub fn print(self, value: &Value) {
         let text = match value {
@@ -31,6 +33,15 @@ impl Format {
         };
         // A closed pipe, as under `head`, is no failure.
         let _ = writeln!(std::io::stdout(), "{text}");
+    }
+
+    /// One line, on standard error.
+    pub fn print_error(self, error: &str) {
+        if self.json {
+            eprintln!("{}", serde_json::json!({ "error": error }));
+        } else {
+            eprintln!("error: {error}");
+        }
     }
 
     /// Prints only `field`, for scripts to capture, unless JSON was asked for.

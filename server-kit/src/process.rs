@@ -1,6 +1,7 @@
 //! What a server asks of its process: clocks, randomness, logs, signals and an exit code.
 
 use crate::machine::Now;
+use crate::output::Format;
 use anyhow::Context;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use std::process::ExitCode;
@@ -18,8 +19,25 @@ pub struct LogOptions {
     log_json: bool,
 }
 
+/// Parses the command line, or exits.
+pub fn arguments<T: clap::Parser>() -> T {
+    T::try_parse().unwrap_or_else(|error| {
+        if !error.use_stderr() || std::env::args_os().all(|argument| argument != "--json") {
+            error.exit();
+        }
+        let text = error.to_string();
+        let first = text.split("\n\n").next().unwrap_or_default();
+        Format::JSON.print_error(first.trim_start_matches("error: "));
+        std::process::exit(error.exit_code())
+    })
+}
+
 /// Runs a command with logs on standard error, and reports its failure there in one line.
-pub fn main(logs: &LogOptions, command: impl FnOnce() -> anyhow::Result<()>) -> ExitCode {
+pub fn main(
+    logs: &LogOptions,
+    format: Format,
+    command: impl FnOnce() -> anyhow::Result<()>,
+) -> ExitCode {
     let subscriber =
         tracing_subscriber::fmt().with_max_level(logs.log_level).with_writer(std::io::stderr);
     // A full disk under the log must not stop the server.
@@ -32,7 +50,7 @@ pub fn main(logs: &LogOptions, command: impl FnOnce() -> anyhow::Result<()>) -> 
     match command() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            format.print_error(&format!("{error:#}"));
             ExitCode::FAILURE
         }
     }

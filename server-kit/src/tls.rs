@@ -1,30 +1,24 @@
 //! TLS settings, from PEM files.
 
 use anyhow::{Context, ensure};
+use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use std::path::Path;
 use std::sync::Arc;
-use tokio_rustls::TlsAcceptor;
 
-pub(crate) fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
-    let secret = PrivateKeyDer::from_pem_file(key)
-        .with_context(|| format!("cannot read a private key from {}", key.display()))?;
-    let config = rustls::ServerConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(certificates(certificate)?, secret)
-        .context("the TLS certificate and key do not fit together")?;
-    Ok(Arc::new(config).into())
-}
-
-/// Trusts the system's authorities, and those in `extra`.
-pub fn client_config(extra: Option<&Path>) -> anyhow::Result<rustls::ClientConfig> {
+/// The system's authorities, and those in `extra`.
+pub fn authorities(extra: Option<&Path>) -> anyhow::Result<rustls::RootCertStore> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     for certificate in extra.map(certificates).transpose()?.unwrap_or_default() {
         roots.add(certificate).context("a certificate authority is malformed")?;
     }
+    Ok(roots)
+}
+
+/// Trusts the system's authorities, and those in `extra`.
+pub fn client_config(extra: Option<&Path>) -> anyhow::Result<rustls::ClientConfig> {
+    let roots = authorities(extra)?;
     let config = rustls::ClientConfig::builder_with_provider(provider());
     Ok(config
         .with_safe_default_protocol_versions()?
@@ -33,11 +27,11 @@ pub fn client_config(extra: Option<&Path>) -> anyhow::Result<rustls::ClientConfi
 }
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds minutes faster")]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let all: Vec<_> = CertificateDer::pem_file_iter(path)
         .and_then(Iterator::collect)
         .with_context(|| format!("cannot read certificates from {}", path.display()))?;

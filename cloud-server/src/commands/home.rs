@@ -1,17 +1,17 @@
 //! Where a cloud's key and database are.
 
 use crate::database::Database;
+use crate::keys::Keys;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
-use wedge_protocol::signing::SecretKey;
 use wedge_server_kit::folder::Folder;
 
 const SQLITE_FILE: &str = "cloud.db";
 
 #[derive(clap::Args)]
 pub struct Home {
-    /// The cloud's data folder. It holds the key, and the SQLite database
+    /// The cloud's data folder. It holds the keys, and the SQLite database
     #[arg(
         long,
         env = "WEDGE_DATA",
@@ -28,8 +28,16 @@ pub struct Home {
     database_ca: Option<PathBuf>,
 }
 
-pub fn describe(key: &SecretKey) -> Value {
-    json!({ "key": key.public().to_string() })
+pub fn describe(keys: &Keys) -> Value {
+    let signer = keys.newest().online_key().map(|key| key.to_string());
+    json!({ "key": keys.cloud.to_string(), "signer": signer })
+}
+
+fn copy_keys(keys: &Keys, from: &Folder, to: &Folder) -> Result<()> {
+    if keys.root().is_some() {
+        from.copy_key_to(to)?;
+    }
+    keys.save_signer(to)
 }
 
 impl Home {
@@ -55,15 +63,15 @@ impl Home {
         }
     }
 
-    pub fn init(&self) -> Result<SecretKey> {
+    pub fn init(&self) -> Result<Keys> {
         let (folder, database) = self.create()?;
         let key = folder.create_key()?;
         database.claim(key.public())?;
-        Ok(key)
+        Ok(Keys::of_root(key))
     }
 
-    pub fn open(&self) -> Result<(SecretKey, Database)> {
-        let key = self.folder().key()?;
+    pub fn open(&self) -> Result<(Keys, Database)> {
+        let keys = Keys::load(&self.folder())?;
         let found = self.database.is_some() || self.folder().path(SQLITE_FILE).exists();
         ensure!(
             found,
@@ -72,27 +80,27 @@ impl Home {
         );
         let database = self.connect()?;
         ensure!(
-            database.owner()? == Some(key.public()),
+            database.owner()? == Some(keys.cloud),
             "the database does not belong to the key in {}",
             self.data.display()
         );
-        Ok((key, database))
+        Ok((keys, database))
     }
 
     pub fn backup(&self, to: &Path) -> Result<Value> {
-        let (_, database) = self.open()?;
+        let (keys, database) = self.open()?;
         let copy = Folder::create(to)?;
         let rows = database.copy_to(&Database::sqlite(&copy.path(SQLITE_FILE))?, "Backing up")?;
-        self.folder().copy_key_to(&copy)?;
+        copy_keys(&keys, &self.folder(), &copy)?;
         Ok(json!({ "rows": rows }))
     }
 
-    pub fn restore(&self, from: &Path) -> Result<SecretKey> {
+    pub fn restore(&self, from: &Path) -> Result<Keys> {
         let backup = Self { data: from.into(), database: None, database_ca: None };
-        let (key, source) = backup.open().context("this is not a finished backup")?;
+        let (keys, source) = backup.open().context("this is not a finished backup")?;
         let (folder, database) = self.create()?;
         source.copy_to(&database, "Restoring")?;
-        backup.folder().copy_key_to(&folder)?;
-        Ok(key)
+        copy_keys(&keys, &backup.folder(), &folder)?;
+        Ok(keys)
     }
 }

@@ -2,8 +2,10 @@
 
 mod edges;
 mod home;
+mod keys;
 mod partitions;
 mod serve;
+mod status;
 mod tokens;
 
 use clap::{Parser, Subcommand};
@@ -33,8 +35,11 @@ pub struct Cli {
 enum Command {
     /// Create the key and the database, and print the public key that clients pin
     Init,
-    /// Print the public key that clients pin
-    Key,
+    /// Print the public key that clients pin, or rotate the online signer
+    Key {
+        #[command(subcommand)]
+        command: Option<keys::KeyCommand>,
+    },
     /// Run the cloud
     Serve(serve::ServeOptions),
     /// Show each partition's term, edge, standby and log
@@ -56,7 +61,7 @@ enum Command {
     ///
     /// Whatever was certified after those records is certified anew, on the edge's word. The cloud must be running.
     Resume { partition: String },
-    /// Copy the key and one state of the database to a new data folder
+    /// Copy the keys and one state of the database to a new data folder
     Backup {
         #[arg(value_name = "DIR")]
         to: PathBuf,
@@ -72,20 +77,21 @@ impl Cli {
     pub fn run(self) -> ExitCode {
         let Self { home, format, logs, command } = self;
         let database = || home.open().map(|it| it.1);
-        process::main(&logs, || {
+        process::main(&logs, format, || {
             match command {
                 Command::Init => format.print_field(&home::describe(&home.init()?), "key"),
-                Command::Key => format.print_field(&home::describe(&home.open()?.0), "key"),
+                Command::Key { command: Some(command) } => format.print(&command.run(&home)?),
+                Command::Key { command: None } => {
+                    format.print_field(&home::describe(&home.open()?.0), "key")
+                }
                 Command::Serve(options) => options.serve(&home)?,
-                Command::Status => format.print(&partitions::status(&database()?)?),
+                Command::Status => format.print(&status::of_all(&database()?, &home.folder())?),
                 Command::Partition(command) => command.run(&home, format)?,
                 Command::Edge(command) => command.run(&database()?, format)?,
                 Command::Token(command) => command.run(&database()?, format)?,
                 Command::Verdicts(options) => options.run(&database()?, format)?,
                 Command::Handover(options) => format.print(&options.run(&database()?)?),
-                Command::Resume { partition } => {
-                    partitions::order(&database()?, &partition, &crate::orders::Order::Resume)?
-                }
+                Command::Resume { partition } => partitions::resume(&database()?, &partition)?,
                 Command::Backup { to } => format.print(&home.backup(&to)?),
                 Command::Restore { from } => {
                     format.print_field(&home::describe(&home.restore(&from)?), "key")

@@ -1,6 +1,7 @@
-//! The commands about partitions: creating them, their status and verdicts, and handing them over.
+//! The commands about partitions: creating and changing them, their verdicts, and handing them over.
 
 use super::home::Home;
+use super::status::{self, FOREVER, OFF, status_of};
 use crate::database::Database;
 use crate::date::date;
 use crate::orders::{DONE, Order, WAITING};
@@ -44,13 +45,20 @@ pub enum PartitionCommand {
         /// How long history is kept, such as 30days. Live values stay. It needs rules 2
         #[arg(long, value_name = "DURATION", default_value = FOREVER, value_parser = retention)]
         retain: Retain,
+        /// How long the edge may be silent, to the cloud and its standby, before that takes over; or off
+        #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = failover)]
+        failover: Failover,
     },
     /// Change a partition's settings. The cloud must be running
+    #[command(group = clap::ArgGroup::new("settings").required(true).multiple(true))]
     Set {
         name: String,
         /// How long history is kept, such as 30days, or forever. What is pruned stays so
-        #[arg(long, value_name = "DURATION", value_parser = retention)]
-        retain: Retain,
+        #[arg(long, value_name = "DURATION", value_parser = retention, group = "settings")]
+        retain: Option<Retain>,
+        /// How long the edge may be silent before its standby takes over, such as 10s, or off
+        #[arg(long, value_name = "DURATION", value_parser = failover, group = "settings")]
+        failover: Option<Failover>,
     },
     /// Move a partition to rules 2, which have users and conditions, for good
     ///
@@ -73,8 +81,6 @@ pub enum CertifyOption {
     Digest,
 }
 
-const FOREVER: &str = "forever";
-
 /// In milliseconds. `None` is for ever.
 #[derive(Clone, Copy)]
 pub struct Retain(Option<u64>);
@@ -88,9 +94,22 @@ fn retention(text: &str) -> Result<Retain> {
     Ok(Retain(Some(duration.as_millis().try_into().context("use `forever`")?)))
 }
 
+/// In milliseconds. `None` is never.
+#[derive(Clone, Copy)]
+pub struct Failover(Option<u64>);
+
+fn failover(text: &str) -> Result<Failover> {
+    if text == OFF {
+        return Ok(Failover(None));
+    }
+    let duration = humantime::parse_duration(text)?;
+    ensure!(duration >= Duration::from_secs(1), "it is at least 1s");
+    Ok(Failover(Some(u32::try_from(duration.as_millis()).context("use `off`")?.into())))
+}
+
 impl PartitionCommand {
     pub fn run(self, home: &Home, format: Format) -> Result<()> {
-        let (key, database) = home.open()?;
+        let (keys, database) = home.open()?;
         match self {
             Self::Create {
                 name,
@@ -100,8 +119,9 @@ impl PartitionCommand {
                 summons_ms,
                 merge_ms,
                 retain: Retain(retain_ms),
+                failover: Failover(failover_ms),
             } => {
-                Scope::new(key.public(), &name)?;
+                Scope::new(keys.cloud, &name)?;
                 let needed = if retain_ms.is_some() { Rules::NEWEST } else { Rules::FIRST };
                 let version = fixed.unwrap_or(needed);
                 ensure!(version >= needed, "`--retain` needs rules 2");
@@ -118,15 +138,22 @@ impl PartitionCommand {
                 );
                 let raising =
                     if audits && fixed.is_none() { Raising::OnDemand } else { Raising::ByOperator };
-                let settings = Record { rules, certify, raising, retain_ms, ..Record::default() };
+                let settings =
+                    Record { rules, certify, raising, retain_ms, failover_ms, ..Record::default() };
+                keys.identity_for(&name, &settings)?;
                 database.create_partition(&name, &settings)?;
             }
-            Self::Set { name, retain } => {
-                order(&database, &name, &Order::Retain(retain.0))?;
+            Self::Set { name, retain, failover } => {
+                if let Some(Retain(retain_ms)) = retain {
+                    order(&database, &name, &Order::Retain(retain_ms))?;
+                }
+                if let Some(Failover(failover_ms)) = failover {
+                    order(&database, &name, &Order::Failover(failover_ms))?;
+                }
                 format.print(&status_of(&database, &name)?);
             }
             Self::Upgrade { name, wait } => format.print(&upgrade(&database, &name, *wait)?),
-            Self::List => format.print(&status(&database)?),
+            Self::List => format.print(&status::of_all(&database, &home.folder())?),
         }
         Ok(())
     }
@@ -151,30 +178,15 @@ fn upgrade(database: &Database, partition: &str, wait: Duration) -> Result<Value
     status_of(database, partition)
 }
 
-pub fn status(database: &Database) -> Result<Value> {
-    database.sightings()?.iter().map(|seen| status_of(database, &seen.partition)).collect()
-}
-
-fn status_of(database: &Database, partition: &str) -> Result<Value> {
-    let (record, docket) = database.record(partition)?;
-    let term = database.terms(partition)?.pop().map(|term| term.body);
-    Ok(json!({
-        "partition": partition,
-        "state": record.state(&docket),
-        "term": term.as_ref().map(|term| term.number.0),
-        "certified_blocks": record.tip().size,
-        "merged_blocks": record.merged(),
-        "level_leaves": record.levels.iter().map(|level| level.leaves).collect::<Vec<_>>(),
-        "owed": docket.cases.len() + docket.debts.len(),
-        "checkpoint_time": record.checkpoint.as_ref().and_then(|checkpoint| date(checkpoint.time_ms)),
-        "edge": term.as_ref().map(|term| term.edge.key.to_string()),
-        "standby": record.standby.map(|key| key.to_string()),
-        "certify": record.certify.name(),
-        "history_from_block": record.complete_from(),
-        "retain": record.retain_ms.map_or(FOREVER.into(), |ms| humantime::format_duration(Duration::from_millis(ms)).to_string()),
-        "horizon": record.horizon(),
-        "rules": term.map_or(record.rules.version, |term| term.rules.version),
-    }))
+pub fn resume(database: &Database, partition: &str) -> Result<()> {
+    order(database, partition, &Order::Resume)?;
+    if database.record(partition)?.0.retain_ms.is_some() {
+        eprintln!(
+            "warning: if these records are older than the retention, the edges have pruned blocks \
+             that they lack. Then restore a newer backup, or an edge from a backup of the same age"
+        );
+    }
+    Ok(())
 }
 
 /// Has the running cloud carry out an order.

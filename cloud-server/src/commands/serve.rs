@@ -6,10 +6,12 @@ use crate::supervisor::{Supervisor, TEND_EVERY};
 use crate::tokens::MAX_CERTIFICATE_MS;
 use anyhow::{Result, ensure};
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 use wedge_server_kit::listener::ListenOptions;
 use wedge_server_kit::process;
 
 const DEFAULT_PORT: u16 = 7400;
+const STOPPING: Duration = Duration::from_millis(3500);
 
 #[derive(clap::Args)]
 pub struct ServeOptions {
@@ -27,10 +29,10 @@ impl ServeOptions {
             (1000..=MAX_CERTIFICATE_MS).contains(&certificate_ms),
             "--certificate-ttl is from 1s to 30days"
         );
-        // This handle outlives the runtime, since a PostgreSQL connection cannot be closed within one.
-        let (key, database) = home.open()?;
+        let (keys, database) = home.open()?;
         let _lock = home.folder().lock()?;
-        let mut supervisor = Supervisor::new(key, database.clone(), certificate_ms);
+        let mut supervisor =
+            Supervisor::new(home.folder(), keys, database.clone(), certificate_ms)?;
         process::serve(async {
             let signal = process::shutdown_signal()?;
             let (app, metrics) = routes(database.clone(), supervisor.partitions.clone());
@@ -47,7 +49,13 @@ impl ServeOptions {
                 panicked = &mut supervising => return Ok(panicked?),
                 () = signal => drop(stop),
             }
-            Ok(supervising.await?)
+            match tokio::time::timeout(STOPPING, supervising).await {
+                Ok(stopped) => stopped?,
+                Err(_) => {
+                    tracing::warn!("stopping without the database, so the leases will expire")
+                }
+            }
+            Ok(())
         })
     }
 }

@@ -3,6 +3,8 @@
 mod postgres;
 mod schema;
 mod sqlite;
+mod trust;
+mod url;
 
 use anyhow::{Context, Result, bail};
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -83,6 +85,8 @@ enum Mode {
     Plain,
     /// A transaction that is on disk when it returns.
     Durable,
+    /// The same, and it may take long.
+    Bulk,
     /// A transaction that is on disk once a later durable one is.
     Unsynced,
     /// A transaction that reads one state.

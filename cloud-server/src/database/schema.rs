@@ -42,6 +42,13 @@ const MIGRATIONS: &[&[&str]] = &[
         PRIMARY KEY (part, block))",
         // The subject and the prefixes of a user's token, as JSON.
         "ALTER TABLE tokens ADD COLUMN grants TEXT NOT NULL DEFAULT ''",
+        // The process that holds the lease, and when by its clock it last renewed that.
+        "ALTER TABLE partitions ADD COLUMN holder BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE partitions ADD COLUMN renewed_ms BIGINT NOT NULL DEFAULT 0",
+        // The serial number and the time that checkpoints may have reached since the record.
+        "ALTER TABLE partitions ADD COLUMN serial BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE partitions ADD COLUMN time_ms BIGINT NOT NULL DEFAULT 0",
+        "CREATE INDEX edges_by_partition ON edges (part)",
     ],
 ];
 
@@ -60,6 +67,24 @@ const COPIED: [&str; 11] = [
     "tokens",
 ];
 
+/// Puts `schema` before the name of each table.
+pub(super) fn qualify(sql: &str, schema: Option<&str>) -> String {
+    const BEFORE_TABLES: [&str; 7] = ["FROM", "INTO", "UPDATE", "JOIN", "TABLE", "EXISTS", "ON"];
+    let Some(schema) = schema else { return sql.into() };
+    let mut qualified = String::new();
+    let mut before = "";
+    for word in sql.split_whitespace() {
+        let name = word.trim_end_matches(')');
+        let is_table = COPIED.contains(&name) || ["orders", "schema_versions"].contains(&name);
+        if is_table && BEFORE_TABLES.contains(&before) {
+            qualified.extend([schema, "."]);
+        }
+        qualified.extend([word, " "]);
+        before = word;
+    }
+    qualified
+}
+
 impl Database {
     pub(super) fn migrated(self) -> Result<Self> {
         const VERSION: &str = "SELECT COALESCE(MAX(version), 0) FROM schema_versions";
@@ -68,7 +93,7 @@ impl Database {
         if current == Some(MIGRATIONS.len() as u64) {
             return Ok(self);
         }
-        self.transaction(|sql| {
+        self.run(Mode::Bulk, |sql| {
             if self.is_shared {
                 sql.execute("SELECT pg_advisory_xact_lock(7400)", &[])?;
             }
@@ -115,7 +140,7 @@ impl Database {
             let mut progress =
                 Progress::new(what, COPIED.into_iter().map(&mut count).sum::<Result<_>>()?);
             let mut copied = 0;
-            other.transaction(|target| {
+            other.run(Mode::Bulk, |target| {
                 for table in COPIED {
                     source.for_each(&format!("SELECT * FROM {table}"), &[], &mut |row| {
                         let places: Vec<_> = (1..=row.0.len()).map(|at| format!("${at}")).collect();
@@ -127,7 +152,7 @@ impl Database {
                         Ok(())
                     })?;
                 }
-                target.execute("UPDATE partitions SET held = 0", &[]).map(drop)
+                target.execute("UPDATE partitions SET held = 0, holder = 0", &[]).map(drop)
             })?;
             Ok(copied)
         })

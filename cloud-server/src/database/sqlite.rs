@@ -3,6 +3,8 @@ use anyhow::{Result, bail};
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{ToSql, params_from_iter};
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,6 +12,10 @@ pub struct Sqlite(Mutex<rusqlite::Connection>);
 
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self> {
+        if path != Path::new(":memory:") {
+            // SQLite would let everyone read it. Its other files get the mode of this one.
+            let _may_exist = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        }
         let connection = rusqlite::Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(10))?;
         connection.set_prepared_statement_cache_capacity(64);
@@ -25,7 +31,7 @@ impl Engine for Sqlite {
         let mut connection = self.0.lock();
         let begin = match mode {
             Mode::Plain => return work(&mut *connection),
-            Mode::Durable => "PRAGMA synchronous = FULL; BEGIN IMMEDIATE",
+            Mode::Durable | Mode::Bulk => "PRAGMA synchronous = FULL; BEGIN IMMEDIATE",
             Mode::Unsynced => "PRAGMA synchronous = NORMAL; BEGIN IMMEDIATE",
             Mode::Snapshot => "BEGIN",
         };

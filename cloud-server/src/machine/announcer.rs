@@ -1,7 +1,8 @@
 //! The news that clients get: the term, the edge's standing, and the newest verdict.
 
+use crate::keys::CloudIdentity;
 use wedge_protocol::codec::encode;
-use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed};
+use wedge_protocol::signing::{PublicKey, Signed, Signer};
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verdict::{Condition, Standing, Verdict};
 use wedge_protocol::wire::{CloudToClient, News};
@@ -20,6 +21,7 @@ struct Summary {
     condition: Condition,
     standby: Option<PublicKey>,
     verdict_serial: u64,
+    signer: Signer,
 }
 
 impl Announcer {
@@ -42,11 +44,17 @@ impl Announcer {
         condition: Condition,
         standby: Option<PublicKey>,
         verdict: Option<&Signed<Verdict>>,
-        identity: &Identity,
+        identity: &CloudIdentity,
     ) -> bool {
         let number = term.map(|term| term.body.number).unwrap_or_default();
         let verdict_serial = verdict.map_or(0, |verdict| verdict.body.serial);
-        let summary = Some(Summary { term: number, condition, standby, verdict_serial });
+        let summary = Some(Summary {
+            term: number,
+            condition,
+            standby,
+            verdict_serial,
+            signer: identity.signer,
+        });
         if self.announced == summary {
             return false;
         }
@@ -54,7 +62,7 @@ impl Announcer {
         self.serial += 1;
         let serial = self.serial;
         let standing =
-            Standing { signer: CloudKeyId::PINNED, serial, term: number, condition, standby };
+            Standing { signer: identity.signer, serial, term: number, condition, standby };
         let standing = identity.sign(standing).into_signed();
         let news = News { term: term.cloned(), standing, verdict: verdict.cloned() };
         self.message = encode(&CloudToClient::News(Box::new(news)));
@@ -76,7 +84,7 @@ mod tests {
     #[test]
     fn only_a_change_is_news() {
         let mut announcer = Announcer::new(4);
-        let mut update = |condition| announcer.update(None, condition, None, None, &party(CLOUD));
+        let mut update = |condition| announcer.update(None, condition, None, None, &cloud());
         assert!(update(Condition::Serving));
         assert!(!update(Condition::Serving));
         assert!(update(Condition::Suspended));

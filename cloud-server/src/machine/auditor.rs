@@ -11,8 +11,8 @@ use wedge_protocol::block::Header;
 use wedge_protocol::checkpoint::{Auditing, Checkpoint};
 use wedge_protocol::handshake::{Denial, DenialCode};
 use wedge_protocol::level::keep_latest;
-use wedge_protocol::signing::{CloudKeyId, Scope, Signed};
-use wedge_protocol::term::{Loss, Rules};
+use wedge_protocol::signing::{Scope, Signed, Signer};
+use wedge_protocol::term::{Loss, Term};
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::write::Outline;
 
@@ -57,7 +57,7 @@ struct PageSize {
 
 /// What a job audits against.
 pub struct Basis<'a> {
-    pub rules: &'a Rules,
+    pub term: &'a Term,
     /// The newest that is stored.
     pub checkpoint: Option<&'a Signed<Checkpoint>>,
     /// They may be ahead of the checkpoint.
@@ -100,12 +100,12 @@ impl Auditor {
     }
 
     /// What the cloud signs of it, if the partition audits.
-    pub fn statement(&self) -> Option<Auditing> {
-        Some(Auditing { signer: CloudKeyId::PINNED, from_block: self.certify.audited_from()? })
+    pub fn statement(&self, signer: Signer) -> Option<Auditing> {
+        Some(Auditing { signer, from_block: self.certify.audited_from()? })
     }
 
     pub fn audits(&self) -> bool {
-        self.statement().is_some()
+        self.certify.audited_from().is_some()
     }
 
     /// Audits from here on. Every `certified` block must be merged.
@@ -163,8 +163,8 @@ impl Auditor {
 
     /// With its epoch.
     pub fn next_job(&mut self, basis: Basis) -> Option<(AuditJob, u64)> {
-        let Basis { rules, checkpoint, levels, lost } = basis;
-        let audited_from = self.statement()?.from_block;
+        let Basis { term, checkpoint, levels, lost } = basis;
+        let audited_from = self.certify.audited_from()?;
         let mut writes = self.waiting.iter().flat_map(|block| &block.writes);
         let mut state = None;
         if !self.is_blocked && writes.any(Outline::is_conditional) {
@@ -180,7 +180,7 @@ impl Auditor {
             blocks: std::mem::take(&mut self.waiting),
             memory,
             checkpoint: checkpoint.cloned(),
-            rules: rules.clone(),
+            term: term.clone(),
             state,
             lost: lost.to_vec(),
             audited_from,
@@ -265,8 +265,8 @@ mod tests {
     use wedge_protocol::judge::judge;
 
     fn next_job(auditor: &mut Auditor) -> AuditJob {
-        let rules = &Rules::default();
-        auditor.next_job(Basis { rules, checkpoint: None, levels: vec![], lost: &[] }).unwrap().0
+        let term = &*term();
+        auditor.next_job(Basis { term, checkpoint: None, levels: vec![], lost: &[] }).unwrap().0
     }
 
     /// Audits one block for each list of sequence numbers. Gives how many passed, and the lie.

@@ -1,8 +1,10 @@
 //! Issues certificates, to clients and to followers.
 
+use super::clock::Clock;
+use crate::keys::CloudIdentity;
 use crate::tokens::Grant;
 use wedge_protocol::certificate::{Certificate, Role};
-use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed};
+use wedge_protocol::signing::{PublicKey, Signed};
 
 /// No certificate outlives the cloud's limit, or the token that bought it.
 pub struct Certificates {
@@ -18,15 +20,16 @@ impl Certificates {
         &self,
         client: PublicKey,
         grant: &Grant,
-        identity: &Identity,
-        time_ms: u64,
+        identity: &CloudIdentity,
+        clock: &Clock,
     ) -> Result<Signed<Certificate>, &'static str> {
         let certificate = Certificate {
-            signer: CloudKeyId::PINNED,
+            signer: identity.signer,
             client,
             role: grant.access.role().ok_or("an issuer's token cannot connect")?,
             serial: grant.id,
-            expires_ms: grant.expires_ms.min(time_ms + self.lifetime_ms),
+            expires_ms: (grant.expires_ms + clock.ahead_ms())
+                .min(clock.time_ms() + self.lifetime_ms),
         };
         Ok(identity.sign(certificate).into_signed())
     }
@@ -36,14 +39,15 @@ impl Certificates {
         &self,
         key: PublicKey,
         held: Option<&Signed<Certificate>>,
-        identity: &Identity,
+        identity: &CloudIdentity,
         time_ms: u64,
     ) -> Signed<Certificate> {
+        let held = held.filter(|it| it.body.signer == identity.signer);
         if let Some(held) = held.filter(|it| it.body.expires_ms > time_ms + self.lifetime_ms / 2) {
             return held.clone();
         }
         let certificate = Certificate {
-            signer: CloudKeyId::PINNED,
+            signer: identity.signer,
             client: key,
             role: Role::Read,
             serial: 0,
@@ -63,7 +67,8 @@ mod tests {
     fn a_certificate_ends_with_its_token_or_the_limit() {
         let expiry = |role, expires_ms| {
             let grant = Grant::new(Access::Whole(role), "", expires_ms, [1; 8]);
-            let issued = Certificates::new(1000).for_client(key(9), &grant, &party(CLOUD), 50);
+            let issued =
+                Certificates::new(1000).for_client(key(9), &grant, &cloud(), &Clock::new(50, 0));
             issued.map(|it| it.body.expires_ms).ok()
         };
         assert_eq!(expiry(TokenRole::Write, Some(300)), Some(300));
@@ -74,8 +79,8 @@ mod tests {
     #[test]
     fn a_follower_gets_a_new_one_halfway() {
         let certificates = Certificates::new(1000);
-        let first = certificates.for_follower(key(STANDBY), None, &party(CLOUD), 0);
-        let at = |ms| certificates.for_follower(key(STANDBY), Some(&first), &party(CLOUD), ms);
+        let first = certificates.for_follower(key(STANDBY), None, &cloud(), 0);
+        let at = |ms| certificates.for_follower(key(STANDBY), Some(&first), &cloud(), ms);
         assert_eq!(at(499), first);
         assert_eq!(at(500).body.expires_ms, 1500);
     }

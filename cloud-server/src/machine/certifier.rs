@@ -20,6 +20,7 @@ pub struct Certifier {
     gate: Option<PublicKey>,
     /// The gate, once it holds everything.
     standby: Option<PublicKey>,
+    edge_heard_at_ms: u64,
 }
 
 struct Pending {
@@ -33,6 +34,8 @@ pub struct Certified {
     pub headers: Vec<Verified<Header>>,
     /// A standby that is no longer waited for.
     pub dropped: Option<PublicKey>,
+    /// The standby will be dropped, if the serving edge shows that it lives.
+    pub awaits_edge: bool,
 }
 
 /// The headers that the edge has delivered: the certified ones, and those that wait.
@@ -45,7 +48,12 @@ pub struct Delivered<'a> {
 
 impl Certifier {
     pub fn new(standby: Option<PublicKey>) -> Self {
-        Self { pending: VecDeque::new(), gate: standby, standby }
+        Self { pending: VecDeque::new(), gate: standby, standby, edge_heard_at_ms: 0 }
+    }
+
+    /// When the serving edge was last known to live.
+    pub fn note_edge(&mut self, heard_at_ms: u64) {
+        self.edge_heard_at_ms = heard_at_ms;
     }
 
     pub fn standby(&self) -> Option<PublicKey> {
@@ -82,8 +90,8 @@ impl Certifier {
         Ok(())
     }
 
-    /// A standby that keeps a header waiting for `patience_ms` is dropped. No block from `limit` on
-    /// is certified.
+    /// A standby that keeps a header waiting for `patience_ms` is dropped, unless the serving edge is
+    /// silent, and may have died with the only copy. No block from `limit` on is certified.
     pub fn poll<D>(
         &mut self,
         ledger: &Ledger,
@@ -96,11 +104,12 @@ impl Certifier {
         let mut certified = Certified::default();
         let size = ledger.tip().size;
         if let Some(gate) = self.gate {
-            let silent = self.pending.front().is_some_and(|oldest| {
-                oldest.header.block >= roster.holds(gate)
-                    && out.is_due(now, oldest.since_ms + patience_ms)
-            });
-            if silent || !roster.may_follow(gate) {
+            let awaited = self.pending.front().filter(|it| it.header.block >= roster.holds(gate));
+            let deadline_ms = awaited.map(|oldest| oldest.since_ms + patience_ms);
+            let passed_ms = deadline_ms.filter(|deadline_ms| out.is_due(now, *deadline_ms));
+            let is_late = passed_ms.is_some_and(|passed_ms| self.edge_heard_at_ms >= passed_ms);
+            certified.awaits_edge = passed_ms.is_some() && !is_late;
+            if is_late || !roster.may_follow(gate) {
                 tracing::warn!(standby = %gate, "dropping the standby");
                 certified.dropped = self.gate.take();
                 self.standby = None;
@@ -186,7 +195,11 @@ mod tests {
 
         certifier.take(header(ledger.tip(), 0), &ledger, 0, at(100)).unwrap();
         assert!(poll(&mut certifier, &mut ledger, 1, 1099).headers.is_empty());
-        let certified = poll(&mut certifier, &mut ledger, 1, 1100);
+        certifier.note_edge(1099);
+        let waiting = poll(&mut certifier, &mut ledger, 1, 9000);
+        assert!(waiting.awaits_edge && waiting.headers.is_empty(), "the edge may be dead");
+        certifier.note_edge(9001);
+        let certified = poll(&mut certifier, &mut ledger, 1, 9001);
         assert_eq!((certified.headers.len(), certified.dropped), (1, Some(key(STANDBY))));
         assert_eq!(certifier.standby(), None);
     }

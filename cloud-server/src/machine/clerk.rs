@@ -14,11 +14,11 @@ use std::collections::VecDeque;
 use wedge_protocol::answer::Reply;
 use wedge_protocol::block::Header;
 use wedge_protocol::certificate::{Role, TokenSecret};
-use wedge_protocol::checkpoint::{BlockProof, Checkpoint, Moment, Nonce};
+use wedge_protocol::checkpoint::{BlockProof, Checkpoint, Nonce};
 use wedge_protocol::codec::{Bytes, Span, encode};
 use wedge_protocol::handshake::{Denial, DenialCode};
 use wedge_protocol::receipt::{Claim, Receipt};
-use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature, Signed};
+use wedge_protocol::signing::{PublicKey, Signature, Signed};
 use wedge_protocol::term::Loss;
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{CloudToClient, CloudToEdge, Id};
@@ -84,7 +84,9 @@ pub enum Finding {
     },
     Moment {
         link: Link,
-        moment: Moment,
+        nonce: Nonce,
+        time_ms: u64,
+        size: Option<u64>,
     },
     /// How many blocks were certified at the time, if that is known.
     Horizon(Option<u64>),
@@ -117,7 +119,8 @@ pub struct Situation {
     pub checkpoint: Option<Signed<Checkpoint>>,
     pub certified: u64,
     pub lost: Vec<Loss>,
-    pub time_ms: u64,
+    /// For tokens.
+    pub host_ms: u64,
 }
 
 pub struct Errand(Vec<Lookup>);
@@ -169,7 +172,7 @@ impl Lookup {
             Self::Directory(reading) => Finding::Directory(reading.run(store)?),
             Self::Edge(login) => Finding::Edge { login, enrolled: store.edges()? },
             Self::Token { link, client, secret } => {
-                Finding::Token { link, client, grant: store.grant(&secret, situation.time_ms)? }
+                Finding::Token { link, client, grant: store.grant(&secret, situation.host_ms)? }
             }
             Self::Proof { link, blocks } => {
                 let Some(checkpoint) = checkpoint else { return Ok(None) };
@@ -193,8 +196,7 @@ impl Lookup {
             }
             Self::Moment { link, nonce, time_ms } => {
                 let size = size_at(store, situation.certified, time_ms)?;
-                let moment = Moment { signer: CloudKeyId::PINNED, nonce, time_ms, size };
-                Finding::Moment { link, moment }
+                Finding::Moment { link, nonce, time_ms, size }
             }
             Self::Horizon { time_ms } => {
                 Finding::Horizon(size_at(store, situation.certified, time_ms)?)
@@ -301,7 +303,7 @@ mod tests {
 
     #[test]
     fn findings_come_in_order_from_one_errand_at_a_time() {
-        let situation = Situation { checkpoint: None, certified: 0, lost: vec![], time_ms: 0 };
+        let situation = Situation { checkpoint: None, certified: 0, lost: vec![], host_ms: 0 };
         let store = store();
         let mut clerk = Clerk::default();
         for number in 0..100 {

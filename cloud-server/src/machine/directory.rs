@@ -6,60 +6,40 @@ use crate::store::Store;
 use anyhow::Result;
 use std::collections::BTreeMap;
 use wedge_protocol::signing::PublicKey;
-use wedge_server_kit::machine::{Now, Outbox};
 
-const POLL_MS: u64 = 200;
-/// Every this many polls, the edges are read even if no command has touched this partition.
-const FULL_READ_EVERY: u64 = 5;
-
-/// [`poll`](Self::poll) it, run the [`Reading`] in a job, and give back its [`Update`]. One
+/// Say when it has been [`edited`](Self::edited). [`poll`](Self::poll) it, run the [`Reading`] in a job, and give back its [`Update`]. One
 /// reading runs at a time, so no order is read twice. A barred edge stays barred, even if a reading
 /// is older than its conviction.
 pub struct Directory {
     edges: BTreeMap<PublicKey, Enrolled>,
     /// In rising order.
     revoked: Vec<u64>,
-    edits: Option<u64>,
-    polls: u64,
-    next_poll_ms: u64,
+    is_stale: bool,
     reading: bool,
 }
 
 pub struct Reading {
-    known_edits: Option<u64>,
-    full: bool,
     time_ms: u64,
 }
 
-/// What has not been read again is `None`.
 pub struct Update {
-    edits: u64,
-    edges: Option<Vec<Enrolled>>,
-    revoked: Option<Vec<u64>>,
+    edges: Vec<Enrolled>,
+    revoked: Vec<u64>,
     orders: Vec<WaitingOrder>,
 }
 
 impl Reading {
     pub fn run(self, store: &dyn Store) -> Result<Update> {
-        let edits = store.edits()?;
-        let edited = self.known_edits != Some(edits);
-        let mut update = Update { edits, edges: None, revoked: None, orders: Vec::new() };
-        if edited {
-            update.revoked = Some(store.revoked(self.time_ms)?);
-            update.orders = store.waiting_orders()?;
-        }
+        let (revoked, orders) = (store.revoked(self.time_ms)?, store.waiting_orders()?);
         // After the orders, since one may name an edge that was enrolled just before it.
-        if edited || self.full {
-            update.edges = Some(store.edges()?);
-        }
-        Ok(update)
+        Ok(Update { edges: store.edges()?, revoked, orders })
     }
 }
 
 impl Directory {
     pub fn new(edges: Vec<Enrolled>, revoked: Vec<u64>) -> Self {
         let edges = edges.into_iter().map(|edge| (edge.identity.key, edge)).collect();
-        Self { edges, revoked, edits: None, polls: 0, next_poll_ms: 0, reading: false }
+        Self { edges, revoked, is_stale: true, reading: false }
     }
 
     pub fn edges(&self) -> impl Iterator<Item = &Enrolled> {
@@ -83,26 +63,24 @@ impl Directory {
         &self.revoked
     }
 
-    pub fn poll<D>(&mut self, time_ms: u64, now: Now, out: &mut Outbox<D>) -> Option<Reading> {
-        if self.reading || !out.every(now, &mut self.next_poll_ms, POLL_MS) {
+    pub fn edited(&mut self) {
+        self.is_stale = true;
+    }
+
+    pub fn poll(&mut self, time_ms: u64) -> Option<Reading> {
+        if self.reading || !self.is_stale {
             return None;
         }
         self.reading = true;
-        self.polls += 1;
-        let full = self.polls.is_multiple_of(FULL_READ_EVERY);
-        Some(Reading { known_edits: self.edits, full, time_ms })
+        self.is_stale = false;
+        Some(Reading { time_ms })
     }
 
     /// Returns the orders to obey.
     pub fn update(&mut self, update: Update) -> Vec<WaitingOrder> {
         self.reading = false;
-        self.edits = Some(update.edits);
-        if let Some(edges) = update.edges {
-            self.replace_edges(edges);
-        }
-        if let Some(revoked) = update.revoked {
-            self.revoked = revoked;
-        }
+        self.replace_edges(update.edges);
+        self.revoked = update.revoked;
         update.orders
     }
 
@@ -144,9 +122,12 @@ mod tests {
     #[test]
     fn one_reading_runs_at_a_time() {
         let mut directory = Directory::new(Vec::new(), Vec::new());
-        let reading = directory.poll(0, at(0), &mut outbox()).unwrap();
-        assert!(directory.poll(0, at(5000), &mut outbox()).is_none());
+        let reading = directory.poll(0).unwrap();
+        directory.edited();
+        assert!(directory.poll(0).is_none());
         directory.update(reading.run(&store()).unwrap());
-        assert!(directory.poll(0, at(5000), &mut outbox()).is_some());
+        let second = directory.poll(0).unwrap();
+        directory.update(second.run(&store()).unwrap());
+        assert!(directory.poll(0).is_none());
     }
 }

@@ -14,6 +14,8 @@ use wedge_server_kit::rate::{Bucket, Rate};
 
 /// A dropped standby is passed over this long, and twice as long each further time.
 const REST_MS: u64 = 5000;
+/// After so long without a drop, the next counts as the first.
+const FORGIVEN_MS: u64 = 3_600_000;
 /// Of an edge's requests that cost the cloud a signature or a query.
 const RATE: Rate = Rate { per_second: 2000, burst: 10_000 };
 
@@ -179,6 +181,9 @@ impl Edges {
     /// Passes over a standby that was dropped, for a while.
     pub fn rest(&mut self, key: PublicKey, now: Now) {
         let rest = self.resting.entry(key).or_default();
+        if now.monotonic_ms > rest.until_ms + FORGIVEN_MS {
+            rest.drops = 0;
+        }
         rest.until_ms = now.monotonic_ms + (REST_MS << rest.drops.min(7));
         rest.drops += 1;
     }
@@ -213,7 +218,7 @@ mod tests {
         let mut out = outbox();
         edges.admit(Link(1), key(EDGE), 2);
         let mut assign = |duty, revoked: &[u64]| {
-            let (signer, revoked) = (wedge_protocol::signing::CloudKeyId::PINNED, revoked.to_vec());
+            let (signer, revoked) = (wedge_protocol::signing::Signer::Root, revoked.to_vec());
             let assignment = Assignment { signer, edge: key(EDGE), term: None, duty, revoked };
             edges.assign(assignment, None, &party(CLOUD), &mut out)
         };

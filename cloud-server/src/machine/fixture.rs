@@ -3,13 +3,14 @@
 use super::ledger::Ledger;
 use super::roster::{Member, Roster};
 use crate::database::Database;
+use crate::keys::CloudIdentity;
 use crate::store::SqlStore;
 use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::certificate::{Certificate, Role};
 use wedge_protocol::codec::Span;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::list_tree;
-use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Scope, SecretKey, Verified};
+use wedge_protocol::signing::{Identity, PublicKey, Scope, SecretKey, Signer, Verified};
 use wedge_protocol::term::{EdgeIdentity, Rules, Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{Envelope, Kind, Operation, Outline, Session, Write, operations_root};
@@ -22,6 +23,10 @@ pub const STANDBY: u8 = 2;
 pub fn party(number: u8) -> Identity {
     let cloud = SecretKey::from_seed(&[CLOUD; 32]).public();
     Identity { scope: Scope::new(cloud, "test").unwrap(), key: SecretKey::from_seed(&[number; 32]) }
+}
+
+pub fn cloud() -> CloudIdentity {
+    CloudIdentity { identity: party(CLOUD), signer: Signer::Root }
 }
 
 pub fn key(number: u8) -> PublicKey {
@@ -38,7 +43,7 @@ pub fn edge(number: u8) -> EdgeIdentity {
 
 pub fn term() -> Verified<Term> {
     party(CLOUD).sign(Term {
-        signer: CloudKeyId::PINNED,
+        signer: Signer::Root,
         number: TermNumber(1),
         edge: edge(EDGE),
         standby: None,
@@ -76,7 +81,7 @@ pub fn add(sequence: u64) -> Outline {
         attempt: None,
     };
     let certificate = Certificate {
-        signer: CloudKeyId::PINNED,
+        signer: Signer::Root,
         client: session.client,
         role: Role::Write,
         serial: 1,
@@ -120,8 +125,8 @@ pub fn roster(holds: Option<u64>) -> Roster {
 pub fn store() -> SqlStore {
     let database = Database::sqlite(":memory:".as_ref()).unwrap();
     database.create_partition("test", &Default::default()).unwrap();
-    let lease = database.take_lease(&database.sightings().unwrap()[0]).unwrap().unwrap();
-    SqlStore::new(database, lease)
+    let lease = database.take_lease(&database.sightings().unwrap()[0], 1).unwrap().unwrap();
+    SqlStore::new(database, lease.into())
 }
 
 pub fn at(monotonic_ms: u64) -> Now {

@@ -67,7 +67,7 @@ impl Handover {
             Stage::Succeeding(to) if to == key => {
                 Some(Duty::Succeed { tip, merged, lost: self.lost.clone() })
             }
-            Stage::Vacant | Stage::Succeeding(_) => Some(Duty::Wait),
+            Stage::Vacant | Stage::Succeeding(_) | Stage::Recovering(_) => Some(Duty::Wait),
             _ if serving != Some(key) => None,
             Stage::Draining(_) => Some(Duty::Drain),
             Stage::Serving | Stage::CatchingUp(_) => Some(Duty::Serve),
@@ -121,6 +121,12 @@ impl Handover {
         }
     }
 
+    /// A term has opened, so nothing was called off.
+    pub fn serve(&mut self) {
+        self.may_renew_at_ms = 0;
+        self.enter(Stage::Serving);
+    }
+
     pub fn replace_barred(
         &mut self,
         roster: &Roster,
@@ -164,6 +170,9 @@ impl Handover {
             self.enter(Stage::CatchingUp(to));
             return Ok(None);
         }
+        if matches!(self.stage, Stage::Recovering(source) if source != to || !force) {
+            return Ok(Some(TermEnd { next: Stage::Recovering(to) }));
+        }
         for span in lost {
             let known = Span { start: span.start, end: span.end.min(indexed) };
             let unknown = Span { start: span.start.max(indexed), end: span.end };
@@ -173,7 +182,7 @@ impl Handover {
         Ok(Some(TermEnd { next: Stage::Succeeding(to) }))
     }
 
-    fn declare(&mut self, loss: Loss) {
+    pub fn declare(&mut self, loss: Loss) {
         if !loss.blocks.is_empty() && !self.lost.contains(&loss) {
             self.lost.push(loss);
         }

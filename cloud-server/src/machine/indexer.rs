@@ -1,6 +1,7 @@
 //! Keeps the change index: has its runs merged, and signs their list.
 
 use super::tiling::Tiling;
+use crate::keys::CloudIdentity;
 use crate::levels::StoredLevel;
 use crate::runs::{Inputs, Place, RunJob, StoredRun};
 use crate::store::SavedPage;
@@ -11,7 +12,7 @@ use wedge_protocol::change_index::{ChangeIndex, MAX_RUNS, Shape, list_hash};
 use wedge_protocol::codec::Span;
 use wedge_protocol::hash::Digest;
 use wedge_protocol::search_tree::Leaf;
-use wedge_protocol::signing::{CloudKeyId, Identity, Signed};
+use wedge_protocol::signing::Signed;
 use wedge_protocol::wire::{IndexUpdate, ListedRun, MAX_COMING_RUNS};
 use wedge_server_kit::machine::{Now, Outbox};
 
@@ -252,10 +253,10 @@ impl Indexer {
     }
 
     /// `tip` is that of the draft's checkpoint.
-    pub fn sign(&mut self, draft: IndexDraft, tip: Tip, identity: &Identity) -> SignedIndex {
+    pub fn sign(&mut self, draft: IndexDraft, tip: Tip, identity: &CloudIdentity) -> SignedIndex {
         let runs: Vec<_> = draft.runs.iter().map(|listed| listed.run).collect();
         let index = ChangeIndex {
-            signer: CloudKeyId::PINNED,
+            signer: identity.signer,
             tip,
             complete_from: draft.complete_from,
             horizon: draft.horizon,
@@ -353,7 +354,7 @@ mod tests {
         let mut told = Vec::new();
         let mut update = |indexer: &mut Indexer| {
             let draft = indexer.draft(0);
-            let update = indexer.sign(draft, Tip::default(), &party(CLOUD)).update(&mut told);
+            let update = indexer.sign(draft, Tip::default(), &cloud()).update(&mut told);
             (update.kept, update.added.len())
         };
         assert_eq!(update(&mut indexer), (0, 4));

@@ -4,10 +4,10 @@ use super::checkpoints::Draft;
 use crate::record::{Docket, Record};
 use crate::store::{Change, Commit};
 use anyhow::{Result, ensure};
-use wedge_server_kit::machine::{Action, Now, Outbox};
+use wedge_server_kit::machine::{Action, Outbox};
 
-/// An idle partition commits this often. That gives a fresh checkpoint, and renews the lease.
-const IDLE_MS: u64 = 1000;
+/// A larger change of how far the partition's clock is ahead is stored.
+const CLOCK_STEP_MS: u64 = 250;
 /// Of the actions that may pile up behind a commit.
 const MAX_WAITING_ACTIONS: usize = 1 << 20;
 
@@ -22,7 +22,7 @@ pub struct Journal<D> {
     record: Record,
     docket: Docket,
     changes: Vec<Change>,
-    next_commit_ms: u64,
+    is_hastened: bool,
     running: Option<Running<D>>,
     released: Vec<Action<D>>,
 }
@@ -38,7 +38,7 @@ impl<D> Journal<D> {
             record,
             docket,
             changes: Vec::new(),
-            next_commit_ms: 0,
+            is_hastened: true,
             running: None,
             released: Vec::new(),
         }
@@ -50,19 +50,21 @@ impl<D> Journal<D> {
 
     /// Has the next round commit, for the sake of its checkpoint.
     pub fn hasten(&mut self) {
-        self.next_commit_ms = 0;
+        self.is_hastened = true;
     }
 
     pub fn is_committing(&self) -> bool {
         self.running.is_some()
     }
 
-    /// The passing of time alone is no change.
-    pub fn is_due(&self, record: Record, docket: &Docket, now: Now, out: &mut Outbox<D>) -> bool {
-        let timeless =
-            Record { time_ms: self.record.time_ms, ahead_ms: self.record.ahead_ms, ..record };
-        let changed = !self.changes.is_empty() || timeless != self.record || *docket != self.docket;
-        changed || out.is_due(now, self.next_commit_ms)
+    /// The passing of time alone is no change, and nor is the checkpoint that it brings.
+    pub fn is_due(&self, record: Record, docket: &Docket) -> bool {
+        let has_stepped = record.ahead_ms.abs_diff(self.record.ahead_ms) > CLOCK_STEP_MS;
+        let Record { time_ms, ahead_ms, .. } = self.record;
+        let checkpoint = self.record.checkpoint.clone();
+        let has_changed = Record { time_ms, ahead_ms, checkpoint, ..record } != self.record;
+        let is_staged = self.is_hastened || !self.changes.is_empty();
+        is_staged || has_stepped || has_changed || *docket != self.docket
     }
 
     /// Takes the actions of `out`, which wait for this commit. So does `checkpoint`.
@@ -71,11 +73,10 @@ impl<D> Journal<D> {
         record: Record,
         docket: Docket,
         checkpoint: Option<Draft>,
-        now: Now,
         out: &mut Outbox<D>,
     ) -> Commit {
         self.running = Some(Running { actions: std::mem::take(&mut out.actions), checkpoint });
-        self.next_commit_ms = now.monotonic_ms + IDLE_MS;
+        self.is_hastened = false;
         self.record = record.clone();
         let docket = (docket != self.docket).then_some(docket);
         if let Some(docket) = &docket {
@@ -127,30 +128,30 @@ mod tests {
         let out = &mut outbox();
         journal.stage(Change::Bar(edge(EDGE)));
         out.push(Action::Close(Link(1)));
-        let commit = journal.begin(Record::default(), Docket::default(), None, at(0), out);
+        let commit = journal.begin(Record::default(), Docket::default(), None, out);
         assert!(commit.changes.len() == 1 && commit.docket.is_none());
 
         journal.stage(Change::Bar(edge(STANDBY)));
         out.push(Action::Close(Link(2)));
         assert!(released(&mut journal, out).is_empty());
         journal.finish();
-        assert!(journal.is_due(Record::default(), &Docket::default(), at(1), out));
-        journal.begin(Record::default(), Docket::default(), None, at(1), out);
+        assert!(journal.is_due(Record::default(), &Docket::default()));
+        journal.begin(Record::default(), Docket::default(), None, out);
         assert_eq!(released(&mut journal, out), [1]);
         journal.finish();
         assert_eq!(released(&mut journal, out), [2]);
     }
 
     #[test]
-    fn time_alone_commits_once_a_second() {
+    fn time_alone_is_no_reason_to_commit() {
         let mut journal = Journal::new(Record::default(), Docket::default());
         let out = &mut outbox();
-        journal.begin(Record::default(), Docket::default(), None, at(0), out);
+        journal.begin(Record::default(), Docket::default(), None, out);
         journal.finish();
         let later = Record { time_ms: 999, ..Record::default() };
-        assert!(!journal.is_due(later.clone(), &Docket::default(), at(999), out));
-        assert!(journal.is_due(later.clone(), &Docket::default(), at(1000), out));
+        assert!(!journal.is_due(later.clone(), &Docket::default()));
+        assert!(journal.is_due(Record { ahead_ms: 1000, ..later.clone() }, &Docket::default()));
         let halted = Record { halted_by: Some(1), ..later };
-        assert!(journal.is_due(halted, &Docket::default(), at(1), out));
+        assert!(journal.is_due(halted, &Docket::default()));
     }
 }

@@ -27,17 +27,24 @@ mod indexer;
 mod journal;
 mod judging;
 mod ledger;
+mod limitation;
 mod merger;
 mod report;
 mod retention;
 mod roster;
 mod routes;
+mod salvage;
 mod summons;
 mod terms;
 mod tiling;
 mod verdicts;
+mod vigil;
+
+pub use clock::Clock;
 
 use crate::audit::{Effects, Findings};
+use crate::keys::{CloudIdentity, Keys};
+use crate::lease::Deposed;
 use crate::merge::MergeOutcome;
 use crate::orders::{Order, WaitingOrder};
 use crate::record::{Certify, Docket, Raising, Record, Stage};
@@ -51,38 +58,39 @@ use certifier::Certifier;
 use checkpoints::{Checkpoints, Draft};
 use clerk::{Clerk, Finding, Lookup, Situation};
 use clients::Clients;
-use clock::Clock;
 use debts::Debts;
 use directory::Directory;
 use door::Door;
 use edges::Edges;
 use handover::{Handover, TermEnd};
-use indexer::{Founding, Indexer};
+use indexer::{Founding, IndexDraft, Indexer};
 use journal::Journal;
 use ledger::{Ledger, RECENT_BLOCKS};
-use merger::Merger;
+use limitation::Limitation;
+use merger::{Asker, Merger};
 use report::{Counts, Gauges};
 use retention::Retention;
 use roster::Roster;
+use salvage::{Salvage, Step};
 use std::sync::Arc;
 use summons::{EdgeLink, Progress, Ruling, Summonses};
 use terms::{Opening, Terms};
 use verdicts::{Published, Verdicts};
+use vigil::{Reach, Vigil};
 use wedge_protocol::codec::encode;
 use wedge_protocol::handshake::{DenialCode, ServerRole};
-use wedge_protocol::signing::{
-    CloudKeyId, Identity, PublicKey, Scope, SecretKey, Signed, Verified,
-};
+use wedge_protocol::hash::Digest;
+use wedge_protocol::signing::{PublicKey, Signed, Signer, Verified};
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verdict::{Outcome, Verdict};
 use wedge_protocol::verifier::Verifier;
-use wedge_protocol::wire::{Assignment, CloudToClient, Duty};
+use wedge_protocol::wire::{Assignment, CloudToClient, CloudToEdge, Duty, MAX_INHERITED_BLOCKS};
 use wedge_server_kit::lobby::Lobby;
 use wedge_server_kit::machine::{Action, Event, Link, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
 
 pub struct Setup {
-    pub key: SecretKey,
+    pub keys: Keys,
     pub store: Arc<dyn Store>,
     /// How long a client's certificate lasts.
     pub certificate_ms: u64,
@@ -93,12 +101,15 @@ pub struct Setup {
 /// Drive it as any [`Machine`]. It uses its store only in jobs, and sends nothing before all that
 /// led to it is stored.
 pub struct Cloud {
-    identity: Identity,
+    keys: Keys,
+    identity: CloudIdentity,
     store: Arc<dyn Store>,
     verifier: Verifier,
     now: Now,
     out: Outbox<Done>,
     counts: Counts,
+    /// The monotonic time before the last renewal of the lease, until a checkpoint has been made of it.
+    renewed_at_ms: Option<u64>,
 
     clock: Clock,
     journal: Journal<Done>,
@@ -112,6 +123,9 @@ pub struct Cloud {
     announcer: Announcer,
     terms: Terms,
     handover: Handover,
+    vigil: Vigil,
+    salvage: Option<Salvage>,
+    limitation: Limitation,
     certifier: Certifier,
     auditor: Auditor,
     ledger: Ledger,
@@ -132,16 +146,31 @@ pub enum Done {
     Merged { link: Link, build: u64, outcome: Result<MergeOutcome> },
     RunMerged(Result<StoredRun>),
     BuildsRemoved,
+    Notice(Notice),
+}
+
+/// What the process that holds the lease must tell the machine.
+pub enum Notice {
+    /// The lease was renewed, after `asked_ms` by the monotonic clock, up to this serial number.
+    Renewed {
+        serial: u64,
+        asked_ms: u64,
+    },
+    /// An operator's command has touched the partition.
+    Edited,
+    /// There is a newer signer.
+    Keys(Box<Keys>),
+    Deposed,
 }
 
 impl Cloud {
     /// Blocks while it loads the partition.
     pub fn open(setup: Setup) -> Result<Self> {
-        let Setup { key, store, certificate_ms, seed } = setup;
-        let identity = Identity { scope: Scope::new(key.public(), store.partition())?, key };
-        let mut verifier = Verifier::new(identity.scope.clone());
+        let Setup { keys, store, certificate_ms, seed } = setup;
         let saved = store.load(RECENT_BLOCKS)?;
         let record = &saved.record;
+        let identity = keys.identity_for(store.partition(), record)?;
+        let mut verifier = Verifier::new(identity.scope.clone());
         let indexer = Indexer::new(&record.runs, &saved.pages, store.epoch())?;
         let is_whole =
             record.certify.audited_from().is_none() || indexer.size() == record.tip().size;
@@ -154,7 +183,8 @@ impl Cloud {
             now: Now::default(),
             out: Outbox::default(),
             counts: Counts::default(),
-            clock: Clock::new(record.time_ms, record.ahead_ms),
+            clock: Clock::new(record.time_ms.max(saved.renewed.time_ms), record.ahead_ms),
+            renewed_at_ms: None,
             clerk: Clerk::default(),
             directory: Directory::new(saved.edges, saved.revoked),
             lobby: Lobby::new(ServerRole::Cloud, seed),
@@ -165,10 +195,13 @@ impl Cloud {
             announcer: Announcer::new(record.standing_serial),
             terms: Terms::new(&saved.terms, record.rules.clone(), record.raising, &mut verifier)?,
             handover: Handover::new(record.stage, record.lost.clone()),
+            vigil: Vigil::new(record.failover_ms),
+            salvage: None,
+            limitation: Limitation::new(record.endings.clone()),
             certifier: Certifier::new(record.standby),
             auditor: Auditor::new(record.certify, record.tip().size, unmerged, &identity.scope),
             ledger: Ledger::new(record.frontier.clone(), record.last, saved.recent),
-            checkpoints: Checkpoints::new(record, &identity),
+            checkpoints: Checkpoints::new(record, saved.renewed.serial, &identity),
             merger: Merger::new(record, store.epoch()),
             indexer,
             retention: Retention::new(record.retain_ms),
@@ -176,17 +209,51 @@ impl Cloud {
             debts: Debts::new(saved.docket.debts.clone()),
             verdicts: Verdicts::new(saved.last_verdict, saved.convictions, record.resumed_at),
             journal: Journal::new(saved.record, saved.docket),
+            keys,
             identity,
             store,
             verifier,
         };
         cloud.remove_builds(cloud.merger.garbage(builds));
+        cloud.take_up_signer();
         Ok(cloud)
+    }
+
+    /// Every sample, for a partition that has not run.
+    pub fn blank_report() -> Report {
+        report::report(
+            &Record::default(),
+            &Docket::default(),
+            &Gauges::default(),
+            &Counts::default(),
+        )
+    }
+
+    fn take_notice(&mut self, notice: Notice) -> Result<()> {
+        match notice {
+            Notice::Renewed { serial, asked_ms } => {
+                self.checkpoints.note_renewal(serial);
+                self.renewed_at_ms = Some(asked_ms);
+            }
+            Notice::Edited => self.directory.edited(),
+            Notice::Keys(keys) => {
+                self.keys = *keys;
+                self.rotate();
+            }
+            Notice::Deposed => return Err(Deposed.into()),
+        }
+        Ok(())
     }
 
     /// The term that is running, if one is.
     fn open_term(&self) -> Option<&Verified<Term>> {
         self.terms.last().filter(|_| self.handover.stage().is_in_term())
+    }
+
+    /// That term, or the one whose blocks are being recovered.
+    fn certified_term(&self) -> Option<&Verified<Term>> {
+        let is_recovering = matches!(self.handover.stage(), Stage::Recovering(_));
+        self.terms.last().filter(|_| is_recovering).or(self.open_term())
     }
 
     fn serving_edge(&self) -> Option<PublicKey> {
@@ -199,13 +266,15 @@ impl Cloud {
     }
 
     fn round(&mut self) {
-        if let Some(reading) = self.directory.poll(self.clock.time_ms(), self.now, &mut self.out) {
+        if let Some(reading) = self.directory.poll(self.clock.host_ms()) {
             self.clerk.ask(Lookup::Directory(reading), 0);
         }
         if !self.checkpoints.is_halted() {
-            self.certify();
+            let awaits_edge = self.certify();
             self.index();
             self.prune();
+            self.keep_vigil(awaits_edge);
+            self.poll_salvage();
             self.hand_over();
             self.press_summonses();
             self.announce();
@@ -223,7 +292,7 @@ impl Cloud {
         }
         let Some(term) = self.terms.last().filter(|_| self.auditor.has_work()) else { return };
         let basis = Basis {
-            rules: &term.rules,
+            term,
             checkpoint: self.checkpoints.newest(),
             levels: self.merger.stored_levels(),
             lost: self.handover.lost(),
@@ -234,14 +303,17 @@ impl Cloud {
         self.journal.pass(Action::Run(Box::new(job)));
     }
 
-    fn certify(&mut self) {
-        let Some(term) = self.open_term() else { return };
+    /// Says whether it waits for a sign of life from the serving edge.
+    fn certify(&mut self) -> bool {
+        self.certifier.note_edge(self.vigil.heard_at_ms());
+        let Some(term) = self.certified_term() else { return false };
         let (serving, patience_ms) = (term.edge.key, term.rules.summons_ms.into());
         self.edges.weigh_attestations(&self.certifier.delivered(&self.ledger, &[]));
         let roster = self.roster();
         let indexable = self.ledger.tip().size + self.indexer.room();
         let mut limit = self.auditor.passed().map(|passed| passed.min(indexable));
-        if self.auditor.certify() == Certify::DigestForNow && roster.can_audit(serving) {
+        let may_begin = self.open_term().is_some() && roster.can_audit(serving);
+        if self.auditor.certify() == Certify::DigestForNow && may_begin {
             // Under load, the merge would never catch up unless certification paused for it.
             limit = Some(self.ledger.tip().size);
             self.begin_auditing();
@@ -264,6 +336,7 @@ impl Cloud {
                 self.journal.stage(Change::LastWrite(placed.into()));
             }
         }
+        certified.awaits_edge
     }
 
     fn index(&mut self) {
@@ -332,7 +405,9 @@ impl Cloud {
 
     fn tell_auditing(&mut self, mut links: Vec<Link>) {
         links.retain(|link| self.clients.is_current(*link));
-        let Some(statement) = self.auditor.statement().filter(|_| !links.is_empty()) else {
+        let Some(statement) =
+            self.auditor.statement(self.identity.signer).filter(|_| !links.is_empty())
+        else {
             return;
         };
         let message = CloudToClient::Auditing(self.identity.sign(statement).into_signed());
@@ -343,18 +418,36 @@ impl Cloud {
 
     fn commit(&mut self) {
         let docket = self.docket();
-        if !self.journal.is_due(self.record(), &docket, self.now, &mut self.out) {
-            return;
+        if !self.journal.is_due(self.record(), &docket) {
+            return self.refresh();
         }
         self.draft_checkpoint();
         let checkpoint = self.checkpoints.take_unsigned();
-        let commit = self.journal.begin(self.record(), docket, checkpoint, self.now, &mut self.out);
+        let commit = self.journal.begin(self.record(), docket, checkpoint, &mut self.out);
         let store = self.store.clone();
         self.journal.pass(Action::Run(Box::new(move || Done::Stored(store.commit(&commit)))));
     }
 
+    /// An idle partition's checkpoint says that nothing had changed when its lease was renewed.
+    fn refresh(&mut self) {
+        let Some(asked_ms) = self.renewed_at_ms.take() else { return };
+        let time_ms =
+            self.clock.time_ms().saturating_sub(self.now.monotonic_ms.saturating_sub(asked_ms));
+        if self.open_term().is_some()
+            && let Some(checkpoint) = self.checkpoints.renewal(time_ms)
+        {
+            let index = self.draft_index();
+            self.sign_checkpoint(Draft { checkpoint, index });
+        }
+    }
+
     fn stored(&mut self) {
-        let Some(Draft { checkpoint, index }) = self.journal.finish() else { return };
+        if let Some(draft) = self.journal.finish() {
+            self.sign_checkpoint(draft);
+        }
+    }
+
+    fn sign_checkpoint(&mut self, Draft { checkpoint, index }: Draft) {
         let index = index.map(|index| self.indexer.sign(index, checkpoint.tip(), &self.identity));
         let signed = self.checkpoints.sign(checkpoint, &self.identity);
         for (link, message) in self.edges.spread(signed, index.as_ref()) {
@@ -363,10 +456,18 @@ impl Cloud {
     }
 
     fn draft_checkpoint(&mut self) {
-        let Some(term) = self.open_term().map(Verified::digest) else { return };
-        let index = self.auditor.certify().audited_from().map(|from| self.indexer.draft(from));
+        if self.certified_term().is_none() {
+            return;
+        }
+        // No edge may serve from a log that is still being recovered, so its checkpoints name no term.
+        let term = self.open_term().map_or(Digest::ZERO, Verified::digest);
+        let index = self.draft_index();
         let (levels, time_ms) = (self.merger.levels(), self.clock.time_ms());
         self.checkpoints.draft(term, &self.ledger, levels, index, time_ms);
+    }
+
+    fn draft_index(&mut self) -> Option<IndexDraft> {
+        self.auditor.certify().audited_from().map(|from| self.indexer.draft(from))
     }
 
     fn record(&self) -> Record {
@@ -390,6 +491,9 @@ impl Cloud {
             raising: self.terms.raising(),
             runs: self.indexer.stored(),
             retain_ms: self.retention.retain_ms(),
+            failover_ms: self.vigil.failover_ms(),
+            is_edge_away: self.vigil.is_away(),
+            endings: self.limitation.endings().clone(),
         }
     }
 
@@ -408,7 +512,7 @@ impl Cloud {
             checkpoint: self.checkpoints.newest().cloned(),
             certified: self.ledger.tip().size,
             lost: self.handover.lost().to_vec(),
-            time_ms: self.clock.time_ms(),
+            host_ms: self.clock.host_ms(),
         };
         let store = self.store.clone();
         self.out.run(move || Done::Found(errand.run(&*store, &situation)));
@@ -446,7 +550,7 @@ impl Cloud {
             let duty = self.duty_of(key, &roster);
             let serves = duty == Duty::Serve;
             let assignment = Assignment {
-                signer: CloudKeyId::PINNED,
+                signer: self.identity.signer,
                 edge: key,
                 term: self.terms.last().map(|term| term.signed().clone()),
                 duty,
@@ -482,17 +586,24 @@ impl Cloud {
         ))
     }
 
+    // How one term gives way to the next: by plan, by failover, after a restore, or for a new signer.
+
     fn hand_over(&mut self) {
         self.replace_barred();
         let connected = self.serving_edge().filter(|key| self.edges.link_of(*key).is_some());
-        if let Some(serving) = connected.filter(|_| self.terms.is_outdated()) {
-            self.handover.renew(serving, self.now);
+        if let Some(serving) = connected.and_then(|key| self.directory.edge(key))
+            && self.terms.is_outdated(&self.identity.signer, &serving.identity)
+        {
+            self.handover.renew(serving.identity.key, self.now);
         }
         let (roster, tip) = (self.roster(), self.ledger.tip());
         let last_edge = self.terms.last().map(|term| term.edge.key);
         if let Some(end) = self.handover.poll(&roster, last_edge, tip, self.now, &mut self.out) {
-            self.end_term(end);
+            self.relieve(end);
         }
+        let newest = self.terms.last().map_or(0, |term| term.number.0);
+        let ended = newest - u32::from(self.open_term().is_some());
+        self.limitation.poll(TermNumber(ended), self.clock.time_ms());
     }
 
     fn raise_rules(&mut self, asker: Raising) -> Result<(), String> {
@@ -516,6 +627,8 @@ impl Cloud {
         self.auditor.end_term(&self.identity.scope);
         self.merger.forget();
         self.edges.forget_attestations(self.ledger.tip().size);
+        self.salvage = None;
+        self.vigil.heard(self.now);
         self.handover.enter(end.next);
     }
 
@@ -529,8 +642,129 @@ impl Cloud {
             lost: self.handover.lost().to_vec(),
         };
         self.journal.stage(Change::Term(self.terms.open(opening, &self.identity)));
-        self.handover.enter(Stage::Serving);
+        self.vigil.heard(self.now);
+        self.handover.serve();
     }
+
+    /// Ends the term of an edge that has done no wrong, and makes that a standby.
+    fn relieve(&mut self, end: TermEnd) {
+        if let Some(former) = self.serving_edge().filter(|key| end.next != Stage::Succeeding(*key))
+        {
+            self.journal.stage(Change::StandBy(former));
+        }
+        self.end_term(end);
+    }
+
+    fn keep_vigil(&mut self, is_awaited: bool) {
+        let Some(serving) = self.serving_edge().filter(|_| self.salvage.is_none()) else { return };
+        let link = self.edges.link_of(serving);
+        let reach = match link {
+            None => Reach::Unlinked,
+            Some(_) if self.edges.is_current(serving) => Reach::Current,
+            Some(_) => Reach::Old,
+        };
+        if self.vigil.poll(reach, is_awaited, self.now, &mut self.out)
+            && let Some(link) = link
+        {
+            self.out.send(link, &CloudToEdge::Probe);
+        }
+        if let Some(standby) =
+            self.vigil.successor(self.certifier.standby(), self.now, &mut self.out)
+        {
+            tracing::warn!(edge = %serving, %standby, "failing over");
+            self.salvage = Some(Salvage::new(standby, self.now));
+        }
+    }
+
+    fn poll_salvage(&mut self) {
+        if let Stage::Recovering(source) = self.handover.stage() {
+            return self.recover(source);
+        }
+        let is_done = self.fetch_salvage();
+        let Some(salvage) = &self.salvage else { return };
+        if is_done || salvage.is_overdue(self.now, &mut self.out) {
+            let next = Stage::Succeeding(salvage.source());
+            if let Some(term) = self.terms.last() {
+                self.limitation.note_failover(term.number);
+            }
+            self.counts.failovers += 1;
+            self.relieve(TermEnd { next });
+        }
+    }
+
+    /// Says whether the source has no more.
+    fn fetch_salvage(&mut self) -> bool {
+        let Some(salvage) = &mut self.salvage else { return false };
+        let with_outlines = self.auditor.audits();
+        let delivered = self.certifier.delivered(&self.ledger, &[]).size();
+        let wanted = if with_outlines { self.auditor.wanted() } else { delivered };
+        let link = self.edges.link_of(salvage.source());
+        let step = salvage.poll(link, wanted, self.ledger.tip().size, self.now);
+        if let Step::Ask { link, from } = step {
+            self.out.send(link, &CloudToEdge::Salvage { from, with_outlines });
+        }
+        step == Step::Done
+    }
+
+    /// An edge has shown a term that the cloud opened after the backup that it was restored from.
+    fn adopt_term(&mut self, signed: &Signed<Term>) {
+        let Ok(term) = self.verifier.term(signed) else { return };
+        let may_follow = !self.identity.signer.is_retired_by(&term.signer);
+        if self.checkpoints.resumed_at() > 0 && may_follow && self.terms.has_lost(&term) {
+            tracing::warn!(term = term.number.0, edge = %term.edge.key, "recovering a lost term");
+            self.relieve(TermEnd { next: Stage::Recovering(term.edge.key) });
+            for loss in &term.lost {
+                self.handover.declare(loss.clone());
+            }
+            self.journal.stage(Change::Term(signed.clone()));
+            self.terms.adopt(term);
+        }
+    }
+
+    fn recover(&mut self, source: PublicKey) {
+        let (merged, size) = (self.merger.merged(), self.ledger.tip().size);
+        let Some(link) = self.edges.link_of(source).filter(|_| !self.merger.is_at_work()) else {
+            return;
+        };
+        if self.auditor.audits() && merged < size {
+            // No edge asks for merges meanwhile, and the backlog has its bounds.
+            let plan = self.merger.plan_inheritance(size.min(merged + MAX_INHERITED_BLOCKS), size);
+            return self.start_merge(link, plan, Asker::Successor(source));
+        }
+        self.salvage.get_or_insert(Salvage::new(source, self.now));
+        let is_whole = self.terms.last().is_some_and(|term| term.first_block <= size);
+        if self.fetch_salvage() && is_whole {
+            self.end_term(TermEnd { next: Stage::Succeeding(source) });
+        }
+    }
+
+    /// Moves to the newest signer that the partition may have. The term is then outdated.
+    fn rotate(&mut self) {
+        if let Ok(identity) = self.keys.identity_for(self.store.partition(), &self.record())
+            && self.identity.signer.is_retired_by(&identity.signer)
+        {
+            tracing::info!(signer = %identity.key.public(), "signing with a new key");
+            self.identity = identity;
+            self.take_up_signer();
+            self.tell_auditing(self.clients.links().collect());
+        }
+    }
+
+    fn take_up_signer(&mut self) {
+        self.lobby.greet_as(self.identity.signer);
+        self.checkpoints.sign_again(&self.identity);
+        self.verdicts.sign_again(&self.identity);
+        if self.identity.signer != Signer::Root {
+            let _not_fixed_at_rules_1 = self.raise_rules(Raising::OnDemand);
+        }
+    }
+
+    /// Whether the last term has retired this signer.
+    fn is_retired(&self, signer: &Signer) -> bool {
+        self.terms.last().is_some_and(|term| signer.is_retired_by(&term.signer))
+    }
+
+    // The operator's orders, summonses and verdicts.
 
     fn obey(&mut self, WaitingOrder { id, order }: WaitingOrder) {
         let refusal = self.carry_out(order).err();
@@ -560,7 +794,11 @@ impl Cloud {
                     }
                 }
             }
-            Order::Upgrade => self.raise_rules(Raising::ByOperator)?,
+            Order::Upgrade => {
+                self.raise_rules(Raising::ByOperator)?;
+                self.rotate();
+            }
+            Order::Failover(failover_ms) => self.vigil.set_failover_ms(failover_ms),
             Order::Retain(retain_ms) => {
                 if retain_ms.is_some() {
                     self.raise_rules(Raising::OnDemand)?;
@@ -582,6 +820,9 @@ impl Cloud {
     }
 
     fn press_summonses(&mut self) {
+        if self.salvage.is_some() || self.vigil.expects_failover(self.now) {
+            return;
+        }
         let Some(term) = self.open_term() else { return };
         let (number, rules) = (term.number, term.rules.clone());
         let needs_repeats = !self.edges.is_current(term.edge.key);
@@ -605,7 +846,14 @@ impl Cloud {
     }
 
     fn draft_verdict(&self, term: TermNumber, outcome: Outcome, reason: &str) -> Verdict {
-        verdicts::draft(term, self.terms.get(term), outcome, reason, self.clock.time_ms())
+        verdicts::draft(
+            term,
+            self.terms.get(term),
+            outcome,
+            reason,
+            self.identity.signer,
+            self.clock.time_ms(),
+        )
     }
 
     /// A verdict that only the filer hears.
@@ -664,6 +912,7 @@ impl Machine for Cloud {
                     self.found(finding);
                 }
             }
+            Event::Done(Done::Notice(notice)) => self.take_notice(notice)?,
             Event::Done(Done::RunMerged(run)) => self.indexer.finish(run?, now),
             Event::Done(Done::Merged { link, build, outcome }) => {
                 self.finish_merge(link, build, outcome)?;

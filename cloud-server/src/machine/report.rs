@@ -6,6 +6,7 @@ use wedge_server_kit::metrics::{Report, Sample};
 /// Since the machine started.
 #[derive(Default)]
 pub struct Counts {
+    pub failovers: u64,
     pub merges: u64,
     pub disputes: u64,
     pub dismissed: u64,
@@ -14,6 +15,7 @@ pub struct Counts {
 }
 
 /// What the record and the docket do not show.
+#[derive(Default)]
 pub struct Gauges {
     pub term: u32,
     pub edge_connected: bool,
@@ -27,6 +29,9 @@ pub fn report(record: &Record, docket: &Docket, gauges: &Gauges, counts: &Counts
     let samples = [
         ("term", "The newest term.", gauges.term.into()),
         ("edge_connected", "1 while the serving edge is connected.", gauges.edge_connected.into()),
+        ("edge_away", "1 while the serving edge is silent.", record.is_edge_away.into()),
+        ("serving", "1 while a term is open.", record.stage.is_in_term().into()),
+        ("failovers_total", "Terms that ended because their edge was silent.", counts.failovers),
         ("edge_suspended", "1 while the serving edge is suspended.", docket.suspended.into()),
         (
             "standby_ready",

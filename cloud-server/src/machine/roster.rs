@@ -43,7 +43,8 @@ impl Roster {
         for edge in directory.edges() {
             let key = edge.identity.key;
             let heir = matches!(stage, Stage::CatchingUp(to) | Stage::Draining(to) if to == key);
-            let may_follow = !edge.barred && serving != Some(key) && (heir || edge.standby);
+            let is_other = serving != Some(key) && !matches!(stage, Stage::Recovering(_));
+            let may_follow = !edge.barred && is_other && (heir || edge.standby);
             let connected = edges.link_of(key).is_some();
             let fit = !edges.is_resting(key, now) && !debts.is_owed_by(key);
             members.push(Member {

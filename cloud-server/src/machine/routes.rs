@@ -18,12 +18,13 @@ use anyhow::Result;
 use wedge_protocol::answer::Reply;
 use wedge_protocol::block::Header;
 use wedge_protocol::certificate::Certificate;
-use wedge_protocol::checkpoint::{Checkpoint, Nonce, Stamp, Time};
+use wedge_protocol::checkpoint::{Checkpoint, Moment, Nonce, Stamp, Time};
 use wedge_protocol::codec::{Span, decode};
+use wedge_protocol::fault::{Checked, ensure};
 use wedge_protocol::handshake::{Credential, Denial, DenialCode, FRAMED_VERSION, Login};
 use wedge_protocol::level::Plan;
 use wedge_protocol::link::{Delivery, Direction};
-use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature, Signed};
+use wedge_protocol::signing::{PublicKey, Signature, Signed, Verified};
 use wedge_protocol::term::TermNumber;
 use wedge_protocol::verdict::{Dispute, Evidence, Outcome, Verdict};
 use wedge_protocol::wire::{
@@ -80,8 +81,9 @@ impl Cloud {
         let Ok(message) = decode(bytes) else {
             return self.dismiss(link, DenialCode::Malformed, MALFORMED);
         };
-        let Certificate { client: key, serial: token, expires_ms, role, .. } = certificate;
-        let revoked = self.directory.revoked().binary_search(&token).is_ok();
+        let Certificate { client: key, serial: token, expires_ms, role, signer } = certificate;
+        let revoked =
+            self.directory.revoked().binary_search(&token).is_ok() || self.is_retired(&signer);
         let role = Some(role).filter(|_| expires_ms > self.clock.time_ms() && !revoked);
         match message {
             ClientToCloud::Ping => self.out.send(link, &CloudToClient::Pong),
@@ -125,14 +127,18 @@ impl Cloud {
         let Ok(message) = decode(bytes) else {
             return self.dismiss(link, DenialCode::Malformed, MALFORMED);
         };
-        let serves = self.serving_edge() == Some(key);
+        // Once a failover has begun, only the standby's blocks are taken.
+        let serves = self.serving_edge() == Some(key) && self.salvage.is_none();
+        let is_source = self.salvage.as_ref().is_some_and(|salvage| salvage.source() == key);
         let succeeds = self.handover.stage() == Stage::Succeeding(key);
         match message {
-            EdgeToCloud::Certify(header) if serves => {
+            EdgeToCloud::Certify(header) if serves || is_source => {
                 self.take_header(link, header, &Brief::default());
             }
             EdgeToCloud::Attest(tip) => self.edges.attest(key, tip),
-            EdgeToCloud::Outlines(block, writes) if serves && self.auditor.audits() => {
+            EdgeToCloud::Outlines(block, writes)
+                if (serves || is_source) && self.auditor.audits() =>
+            {
                 let delivered = self.certifier.delivered(&self.ledger, &[]);
                 let taken = self.auditor.take(block, delivered.header(block), writes, bytes.len());
                 self.dismiss_unless(link, taken);
@@ -183,6 +189,17 @@ impl Cloud {
             }
             EdgeToCloud::FetchDigests(blocks) => self.ask(link, Lookup::Digests { link, blocks }),
             EdgeToCloud::Prepared(shape) if serves => self.indexer.prepared(shape),
+            EdgeToCloud::LeaderSilent(silent_ms) if self.certifier.standby() == Some(key) => {
+                self.vigil.reported(key, silent_ms, self.now);
+            }
+            EdgeToCloud::Salvaged(end) => {
+                if let Some(salvage) = self.salvage.as_mut().filter(|_| is_source) {
+                    salvage.ended(end);
+                }
+            }
+            EdgeToCloud::LaterTerm(term) if self.edges.is_within_rate(key, self.now) => {
+                self.adopt_term(&term);
+            }
             // What is over a rate, or was sent before the edge heard of its new duty.
             _ => {}
         }
@@ -200,7 +217,15 @@ impl Cloud {
     /// `bytes` more of the message that starts with `head` have come.
     pub(super) fn credit(&mut self, link: Link, head: &[u8], bytes: usize) {
         let serving = self.serving_edge().and_then(|key| self.edges.link_of(key));
+        if serving == Some(link) && self.salvage.is_none() {
+            self.vigil.heard(self.now);
+        }
         let Some(delivery) = Direction::EdgeToCloud.delivery(head) else { return };
+        if let Some(salvage) = &mut self.salvage
+            && self.edges.link_of(salvage.source()) == Some(link)
+        {
+            salvage.moved(self.now);
+        }
         let is_owed = match delivery {
             Delivery::Reply(_) => true,
             Delivery::Block(block) if self.auditor.audits() => block == self.auditor.wanted(),
@@ -226,6 +251,8 @@ impl Cloud {
     pub(super) fn found(&mut self, finding: Finding) {
         match finding {
             Finding::Directory(update) => {
+                // So that a rollback which loses the edit is noticed.
+                self.journal.hasten();
                 let orders = self.directory.update(update);
                 self.dismiss_unfit();
                 for order in orders {
@@ -241,7 +268,8 @@ impl Cloud {
                 let stamps = entries.iter().map(|entry| self.stamp(entry)).collect();
                 self.out.send(link, &CloudToClient::Stamps(stamps));
             }
-            Finding::Moment { link, moment } => {
+            Finding::Moment { link, nonce, time_ms, size } => {
+                let moment = Moment { signer: self.identity.signer, nonce, time_ms, size };
                 self.out
                     .send(link, &CloudToClient::Moment(self.identity.sign(moment).into_signed()));
             }
@@ -263,8 +291,7 @@ impl Cloud {
     }
 
     fn take_header(&mut self, link: Link, signed: Signed<Header>, brief: &Brief) {
-        let Some(term) = self.terms.last() else { return };
-        let Ok(header) = self.verifier.promise(term, &signed) else {
+        let Some(header) = self.check_header(&signed) else {
             let reason = "the header is not a promise of this term";
             return self.dismiss(link, DenialCode::Malformed, reason);
         };
@@ -286,6 +313,18 @@ impl Cloud {
         }
     }
 
+    fn check_header(&mut self, signed: &Signed<Header>) -> Option<Verified<Header>> {
+        let last = self.terms.last()?;
+        if !matches!(self.handover.stage(), Stage::Recovering(_)) {
+            return self.verifier.promise(last, signed).ok();
+        } else if let Some(term) = self.terms.get(signed.body.term) {
+            return self.verifier.promise(term, signed).ok();
+        }
+        // Edges keep only their newest term, so those in between stay lost.
+        let mut enrolled = self.directory.edges().filter(|_| signed.body.block < last.first_block);
+        enrolled.find_map(|edge| self.verifier.by(&edge.identity.key, signed).ok())
+    }
+
     fn inherit(&mut self, link: Link, successor: PublicKey, end: u64) {
         let size = self.ledger.tip().size;
         self.edges.weigh_attestations(&self.certifier.delivered(&self.ledger, &[]));
@@ -300,7 +339,7 @@ impl Cloud {
         }
     }
 
-    fn start_merge(&mut self, link: Link, plan: Option<Plan>, asker: Asker) {
+    pub(super) fn start_merge(&mut self, link: Link, plan: Option<Plan>, asker: Asker) {
         let (scope, lost) = (&self.identity.scope, self.handover.lost());
         let (newest, audited) = (self.checkpoints.newest(), self.auditor.audits());
         let Some(merge) =
@@ -350,6 +389,7 @@ impl Cloud {
         }
         self.counts.merges += 1;
         if let Asker::Successor(successor) = running.asker
+            && self.handover.stage() == Stage::Succeeding(successor)
             && self.merger.merged() == self.ledger.tip().size
         {
             self.open_next_term(successor);
@@ -392,7 +432,9 @@ impl Cloud {
             return;
         }
         let term = dispute.term();
-        let verdict = match self.court(brief).decide(filer.as_ref(), dispute) {
+        let decided = self.admit_dispute(&dispute);
+        let verdict = match decided.and_then(|()| self.court(brief).decide(filer.as_ref(), dispute))
+        {
             Ok(decision) => self.enforce(filer.clone(), term, decision),
             Err(fault) => {
                 self.counts.dismissed += 1;
@@ -402,6 +444,17 @@ impl Cloud {
         if let (Some(filer), Some(verdict)) = (filer, verdict) {
             self.out.send(filer.link, &CloudToClient::Ruling(filer.id, verdict));
         }
+    }
+
+    /// Whoever has come by an old key must not get an honest edge convicted with it.
+    fn admit_dispute(&self, dispute: &Dispute) -> Checked<()> {
+        if let Dispute::Lie(evidence) = dispute
+            && let Evidence::WrongOutcome(outcome) = &**evidence
+        {
+            let is_retired = self.is_retired(&outcome.checkpoint.body.signer);
+            ensure(!is_retired, "the evidence rests on a retired signer")?;
+        }
+        ensure(!self.limitation.has_lapsed(dispute.term()), "the term ended too long ago")
     }
 
     /// Returns the verdict, unless the edge has been summoned.
@@ -426,6 +479,11 @@ impl Cloud {
             Decision::Unkept { kept: true, .. } => {
                 Some(self.ruling(term, Outcome::Cleared, CERTIFIED))
             }
+            Decision::Unkept { .. } if self.limitation.excuses_promises(term) => Some(self.ruling(
+                term,
+                Outcome::Dismissed,
+                "the edge had failed: send the write again",
+            )),
             Decision::Unkept { debt, .. } => Some(if self.debts.note(debt) {
                 self.publish(term, Outcome::Suspended, UNKEPT)
             } else {
@@ -517,8 +575,8 @@ impl Cloud {
         if waiting.is_none() && !self.clients.has(link) {
             return;
         }
-        let time_ms = self.clock.time_ms();
-        let issue = |grant| self.certificates.for_client(client, &grant, &self.identity, time_ms);
+        let issue =
+            |grant| self.certificates.for_client(client, &grant, &self.identity, &self.clock);
         let certificate = match grant.and_then(issue) {
             Ok(certificate) => certificate,
             Err(reason) => return self.dismiss(link, DenialCode::Unauthorized, reason),
@@ -567,6 +625,9 @@ impl Cloud {
             self.dismiss(earlier, DenialCode::Unavailable, "this edge has connected again");
         }
         self.edges.admit(link, key, version);
+        if self.serving_edge() == Some(key) && self.salvage.is_none() {
+            self.vigil.heard(self.now);
+        }
         self.out.admit(link, Direction::CloudToEdge, MAX_EVIDENCE_BYTES);
         for message in early {
             self.message(link, message);
@@ -574,12 +635,12 @@ impl Cloud {
     }
 
     fn time(&self, nonce: Nonce) -> Signed<Time> {
-        let time = Time { signer: CloudKeyId::PINNED, nonce, time_ms: self.clock.time_ms() };
+        let time = Time { signer: self.identity.signer, nonce, time_ms: self.clock.time_ms() };
         self.identity.sign(time).into_signed()
     }
 
     fn stamp(&self, Entry { header, digest, time_ms, .. }: &Entry) -> Signed<Stamp> {
-        let (signer, block) = (CloudKeyId::PINNED, header.body.block);
+        let (signer, block) = (self.identity.signer, header.body.block);
         self.identity
             .sign(Stamp { signer, block, digest: *digest, time_ms: *time_ms })
             .into_signed()
@@ -599,7 +660,9 @@ impl Cloud {
     }
 
     fn notice(&mut self, shown: &Signed<Checkpoint>) {
-        if self.checkpoints.notice(shown, self.ledger.tip().size, &mut self.verifier) {
+        if !self.is_retired(&shown.body.signer)
+            && self.checkpoints.notice(shown, self.ledger.tip().size, &mut self.verifier)
+        {
             let links = self.clients.links().chain(self.edges.links()).chain(self.door.links());
             for link in links.collect::<Vec<_>>() {
                 self.dismiss(link, DenialCode::Unavailable, HALTED);
@@ -642,7 +705,9 @@ impl Cloud {
         self.clients.forget(link);
         self.summonses.forget_filer(link);
         let Some(key) = self.edges.forget(link) else { return };
-        if self.serving_edge() == Some(key) || self.handover.stage() == Stage::Succeeding(key) {
+        let is_next =
+            [Stage::Succeeding(key), Stage::Recovering(key)].contains(&self.handover.stage());
+        if self.serving_edge() == Some(key) || is_next {
             self.merger.forget();
         }
     }

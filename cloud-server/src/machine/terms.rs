@@ -1,14 +1,15 @@
 //! The terms that have been opened.
 
+use crate::keys::CloudIdentity;
 use crate::record::{Certify, Raising};
 use wedge_protocol::block::Tip;
 use wedge_protocol::fault::Checked;
-use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed, Verified};
+use wedge_protocol::signing::{PublicKey, Signed, Signer, Verified};
 use wedge_protocol::term::{EdgeIdentity, Loss, Rules, Term, TermNumber, Void};
 use wedge_protocol::verifier::Verifier;
 
-/// [`open`](Self::open) each term, and store it. Terms count from 1, with no gap, and their
-/// rules never get older.
+/// [`open`](Self::open) each term, and store it. Their numbers rise, with a gap only where the records
+/// have lost some, and their rules never get older.
 pub struct Terms {
     /// Oldest first.
     all: Vec<Verified<Term>>,
@@ -45,9 +46,25 @@ impl Terms {
         self.raising
     }
 
-    /// Whether the last term runs under older rules than the next will.
-    pub fn is_outdated(&self) -> bool {
-        self.last().is_some_and(|term| term.rules.version < self.rules.version)
+    /// Whether the last term differs from what the next would be, with this signer and its edge as
+    /// it is `enrolled` now.
+    pub fn is_outdated(&self, signer: &Signer, enrolled: &EdgeIdentity) -> bool {
+        self.last().is_some_and(|term| {
+            term.rules.version < self.rules.version
+                || term.signer.is_retired_by(signer)
+                || term.edge.address != enrolled.address
+        })
+    }
+
+    /// Whether this term of the cloud's own comes after all of these.
+    pub fn has_lost(&self, term: &Term) -> bool {
+        self.last().is_none_or(|last| last.number < term.number && last.order() < term.order())
+    }
+
+    /// Takes back one that it [`has_lost`](Self::has_lost).
+    pub fn adopt(&mut self, term: Verified<Term>) {
+        self.rules.version = self.rules.version.max(term.rules.version);
+        self.all.push(term);
     }
 
     /// Gives the next term the newest rules, if `asker` may, or says what stands in the way.
@@ -75,17 +92,17 @@ impl Terms {
     }
 
     pub fn get(&self, number: TermNumber) -> Option<&Verified<Term>> {
-        self.all.get((number.0 as usize).checked_sub(1)?)
+        self.all.get(self.all.binary_search_by_key(&number, |term| term.number).ok()?)
     }
 
     pub fn last(&self) -> Option<&Verified<Term>> {
         self.all.last()
     }
 
-    pub fn open(&mut self, opening: Opening, identity: &Identity) -> Signed<Term> {
+    pub fn open(&mut self, opening: Opening, identity: &CloudIdentity) -> Signed<Term> {
         let term = identity.sign(Term {
-            signer: CloudKeyId::PINNED,
-            number: TermNumber(self.all.len() as u32 + 1),
+            signer: identity.signer,
+            number: TermNumber(self.last().map_or(0, |last| last.number.0) + 1),
             edge: opening.edge,
             standby: opening.standby,
             first_block: opening.tip.size,
@@ -112,7 +129,7 @@ mod tests {
                 Terms::new(&[term().into_signed()], Rules::default(), raising, &mut verifier())
                     .unwrap();
             let outcome = terms.raise(asker, certify, "main");
-            assert_eq!(outcome.is_ok(), terms.is_outdated());
+            assert_eq!(outcome.is_ok(), terms.is_outdated(&Signer::Root, &edge(EDGE)));
             outcome.map_err(|reason| reason.contains("`wedge-cloud partition upgrade main`"))
         };
         let audit = Certify::Audit { from_block: 0 };
@@ -132,7 +149,7 @@ mod tests {
         let tip = ledger(3).tip();
         let opening =
             Opening { edge: edge(STANDBY), standby: None, tip, void: vec![], lost: vec![] };
-        let opened = terms.open(opening, &party(CLOUD)).body;
+        let opened = terms.open(opening, &cloud()).body;
         assert_eq!((opened.number, opened.first_block), (TermNumber(2), 3));
         assert_eq!(terms.get(TermNumber(2)).unwrap().edge.key, key(STANDBY));
         assert!(terms.get(TermNumber(0)).is_none());

@@ -1,9 +1,10 @@
 //! Signs verdicts, and remembers those that stand.
 
+use crate::keys::CloudIdentity;
 use crate::store::Change;
 use std::collections::BTreeMap;
 use wedge_protocol::receipt::{Claim, Receipt};
-use wedge_protocol::signing::{CloudKeyId, Identity, PublicKey, Signed, Verified};
+use wedge_protocol::signing::{PublicKey, Signed, Signer, Verified};
 use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verdict::{Evidence, Outcome, Verdict};
 
@@ -22,10 +23,11 @@ pub fn draft(
     term: Option<&Verified<Term>>,
     outcome: Outcome,
     reason: &str,
+    signer: Signer,
     time_ms: u64,
 ) -> Verdict {
     Verdict {
-        signer: CloudKeyId::PINNED,
+        signer,
         serial: 0,
         term: number,
         edge: term.map_or(PublicKey([0; 32]), |term| term.edge.key),
@@ -63,6 +65,14 @@ impl Verdicts {
         self.convictions.len()
     }
 
+    /// Clients are still told these, and will refuse a signer that is retired.
+    pub fn sign_again(&mut self, identity: &CloudIdentity) {
+        for verdict in self.last.iter_mut().chain(self.convictions.values_mut()) {
+            let body = Verdict { signer: identity.signer, ..verdict.body.clone() };
+            *verdict = identity.sign(body).into_signed();
+        }
+    }
+
     pub fn resume_at(&mut self, serial: u64) {
         self.resumed_at = serial;
     }
@@ -73,7 +83,7 @@ impl Verdicts {
         self.last().filter(same).filter(|_| outcome != Outcome::Cleared)
     }
 
-    pub fn publish(&mut self, draft: Verdict, identity: &Identity) -> Published {
+    pub fn publish(&mut self, draft: Verdict, identity: &CloudIdentity) -> Published {
         let verdict = self.sign(draft, identity);
         Published { verdict: verdict.clone(), change: Change::Verdict { verdict, receipt: None } }
     }
@@ -83,10 +93,11 @@ impl Verdicts {
         term: &Verified<Term>,
         lie: &str,
         evidence: Evidence,
-        identity: &Identity,
+        identity: &CloudIdentity,
         time_ms: u64,
     ) -> Published {
-        let mut draft = draft(term.number, Some(term), Outcome::Convicted, lie, time_ms);
+        let mut draft =
+            draft(term.number, Some(term), Outcome::Convicted, lie, identity.signer, time_ms);
         draft.evidence = Some(evidence.digest());
         let verdict = self.sign(draft, identity);
         self.convictions.insert(term.number, verdict.clone());
@@ -100,7 +111,7 @@ impl Verdicts {
         Published { verdict, change }
     }
 
-    fn sign(&mut self, mut draft: Verdict, identity: &Identity) -> Signed<Verdict> {
+    fn sign(&mut self, mut draft: Verdict, identity: &CloudIdentity) -> Signed<Verdict> {
         draft.serial = self.last().map_or(0, |last| last.body.serial).max(self.resumed_at) + 1;
         let reason = draft.reason.as_str();
         tracing::warn!(edge = %draft.edge, outcome = draft.outcome.name(), reason, "verdict");
@@ -119,7 +130,7 @@ mod tests {
         let mut verdicts = Verdicts::new(None, Vec::new(), 40);
         let [first, second] = [0, 1].map(|it| header(Tip::default(), it).into_signed());
         let evidence = Evidence::Conflict { first, second };
-        let published = verdicts.convict(&term(), "a lie", evidence, &party(CLOUD), 0);
+        let published = verdicts.convict(&term(), "a lie", evidence, &cloud(), 0);
         assert_eq!(published.verdict.body.serial, 41);
         assert_eq!(verdicts.conviction(TermNumber(1)), Some(&published.verdict));
         let Change::Verdict { receipt: Some(receipt), .. } = published.change else { panic!() };

@@ -6,7 +6,7 @@ pub use sql::SqlStore;
 
 use crate::directory::Enrolled;
 use crate::orders::WaitingOrder;
-use crate::record::{Docket, Entry, Record};
+use crate::record::{Docket, Entry, Record, Renewed};
 use crate::tokens::Grant;
 use anyhow::Result;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use wedge_protocol::block::{Header, Placed};
 use wedge_protocol::certificate::TokenSecret;
 use wedge_protocol::codec::Span;
 use wedge_protocol::search_tree::Leaf;
-use wedge_protocol::signing::Signed;
+use wedge_protocol::signing::{PublicKey, Signed};
 use wedge_protocol::term::{EdgeIdentity, Term};
 use wedge_protocol::verdict::Verdict;
 use wedge_protocol::write::Session;
@@ -39,8 +39,6 @@ pub trait Store: Send + Sync {
     fn last_writes(&self, after: Option<Session>, count: u64) -> Result<Vec<Placed>>;
     fn conviction_receipt(&self, serial: u64) -> Result<Option<Vec<u8>>>;
 
-    /// Rises with every operator command.
-    fn edits(&self) -> Result<u64>;
     fn edges(&self) -> Result<Vec<Enrolled>>;
     /// The serial numbers of revoked certificates that may not have expired, in rising order.
     fn revoked(&self, now_ms: u64) -> Result<Vec<u64>>;
@@ -57,6 +55,7 @@ pub trait Store: Send + Sync {
 pub struct Saved {
     pub record: Record,
     pub docket: Docket,
+    pub renewed: Renewed,
     /// Oldest first.
     pub terms: Vec<Signed<Term>>,
     pub recent: Vec<Entry>,
@@ -103,6 +102,8 @@ pub enum Change {
     },
     /// Bars the edge's key, and its operator.
     Bar(EdgeIdentity),
+    /// Enrols the edge as a standby.
+    StandBy(PublicKey),
     /// An order was carried out, or refused for this reason.
     Obeyed {
         id: u64,

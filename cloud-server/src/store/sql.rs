@@ -2,12 +2,13 @@
 
 use super::{Change, Commit, Saved, SavedPage, Store};
 use crate::database::{Cell, Connection, Database, Row, blob};
-use crate::directory::{self, Enrolled};
+use crate::directory::{self, Enrolled, NOTIFY};
 use crate::lease::Lease;
 use crate::orders::{DONE, WaitingOrder};
 use crate::record::Entry;
 use crate::tokens::Grant;
 use anyhow::{Context, Result};
+use std::sync::Arc;
 use wedge_protocol::block::Placed;
 use wedge_protocol::certificate::TokenSecret;
 use wedge_protocol::codec::Span;
@@ -17,11 +18,11 @@ use wedge_protocol::write::Session;
 
 pub struct SqlStore {
     database: Database,
-    lease: Lease,
+    lease: Arc<Lease>,
 }
 
 impl SqlStore {
-    pub fn new(database: Database, lease: Lease) -> Self {
+    pub fn new(database: Database, lease: Arc<Lease>) -> Self {
         Self { database, lease }
     }
 
@@ -66,6 +67,11 @@ impl SqlStore {
                 sql.execute("INSERT INTO verdicts VALUES ($1, $2, $3, $4, $5)", &row)?;
             }
             Change::Bar(edge) => directory::bar(sql, edge, true)?,
+            Change::StandBy(edge) => {
+                let key = edge.to_string().as_str().into();
+                sql.execute("UPDATE edges SET standby = 1 WHERE edge_key = $1", &[key])?;
+                sql.execute(NOTIFY, &[part])?;
+            }
             Change::Obeyed { id, refusal } => {
                 let row = [part, (*id).into(), refusal.as_deref().unwrap_or(DONE).into()];
                 sql.execute("UPDATE orders SET state = $3 WHERE part = $1 AND id = $2", &row)?;
@@ -114,6 +120,7 @@ impl Store for SqlStore {
                 .iter()
                 .map(saved_page)
                 .collect::<Result<_>>()?,
+            renewed: database.renewed(partition)?,
             record,
             docket,
             terms,
@@ -121,14 +128,17 @@ impl Store for SqlStore {
     }
 
     fn commit(&self, commit: &Commit) -> Result<()> {
+        let serial = commit.record.checkpoint.as_ref().map_or(0, |it| it.serial);
         self.database.transaction(|sql| {
-            self.lease.store_record(sql, blob(&commit.record))?;
+            self.lease.store_record(sql, blob(&commit.record), serial)?;
             if let Some(docket) = &commit.docket {
                 let row = [self.part(), blob(docket)];
                 sql.execute("UPDATE partitions SET docket = $2 WHERE name = $1", &row)?;
             }
             commit.changes.iter().try_for_each(|change| self.apply(sql, change))
-        })
+        })?;
+        self.lease.committed();
+        Ok(())
     }
 
     fn entry(&self, block: u64) -> Result<Entry> {
@@ -168,11 +178,6 @@ impl Store for SqlStore {
 
     fn conviction_receipt(&self, serial: u64) -> Result<Option<Vec<u8>>> {
         self.database.conviction_receipt(self.partition(), serial)
-    }
-
-    fn edits(&self) -> Result<u64> {
-        const SELECT: &str = "SELECT edits FROM partitions WHERE name = $1";
-        self.database.first(SELECT, &[self.part()])?.context("the partition is gone")?.number(0)
     }
 
     fn edges(&self) -> Result<Vec<Enrolled>> {

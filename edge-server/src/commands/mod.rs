@@ -8,6 +8,7 @@ mod settings;
 
 pub use serve::ServeOptions;
 
+use crate::machine::ASSIGNMENT_FILE;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use serde_json::{Value, json};
@@ -47,6 +48,9 @@ enum Command {
     Serve(ServeOptions),
     /// Show the edge's key, and what it is doing
     Status,
+    /// Change the edge's key
+    #[command(subcommand)]
+    Key(KeyCommand),
     /// Copy the blocks to a new folder. The edge may be running
     Backup {
         /// The folder to create
@@ -67,14 +71,23 @@ enum Command {
     Check(check::CheckOptions),
 }
 
+#[derive(Subcommand)]
+enum KeyCommand {
+    /// Replace the key of a stopped edge, and print the new one
+    ///
+    /// Enrol it, start the edge, and hand the partition over to it with --force.
+    Rotate,
+}
+
 impl Cli {
     pub fn run(self) -> ExitCode {
         let (folder, format) = (Folder::at(&self.data), self.format);
-        process::main(&self.logs, || {
+        process::main(&self.logs, format, || {
             match self.command {
                 Command::Init(settings) => format.print_field(&settings.init(&self.data)?, "key"),
                 Command::Serve(options) => options.serve(&folder, crate::machine::Edge::open)?,
                 Command::Status => format.print(&status(&folder)?),
+                Command::Key(KeyCommand::Rotate) => format.print_field(&rotate(&folder)?, "key"),
                 Command::Backup { to } => backup::backup(&folder, &to, format)?,
                 Command::Restore { from } => {
                     format.print_field(&backup::restore(&Folder::at(from), &self.data)?, "key")
@@ -84,6 +97,17 @@ impl Cli {
             Ok(())
         })
     }
+}
+
+fn rotate(folder: &Folder) -> Result<Value> {
+    Settings::load(folder)?;
+    let _lock = folder.lock()?;
+    let retired = folder.key()?.public().to_string();
+    let key = folder.create_key()?.public().to_string();
+    if folder.read(ASSIGNMENT_FILE)?.is_some() {
+        std::fs::remove_file(folder.path(ASSIGNMENT_FILE))?;
+    }
+    Ok(json!({ "key": key, "retired": retired }))
 }
 
 fn status(folder: &Folder) -> Result<Value> {

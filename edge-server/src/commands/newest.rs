@@ -8,7 +8,7 @@ use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::codec::decode;
 use wedge_protocol::handshake::{Credential, ServerRole};
 use wedge_protocol::hash::Entropy;
-use wedge_protocol::signing::{Identity, Signed};
+use wedge_protocol::signing::{Identity, Signed, Signer};
 use wedge_protocol::wire::{CloudToEdge, cloud_url};
 use wedge_server_kit::driver::Driver;
 use wedge_server_kit::folder::Folder;
@@ -59,6 +59,7 @@ impl Machine for Fetcher {
             identity: &self.identity,
             role: ServerRole::Cloud,
             key: self.identity.scope.cloud(),
+            oldest: Signer::Root,
             credential: Credential::Observer,
             newest: None,
         };

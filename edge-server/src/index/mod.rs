@@ -118,7 +118,12 @@ impl View {
         } else if floor.size > tip.size || !self.log.holds(floor)? {
             return Ok(Err(Refusal::UnknownFloor));
         }
-        if let Some(index) = self.pruned_by(&request.query) {
+        let pruned_by = self.pruned_by(&request.query);
+        if pruned_by.is_none() && request.query.is_before(self.log.horizon()) {
+            // The snapshot's own index is a retired signer's, and the newest is not at hand yet.
+            return Ok(Err(Refusal::Busy));
+        }
+        if let Some(index) = pruned_by {
             let (checkpoint, proof) = (self.checkpoint.clone(), Proof::Pruned(index));
             return Ok(Ok(Answer { checkpoint, headers: Vec::new(), proof }));
         }
@@ -174,7 +179,8 @@ impl View {
         let snapshot = self.log.snapshot();
         let own = self.versions.iter().map(|index| &index.signed);
         let mut indexes = own.chain(snapshot.iter().map(|snapshot| &snapshot.horizon.index));
-        indexes.find(|index| query.is_before(index.body.horizon)).cloned()
+        let counts = |index: &ChangeIndex| !index.signer.is_retired_by(&self.term.signer);
+        indexes.find(|index| query.is_before(index.body.horizon) && counts(&index.body)).cloned()
     }
 
     /// A client may have heard of a checkpoint before the view has moved to it, and then asks again.

@@ -83,6 +83,12 @@ impl Assigned {
         Ok(Some(self.apply(signed, term)))
     }
 
+    /// This edge's term, if the cloud that sent `assignment` seems to have forgotten it.
+    pub fn later_term(&self, assignment: &Assignment) -> Option<&Signed<Term>> {
+        let offered = assignment.term.as_ref().map(|term| term.body.order());
+        self.term.as_ref().filter(|own| offered < Some(own.order())).map(|own| own.signed())
+    }
+
     /// After an error, nothing has changed.
     pub fn take(&mut self, signed: Signed<Assignment>, verifier: &mut Verifier) -> Result<Change> {
         let term = self.check(&signed, verifier)?;
@@ -99,13 +105,14 @@ impl Assigned {
     ) -> Result<Option<Verified<Term>>> {
         let assignment = verifier.by_cloud(signed)?;
         let term = assignment.term.as_ref().map(|term| verifier.term(term)).transpose()?;
-        let goes_back = term.as_ref().map(|it| it.number) < self.term.as_ref().map(|it| it.number);
-        ensure!(assignment.edge == self.edge && !goes_back, "the assignment is not a current one");
+        let is_current = assignment.edge == self.edge && self.later_term(&assignment).is_none();
+        ensure!(is_current, "the assignment is not a current one");
         Ok(term)
     }
 
     fn apply(&mut self, signed: Signed<Assignment>, term: Option<Verified<Term>>) -> Change {
-        let new_term = term.as_ref().map(|it| it.number) != self.term.as_ref().map(|it| it.number);
+        let new_term =
+            term.as_ref().map(|it| it.order()) != self.term.as_ref().map(|it| it.order());
         let before = std::mem::replace(&mut self.duty, signed.body.duty.clone());
         let new_kind = discriminant(&before) != discriminant(&self.duty);
         let change = Change {
@@ -126,7 +133,7 @@ impl Assigned {
 mod tests {
     use super::*;
     use crate::machine::fixture::Partition;
-    use wedge_protocol::signing::CloudKeyId;
+    use wedge_protocol::signing::Signer;
 
     fn assigned(partition: &Partition) -> Assigned {
         Assigned::new(partition.edge.key.public(), partition.disk.clone())
@@ -135,7 +142,7 @@ mod tests {
     fn assignment(partition: &Partition, number: u32, duty: Duty) -> Signed<Assignment> {
         let term = Term { number: TermNumber(number), ..Term::clone(&partition.term) };
         let assignment = Assignment {
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             edge: partition.edge.key.public(),
             term: Some(partition.cloud.sign(term).into_signed()),
             duty,

@@ -6,7 +6,7 @@ use crate::index::PartSize;
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::handshake::{Credential, ServerRole};
 use wedge_protocol::hash::Entropy;
-use wedge_protocol::signing::{Identity, Scope, Signed};
+use wedge_protocol::signing::{Identity, Scope, Signed, Signer};
 use wedge_protocol::wire::{EdgeToCloud, cloud_url};
 use wedge_server_kit::machine::{Event, Link, Now, Outbox};
 
@@ -29,6 +29,7 @@ pub struct CloudLink {
     tried: bool,
     heard_at_ms: u64,
     part_size: PartSize,
+    oldest: Signer,
 }
 
 impl CloudLink {
@@ -40,7 +41,18 @@ impl CloudLink {
             tried: false,
             heard_at_ms: 0,
             part_size: PartSize::default(),
+            oldest: Signer::Root,
         }
+    }
+
+    /// No signer that this one retires is taken for the cloud any more.
+    pub fn retire_before(&mut self, signer: Signer) {
+        self.oldest = signer;
+    }
+
+    /// Whether the link is up, and has version 2.
+    pub fn is_current(&self) -> bool {
+        self.uplink.is_current()
     }
 
     pub fn owns(&self, link: Link) -> bool {
@@ -76,6 +88,7 @@ impl CloudLink {
         let peer = Peer {
             role: ServerRole::Cloud,
             key: identity.scope.cloud(),
+            oldest: self.oldest,
             identity,
             credential: Credential::Edge,
             newest,

@@ -189,6 +189,10 @@ impl Door {
             out.deny(link, DenialCode::Unavailable, "this edge is not serving");
             return false;
         };
+        if certificate.body.signer.is_retired_by(&term.body.signer) {
+            out.deny(link, DenialCode::Unauthorized, "the certificate's signer is retired");
+            return false;
+        }
         out.admit(link, Direction::EdgeToClient, MAX_REQUEST_BYTES);
         out.send(link, &EdgeToClient::Welcome(term.clone()));
         let client = Client { certificate, bucket: Bucket::default(), owed_replies: 0 };

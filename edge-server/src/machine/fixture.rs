@@ -29,7 +29,7 @@ use wedge_protocol::handshake::{ServerRole, Transcript};
 use wedge_protocol::hash::Digest;
 use wedge_protocol::list_tree;
 use wedge_protocol::request::{KeyRange, Query, Refusal, Request};
-use wedge_protocol::signing::{CloudKeyId, Identity, Scope, SecretKey, Signed, Verified};
+use wedge_protocol::signing::{Identity, Scope, SecretKey, Signed, Signer, Verified};
 use wedge_protocol::term::{EdgeIdentity, Loss, Rules, Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::{EdgeToClient, Id, ListedRun};
@@ -68,7 +68,7 @@ impl Partition {
         let cloud = identity(CLOUD_SEED);
         let edge = Arc::new(identity(EDGE_SEED));
         let term = cloud.sign(Term {
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             number: TermNumber(1),
             edge: EdgeIdentity {
                 key: edge.key.public(),
@@ -83,7 +83,7 @@ impl Partition {
             lost: Vec::new(),
         });
         let checkpoint = cloud.sign(Checkpoint {
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             term: term.digest(),
             serial: 1,
             log: list_tree::root(&[]),
@@ -110,7 +110,7 @@ impl Partition {
 
     pub fn certificate(&self, role: Role) -> Signed<Certificate> {
         let certificate = Certificate {
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             client: session().client,
             role,
             serial: 1,
@@ -252,7 +252,7 @@ impl Partition {
         }
         let index = ChangeIndex {
             horizon: 0,
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             tip: self.checkpoint.body.tip(),
             complete_from: 0,
             runs: list_hash(Digest::ZERO, &runs.iter().map(|it| it.run).collect::<Vec<_>>()),

@@ -14,7 +14,7 @@ use wedge_protocol::codec::decode;
 use wedge_protocol::handshake::{Credential, ServerRole};
 use wedge_protocol::hash::Entropy;
 use wedge_protocol::request::{Query, Request};
-use wedge_protocol::signing::{Identity, Signature, Signed, Verified};
+use wedge_protocol::signing::{Identity, Signature, Signed, Signer, Verified};
 use wedge_protocol::term::Term;
 use wedge_protocol::verdict::Dispute;
 use wedge_protocol::verifier::Verifier;
@@ -93,6 +93,22 @@ impl Follower {
         self.uplink.owns(link)
     }
 
+    /// Whether the peer on the link has proved to be the leader.
+    pub fn is_up(&self) -> bool {
+        self.uplink.is_up()
+    }
+
+    /// Whether a large reply would show its progress.
+    pub fn is_current(&self) -> bool {
+        self.uplink.is_current()
+    }
+
+    pub fn ping<D>(&self, out: &mut Outbox<D>) {
+        if self.welcomed {
+            self.uplink.send(&ClientToEdge::Ping, out);
+        }
+    }
+
     pub fn is_storing(&self) -> bool {
         self.storing
     }
@@ -146,6 +162,7 @@ impl Follower {
         let peer = Peer {
             role: ServerRole::Edge,
             key: term.edge.key,
+            oldest: Signer::Root,
             identity: &self.identity,
             credential: Credential::Certificate(certificate.clone()),
             newest: None,
@@ -156,6 +173,7 @@ impl Follower {
             News::Message(bytes) => bytes,
         };
         match decode(&bytes) {
+            Ok(EdgeToClient::Pong) => FromLeader::Nothing,
             Ok(EdgeToClient::Welcome(_)) => {
                 self.welcomed = true;
                 FromLeader::Nothing

@@ -36,6 +36,7 @@ pub struct Chore {
     work: Work,
 }
 
+#[expect(clippy::large_enum_variant, reason = "there is one at a time")]
 enum Work {
     Erase { certified: u64, runs: Vec<Arc<VersionFile>> },
     Prune { index: Signed<ChangeIndex>, run: Arc<VersionFile>, term: Arc<Verified<Term>> },

@@ -13,6 +13,7 @@ mod batches;
 mod certifier;
 mod clock;
 mod cloud_link;
+mod contact;
 mod door;
 mod download;
 #[cfg(test)]
@@ -32,7 +33,9 @@ mod reconciler;
 mod replies;
 mod report;
 mod rests;
+mod room;
 mod runs;
+mod salvage;
 mod sealer;
 mod sealing;
 mod served;
@@ -130,10 +133,12 @@ pub struct Edge {
 
     // As a standby or a successor.
     follower: follower::Follower,
+    contact: contact::Contact,
     joiner: joiner::Joiner,
     reconciler: reconciler::Reconciler,
 
     // Towards the operator.
+    room: room::Room,
     trouble: report::Trouble,
     counts: report::Counts,
 }
@@ -182,6 +187,9 @@ impl Machine for Edge {
             Event::Opened(link) => self.door.opened(link),
             Event::Message(link, bytes) => self.client_message(link, &bytes),
             Event::Arriving(link, _) if self.cloud.owns(link) => self.cloud.heard(now.monotonic_ms),
+            Event::Arriving(link, _) if self.follower.owns(link) => {
+                self.contact.heard(now.monotonic_ms)
+            }
             Event::Arriving(..) => {}
             Event::Carries(link, bytes) if self.cloud.owns(link) => self.cloud.carries(bytes),
             Event::Carries(link, bytes) => self.reader.carries(link, bytes),
@@ -205,8 +213,10 @@ impl Machine for Edge {
         self.poll_certifier();
         self.poll_summonses();
         self.poll_merger();
+        self.poll_contact();
         self.poll_follower();
         self.poll_door();
+        self.room.poll(&mut self.clock);
         if let Some(wake_ms) = self.clock.take_wake_ms() {
             self.out.wake_ms = self.out.wake_ms.min(wake_ms);
         }
@@ -222,6 +232,8 @@ impl Machine for Edge {
             log_bytes: self.log.size_bytes(),
             snapshot_bytes: self.log.snapshot().map_or(0, |snapshot| snapshot.size_bytes()),
             horizon: self.log.horizon(),
+            free_bytes: self.room.free_bytes(),
+            is_disk_full: self.room.trouble().is_some(),
             certified_blocks: self.newest.certified(),
             backlog_blocks: self.view().map_or(0, |view| view.level_0.len()),
             has_history: self.view().is_some_and(|view| view.index().is_some()),
@@ -232,7 +244,8 @@ impl Machine for Edge {
             Duty::Follow(_) => self.reconciler.is_agreed() && caught_up,
             _ => self.view().is_some() && self.cloud.was_tried() && !self.stopping,
         };
-        let state = match self.trouble.text() {
+        let ready = ready && !gauges.is_disk_full;
+        let state = match self.room.trouble().or(self.trouble.text()) {
             Some(trouble) => trouble,
             None if self.assigned.serves() && !ready => "starting or stopping",
             None => self.assigned.duty_name(),
@@ -282,6 +295,8 @@ impl Edge {
             indexer: indexer::Indexer::open(disk.clone(), log.clone())?,
             janitor: janitor::Janitor::new(disk.clone(), log.clone()),
             joiner: joiner::Joiner::new(disk.clone(), log.clone()),
+            room: room::Room::new(disk.clone(), limits.min_free_bytes),
+            contact: Default::default(),
             runs: runs::Runs::open(disk, log.clone())?,
             follower: follower::Follower::new(identity.clone(), log.clone()),
             reconciler: reconciler::Reconciler::new(log.clone()),
@@ -382,6 +397,12 @@ impl Edge {
         match decode(bytes)? {
             CloudToEdge::Denied(denial) => bail!("it says {:?}", denial.reason),
             CloudToEdge::Assignment(assignment) => {
+                if let Some(term) = self.assigned.later_term(&assignment.body)
+                    && self.cloud.is_current()
+                {
+                    self.tell_cloud(&EdgeToCloud::LaterTerm(Box::new(term.clone())));
+                    bail!("its records end before this edge's term");
+                }
                 self.cloud.welcomed();
                 let change = self.assigned.take(*assignment, &mut self.verifier)?;
                 self.reassign(change);
@@ -397,6 +418,12 @@ impl Edge {
                 self.listing.take(update, checkpoint.body.tip(), &mut self.verifier)?;
                 self.take_checkpoint(checkpoint)?;
                 self.sync_cloud();
+            }
+            CloudToEdge::Probe => self.tell_cloud(&EdgeToCloud::Alive),
+            CloudToEdge::Salvage { from, with_outlines } => {
+                for message in salvage::answer(&self.log, from, with_outlines) {
+                    self.tell_cloud(&message);
+                }
             }
             CloudToEdge::Time(time) => self.relay_time(time),
             CloudToEdge::Summons(id, request) => self.summonses.take(id, request),
@@ -435,7 +462,12 @@ impl Edge {
     }
 
     fn reassign(&mut self, change: assignment::Change) {
+        if let Some(term) = self.assigned.term() {
+            self.verifier.retire_before(term.signer);
+            self.cloud.retire_before(term.signer);
+        }
         if change.starts_over {
+            self.contact = Default::default();
             self.stop_serving();
             self.drop_leader();
             self.reconciler.reset();
@@ -472,6 +504,19 @@ impl Edge {
             }
         }
         Ok(())
+    }
+
+    fn poll_contact(&mut self) {
+        let Duty::Follow(_) = self.assigned.duty() else { return };
+        let due = self.contact.poll(&mut self.clock);
+        if due.give_up && self.follower.is_current() {
+            self.drop_leader();
+        } else if due.ping {
+            self.follower.ping(&mut self.out);
+        }
+        if let Some(silent_ms) = due.silent_ms.filter(|_| self.cloud.is_current()) {
+            self.tell_cloud(&EdgeToCloud::LeaderSilent(silent_ms));
+        }
     }
 
     fn poll_follower(&mut self) {
@@ -511,6 +556,9 @@ impl Edge {
     fn leader_event(&mut self, event: Event<Done>) {
         let Duty::Follow(certificate) = self.assigned.duty() else { return };
         let Some(term) = self.assigned.term() else { return };
+        if matches!(event, Event::Message(..)) && self.follower.is_up() {
+            self.contact.heard(self.clock.now_ms());
+        }
         let appending = self.is_appending();
         match self.follower.handle(event, term, certificate, appending, &mut self.out) {
             FromLeader::Nothing => {}

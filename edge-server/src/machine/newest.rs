@@ -21,7 +21,7 @@ impl Newest {
         now_ms: u64,
     ) -> Result<bool> {
         verifier.by_cloud(&checkpoint)?;
-        let newer = self.checkpoint().is_none_or(|own| own.body.serial < checkpoint.body.serial);
+        let newer = self.checkpoint().is_none_or(|own| own.body.order() < checkpoint.body.order());
         if newer {
             self.checkpoint = Some(checkpoint);
             self.arrived_at_ms = now_ms;

@@ -97,6 +97,16 @@ impl Reconciler {
         if self.fetching {
             return Ok(needs);
         }
+        let certified = match duty {
+            Duty::Succeed { tip, .. } => Some(tip.size),
+            Duty::Follow(_) => newest.map(|newest| newest.log.count),
+            _ => None,
+        };
+        if certified.is_some_and(|size| size < self.log.horizon()) {
+            self.agreed = false;
+            let trouble = "the cloud's log ends before the blocks that this edge has kept";
+            return Ok(vec![Need::Complain(trouble.into())]);
+        }
         match (duty, newest) {
             (Duty::Succeed { tip, merged, lost }, _) => {
                 self.compare(*tip, lost, &mut needs)?;

@@ -68,6 +68,8 @@ pub struct Gauges {
     pub log_bytes: u64,
     pub snapshot_bytes: u64,
     pub horizon: u64,
+    pub free_bytes: u64,
+    pub is_disk_full: bool,
     pub certified_blocks: u64,
     pub backlog_blocks: usize,
     pub levels: usize,
@@ -117,6 +119,8 @@ impl Counts {
                 "The size of the log, from the horizon on.",
                 gauges.log_bytes,
             ),
+            Sample::count("free_bytes", "The free space on the disk.", gauges.free_bytes),
+            Sample::count("disk_full", "1 while writes wait for room.", gauges.is_disk_full.into()),
             Sample::count("horizon_block", "The first block that is kept whole.", gauges.horizon),
             Sample::count(
                 "kept_bytes",

@@ -290,9 +290,13 @@ fn pause_ms(pressure: f64) -> u64 {
 fn check_write(full: &FullWrite, term: &Term, verifier: &mut Verifier) -> Result<Outline, Refusal> {
     let (envelope, write) = (&full.envelope, &full.envelope.write.body);
     let is_early = envelope.needs_rules_2() && !term.rules.are_newest();
+    let is_late = envelope.verify_signer(&term.signer).is_err();
     if !envelope.certificate.body.role.may_write() {
         return Err(Refusal::ReadOnly);
-    } else if is_early || write.attempt.is_some_and(|attempt| attempt.term != term.number) {
+    } else if is_early
+        || is_late
+        || write.attempt.is_some_and(|attempt| attempt.term != term.number)
+    {
         return Err(Refusal::NotServing);
     } else if write::exceeded_limit(&full.operations, &term.rules).is_some() {
         return Err(Refusal::TooLarge);

@@ -372,6 +372,7 @@ impl Edge {
         let (Some(list), Some(term)) = (self.listing.list(), self.assigned.term()) else { return };
         if let Some(view) = self.served.view()
             && view.checkpoint.body.tip() == list.signed.body.tip
+            && !list.signed.body.signer.is_retired_by(&term.signer)
             && view.index().is_none_or(|index| index.signed != list.signed)
             && let Some(index) = self.indexer.assemble(list, view)
         {

@@ -1,10 +1,10 @@
 //! A link that the edge dials, and dials again: to the cloud, or as a standby to the serving edge.
 
 use wedge_protocol::checkpoint::{Checkpoint, Nonce};
-use wedge_protocol::handshake::{Credential, ServerRole, Transcript, hello};
+use wedge_protocol::handshake::{Credential, FRAMED_VERSION, ServerRole, Transcript, hello};
 use wedge_protocol::hash::Entropy;
 use wedge_protocol::link::Direction;
-use wedge_protocol::signing::{Identity, PublicKey, Signed};
+use wedge_protocol::signing::{Identity, PublicKey, Signed, Signer};
 use wedge_protocol::wire::MAX_REPLY_BYTES;
 use wedge_server_kit::machine::{Action, Event, Link, Now, Outbox};
 
@@ -19,6 +19,8 @@ pub struct Uplink {
     /// Uplinks tell their links apart by parity.
     next_link: u64,
     failures: u32,
+    /// Of the last link that came up.
+    version: u16,
 }
 
 enum State {
@@ -31,6 +33,8 @@ enum State {
 pub struct Peer<'a> {
     pub role: ServerRole,
     pub key: PublicKey,
+    /// For the cloud: no older signer is taken for it.
+    pub oldest: Signer,
     pub identity: &'a Identity,
     pub credential: Credential,
     pub newest: Option<&'a Signed<Checkpoint>>,
@@ -45,7 +49,16 @@ pub enum News {
 
 impl Uplink {
     pub fn new(parity: u64) -> Self {
-        Self { state: State::Down { retry_at_ms: 0 }, next_link: parity, failures: 0 }
+        Self { state: State::Down { retry_at_ms: 0 }, next_link: parity, failures: 0, version: 0 }
+    }
+
+    pub fn is_up(&self) -> bool {
+        matches!(self.state, State::Up { .. })
+    }
+
+    /// Whether the link is up, and its peer knows the messages of link version 2.
+    pub fn is_current(&self) -> bool {
+        self.is_up() && self.version >= FRAMED_VERSION
     }
 
     pub fn owns(&self, link: Link) -> bool {
@@ -83,7 +96,10 @@ impl Uplink {
                     ServerRole::Cloud => Direction::EdgeToCloud,
                     ServerRole::Edge => Direction::ClientToEdge,
                 };
-                let Some(login) = peer.login(nonce, &greeting) else { return News::Lost };
+                let Some((login, version)) = peer.login(nonce, &greeting) else {
+                    return News::Lost;
+                };
+                self.version = version;
                 out.push(Action::Send(link, login));
                 out.admit(link, direction, MAX_REPLY_BYTES);
                 self.state = State::Up { link };
@@ -131,12 +147,16 @@ impl Uplink {
 }
 
 impl Peer<'_> {
-    /// The answer to a greeting, if that proves the expected key.
-    fn login(self, nonce: Nonce, greeting: &[u8]) -> Option<Vec<u8>> {
+    /// The answer to a greeting and the link version, if that proves the expected key.
+    fn login(self, nonce: Nonce, greeting: &[u8]) -> Option<(Vec<u8>, u16)> {
         let Identity { scope, key } = self.identity;
         let reason = match Transcript::accept(scope, (self.role, self.key), nonce, greeting) {
+            Ok(Ok(transcript)) if transcript.signer().is_retired_by(&self.oldest) => {
+                "the cloud signs with a retired key: see `wedge-cloud key rotate`".into()
+            }
             Ok(Ok(transcript)) => {
-                return Some(transcript.login(scope, key, self.credential, self.newest.cloned()));
+                let login = transcript.login(scope, key, self.credential, self.newest.cloned());
+                return Some((login, transcript.version()));
             }
             Ok(Err(denial)) => denial.reason,
             Err(fault) => fault.to_string(),
@@ -184,6 +204,7 @@ mod tests {
         let peer = || Peer {
             role: ServerRole::Cloud,
             key: partition.cloud.key.public(),
+            oldest: Signer::Root,
             identity: &partition.edge,
             credential: Credential::Edge,
             newest: None,

@@ -174,7 +174,7 @@ impl Unaudited {
         let block = self.header.body.block;
         let contents = Contents::checked(&self.header.body, &self.outlines);
         if term.void_writes(block).is_none()
-            && contents.audit(verifier, &term.rules).fault.is_some()
+            && contents.audit(verifier, &term.demands(self.header.body.term)).fault.is_some()
         {
             let (header, writes) = (self.header.clone(), self.outlines.clone());
             return Err(Box::new(Evidence::BadBlock { header, writes }));

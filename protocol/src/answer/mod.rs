@@ -99,7 +99,7 @@ impl Answer {
         term: &Verified<Term>,
         request: &Request,
     ) -> Checked<Proved> {
-        let checkpoint = verifier.by_cloud(&self.checkpoint)?;
+        let checkpoint = verifier.in_term(term, &self.checkpoint)?;
         ensure(checkpoint.term == term.digest(), "the checkpoint is from another term")?;
         let first = match (&self.proof, &request.query) {
             (Proof::Leap(_), _) => checkpoint.log.count,
@@ -193,7 +193,7 @@ impl Proof {
                 Content::Index(proof.verify(state, floor, key, *position)?)
             }
             (Self::Pruned(index), _) => {
-                let horizon = state.verifier.by_cloud(index)?.horizon;
+                let horizon = state.verifier.in_term(state.term, index)?.horizon;
                 ensure(query.is_before(horizon), "what was asked for is not pruned")?;
                 ensure(state.tips.is_empty(), "an answer that shows nothing has headers")?;
                 Content::Pruned { horizon }

@@ -133,6 +133,7 @@ impl Support {
             let write = (position.write.into(), origin.envelope.leaf());
             list_tree::verify(&header.writes, &[write], &origin.write_path)?;
             origin.envelope.verify(verifier, header.term, header.block)?;
+            origin.envelope.verify_signer(&term.demands(header.term).oldest)?;
             let mut operations = Vec::with_capacity(claims.len());
             for (position, commitment, _) in claims {
                 origin.envelope.verify_effect(std::slice::from_ref(commitment))?;

@@ -59,7 +59,7 @@ pub struct History {
 impl Versions {
     /// The index must cover `size` blocks. The support is the caller's to check.
     pub(super) fn verify(&self, state: &mut State, wanted: Wanted, size: u64) -> Checked<Searched> {
-        let index = state.verifier.by_cloud(&self.index)?;
+        let index = state.verifier.in_term(state.term, &self.index)?;
         ensure(index.tip == state.checkpoint.tip(), "the change index is of another log")?;
         ensure(
             size <= index.tip.size,

@@ -15,7 +15,7 @@ use crate::codec::{Bytes, Span, varint};
 use crate::hash::{Digest, Domain, hash};
 use crate::level::{Latest, PAGE_LEAVES, Source};
 use crate::search_tree::Leaf;
-use crate::signing::{CloudKeyId, cloud_statement};
+use crate::signing::{Signer, cloud_statement};
 use crate::write::Outline;
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -25,7 +25,7 @@ pub const MAX_RUNS: usize = 256;
 /// The cloud's word that these runs hold the versions of the certified log `tip`.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct ChangeIndex {
-    pub signer: CloudKeyId,
+    pub signer: Signer,
     pub tip: Tip,
     /// Of the blocks before this one, the runs hold only the values that were live after them.
     pub complete_from: u64,

@@ -158,7 +158,16 @@ impl Receipt {
     }
 
     pub fn verify(&self, cloud: PublicKey) -> Checked<Statement> {
+        self.verify_without(cloud, &[])
+    }
+
+    /// It fails if it rests on the word of one of these `stolen` signers. Their certificates count
+    /// in a log that another has certified.
+    pub fn verify_without(&self, cloud: PublicKey, stolen: &[PublicKey]) -> Checked<Statement> {
         let verifier = &mut Verifier::new(Scope::new(cloud, &self.partition)?);
+        for key in stolen {
+            verifier.distrust(*key);
+        }
         let audited_from = self.audited_from(verifier)?;
         let is_audited = |block| audited_from.is_some_and(|from| from <= block);
         match &self.claim {

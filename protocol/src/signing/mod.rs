@@ -1,12 +1,15 @@
 //! Ed25519 signatures over typed statements.
 
+mod signer;
 pub mod tables;
+
+pub use signer::{Signer, Warrant};
 
 use crate::codec::{from_hex, to_hex};
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::{Digest, Domain, hash};
 use borsh::{BorshDeserialize, BorshSerialize};
-use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
 use std::{fmt, ops::Deref, str::FromStr};
 
 /// Something that can be signed.
@@ -33,17 +36,9 @@ pub trait Statement: BorshSerialize {
     }
 }
 
-/// A statement that the cloud signs. It names the key, so that keys can rotate later.
+/// A statement that the cloud signs.
 pub trait CloudStatement: Statement {
-    fn signer(&self) -> CloudKeyId;
-}
-
-/// Which of the cloud's keys signed. Only the pinned one exists in this version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct CloudKeyId(pub u16);
-
-impl CloudKeyId {
-    pub const PINNED: Self = Self(0);
+    fn signer(&self) -> &Signer;
 }
 
 macro_rules! cloud_statement {
@@ -52,8 +47,8 @@ macro_rules! cloud_statement {
             const TAG: &'static str = $tag;
         }
         impl $crate::signing::CloudStatement for $type {
-            fn signer(&self) -> $crate::signing::CloudKeyId {
-                self.signer
+            fn signer(&self) -> &$crate::signing::Signer {
+                &self.signer
             }
         }
     };
@@ -96,7 +91,7 @@ impl<T: Statement + Clone> Signed<T> {
 
 impl<T: CloudStatement + Clone> Signed<T> {
     pub fn verify_cloud(&self, scope: &Scope) -> Checked<Verified<T>> {
-        self.verify(scope, &scope.cloud_key(self.body.signer())?)
+        crate::verifier::Verifier::new(scope.clone()).by_cloud(self)
     }
 }
 
@@ -145,15 +140,6 @@ impl Scope {
 
     pub fn partition(&self) -> &str {
         &self.partition
-    }
-
-    pub(crate) fn cloud_key(&self, id: CloudKeyId) -> Checked<PublicKey> {
-        match id {
-            CloudKeyId::PINNED => Ok(self.cloud),
-            _ => {
-                Err(Fault::Unsupported("the cloud signs with a key that this version cannot find"))
-            }
-        }
     }
 }
 

@@ -5,14 +5,14 @@ use wedge_protocol::certificate::Role;
 use wedge_protocol::codec::{Span, decode, encode};
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::hash::Digest;
-use wedge_protocol::signing::{CloudKeyId, PublicKey, Signature};
+use wedge_protocol::signing::{PublicKey, Signature, Signer};
 use wedge_protocol::term::{MAX_BLOCK_WRITES, Term};
 use wedge_protocol::write::{FullWrite, Operation, Write};
 
 fn audit(model: &Model) -> Checked<()> {
     let block = model.blocks.last().unwrap();
     let audit = Contents::verify(&block.header.body, &outlines(&block.writes))?
-        .audit(&mut model.verifier(), &model.term.rules);
+        .audit(&mut model.verifier(), &model.term.demands(model.term.number));
     audit.fault.map_or(Ok(()), Err)
 }
 
@@ -105,9 +105,10 @@ fn a_remembered_signature_vouches_for_no_other() {
 #[test]
 fn newer_rules_and_keys_are_unsupported_and_no_lie() {
     let model = Model::new();
-    for change in
-        [|term: &mut Term| term.rules.version = 3, |term: &mut Term| term.signer = CloudKeyId(1)]
-    {
+    for change in [
+        |term: &mut Term| term.rules.version = 3,
+        |term: &mut Term| term.signer = Signer::Unknown(2),
+    ] {
         let mut term = Term::clone(&model.term);
         change(&mut term);
         assert!(matches!(

@@ -15,7 +15,7 @@ use wedge_protocol::list_tree::Tree;
 use wedge_protocol::outcome::{Selections, WrongOutcome};
 use wedge_protocol::request::KeyRange;
 use wedge_protocol::search_tree::Page;
-use wedge_protocol::signing::{CloudKeyId, Signed};
+use wedge_protocol::signing::{Signed, Signer};
 use wedge_protocol::term::Term;
 use wedge_protocol::write::*;
 
@@ -144,7 +144,7 @@ impl Model {
     }
 
     pub fn stamp(&self, block: usize) -> Signed<Stamp> {
-        let (signer, digest) = (CloudKeyId::PINNED, self.tip(block + 1).digest);
+        let (signer, digest) = (Signer::Root, self.tip(block + 1).digest);
         self.by(CLOUD, Stamp { signer, block: block as u64, digest, time_ms: Some(77) })
     }
 

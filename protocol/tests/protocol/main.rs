@@ -20,6 +20,7 @@ mod promises;
 mod receipts;
 mod search_tree;
 mod signatures;
+mod signers;
 mod tampering;
 mod users;
 mod vectors;

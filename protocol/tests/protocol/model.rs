@@ -99,7 +99,7 @@ impl Model {
     pub fn of(cloud: u8, partition: &str) -> Self {
         let scope = Scope::new(key(cloud).public(), partition).unwrap();
         let term = Term {
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             number: TermNumber(1),
             edge: EdgeIdentity {
                 key: key(EDGE).public(),
@@ -163,7 +163,7 @@ impl Model {
 
     pub fn certificate(&self, client: u8, role: Role) -> Signed<Certificate> {
         self.by_cloud(Certificate {
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             client: key(client).public(),
             role,
             serial: 1,
@@ -267,7 +267,7 @@ impl Model {
 
     pub fn checkpoint(&self) -> Signed<Checkpoint> {
         self.by_cloud(Checkpoint {
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             term: self.term.digest(),
             serial: 7,
             log: list_tree::root(&self.log_leaves()),

@@ -7,7 +7,7 @@ use wedge_protocol::codec::{Bytes, Span};
 use wedge_protocol::hash::Digest;
 use wedge_protocol::request::Query;
 use wedge_protocol::search_tree::{Leaf, Position, Selection};
-use wedge_protocol::signing::CloudKeyId;
+use wedge_protocol::signing::Signer;
 
 pub fn get_at(keys: &[&str], size: u64) -> Query {
     Query::GetAt { keys: keys.iter().map(|key| bytes(key)).collect(), size }
@@ -69,7 +69,7 @@ impl Model {
         let Searched { leaves, skipped_runs, .. } = searched.unwrap();
         let index = self.by_cloud(ChangeIndex {
             horizon: 0,
-            signer: CloudKeyId::PINNED,
+            signer: Signer::Root,
             tip: self.tip(self.certified),
             complete_from: self.complete_from,
             runs: list_hash(Digest::ZERO, &runs),

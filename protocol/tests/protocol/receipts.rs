@@ -5,7 +5,7 @@ use wedge_protocol::codec::Span;
 use wedge_protocol::fault::Checked;
 use wedge_protocol::list_tree::Tree;
 use wedge_protocol::receipt::{Claim, Issuer, Receipt, Statement};
-use wedge_protocol::signing::CloudKeyId;
+use wedge_protocol::signing::Signer;
 use wedge_protocol::term::Loss;
 use wedge_protocol::verdict::{Outcome, Verdict};
 use wedge_protocol::write::{commit_to, operation_leaves};
@@ -15,7 +15,7 @@ pub fn receipt(claim: Claim) -> Receipt {
 }
 
 fn audited_from(from_block: u64, claim: Claim) -> Receipt {
-    let auditing = Model::new().by(CLOUD, Auditing { signer: CloudKeyId::PINNED, from_block });
+    let auditing = Model::new().by(CLOUD, Auditing { signer: Signer::Root, from_block });
     let issuer = Issuer { cloud: key(CLOUD).public(), auditing: Some(auditing) };
     Receipt {
         issuer: Some(issuer),
@@ -70,7 +70,7 @@ pub fn conviction_claim(model: &Model, answered: &str, outcome: Outcome) -> Clai
     );
     let (term, edge) = (model.term.number, model.term.edge.key);
     let verdict = Verdict {
-        signer: CloudKeyId::PINNED,
+        signer: Signer::Root,
         serial: 1,
         term,
         edge,

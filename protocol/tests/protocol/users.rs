@@ -27,7 +27,7 @@ fn audit(model: &Model, write: FullWrite) -> Checked<()> {
     let block = model.blocks.last().unwrap();
     let writes = outlines(&block.writes);
     let audit = Contents::verify(&block.header.body, &writes)?
-        .audit(&mut model.verifier(), &model.term.rules);
+        .audit(&mut model.verifier(), &model.term.demands(model.term.number));
     audit.fault.map_or(Ok(()), Err)
 }
 

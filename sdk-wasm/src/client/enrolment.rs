@@ -6,7 +6,7 @@ use crate::event::Event;
 use wedge_protocol::certificate::{Certificate, Role, Token, TokenSecret};
 use wedge_protocol::fault::{Checked, Fault};
 use wedge_protocol::handshake::Credential;
-use wedge_protocol::signing::{PublicKey, Signed};
+use wedge_protocol::signing::{PublicKey, Signed, Signer};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::wire::ClientToCloud;
 
@@ -34,6 +34,8 @@ pub struct Enrolment {
     certificate: Option<Signed<Certificate>>,
     /// The certificate is from this run, and the edge has not turned it down.
     accepted: bool,
+    /// Its signer is retired, which ends it as its expiry would.
+    is_retired: bool,
     /// By the cloud's clock.
     renew_at_ms: Option<u64>,
     token: Progress,
@@ -81,6 +83,7 @@ impl Enrolment {
             is_renewable,
             certificate: None,
             accepted: false,
+            is_retired: false,
             renew_at_ms: None,
             token: Progress::Idle { until_ms: 0 },
             asked_before: false,
@@ -115,7 +118,7 @@ impl Enrolment {
     /// Without the cloud's time it is taken to have, since the device's clock may be far off.
     fn has_run_out(&self, cloud_ms: Option<u64>) -> bool {
         let is_past = |expires_ms| cloud_ms.is_none_or(|now_ms| now_ms + SKEW_MS >= expires_ms);
-        self.certificate.as_ref().is_some_and(|it| is_past(it.body.expires_ms))
+        self.is_retired || self.certificate.as_ref().is_some_and(|it| is_past(it.body.expires_ms))
     }
 
     /// Whether an exclusion comes from a certificate's running out, so that a token may soon end it.
@@ -150,8 +153,17 @@ impl Enrolment {
         self.want_grants_as_of(now_ms.saturating_sub(GRANTS_MS));
     }
 
-    pub fn has_subject(&self) -> bool {
-        self.subject.is_some()
+    pub fn needs_rules_2(&self) -> bool {
+        let is_online = |it: &Signed<Certificate>| it.body.signer.online_key().is_some();
+        self.subject.is_some() || self.certificate.as_ref().is_some_and(is_online)
+    }
+
+    /// Has a new certificate fetched, if `signer` retires that of the present one.
+    pub fn retire_before(&mut self, signer: &Signer) {
+        if self.certificate.as_ref().is_some_and(|it| it.body.signer.is_retired_by(signer)) {
+            self.is_retired = true;
+            self.accepted = false;
+        }
     }
 
     pub fn may_write(&self) -> bool {

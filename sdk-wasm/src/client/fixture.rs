@@ -14,7 +14,7 @@ use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::{Span, decode};
 use wedge_protocol::hash::{Digest, Entropy};
 use wedge_protocol::list_tree::{self, Root};
-use wedge_protocol::signing::{CloudKeyId, Identity, Scope, SecretKey, Signed, Verified};
+use wedge_protocol::signing::{Identity, Scope, SecretKey, Signed, Signer, Verified};
 use wedge_protocol::term::{EdgeIdentity, Rules, Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{
@@ -24,7 +24,7 @@ use wedge_protocol::write::{
 pub const PARTITION: &str = "test";
 pub const PATIENCE_MS: u64 = 2000;
 pub const EXPIRES_MS: u64 = 60_000;
-pub const SIGNER: CloudKeyId = CloudKeyId::PINNED;
+pub const SIGNER: Signer = Signer::Root;
 
 fn party(seed: u8) -> Identity {
     let cloud = SecretKey::from_seed(&[1; 32]).public();

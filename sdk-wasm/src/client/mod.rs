@@ -382,6 +382,10 @@ impl Client {
     }
 
     fn log_in(&mut self, peer: Peer, transcript: &Transcript) {
+        if peer == Peer::Cloud && transcript.signer().is_retired_by(&self.verifier.oldest_signer())
+        {
+            return self.failed(peer, "it signs with a retired key. Its operator must rotate it.");
+        }
         let Some(credential) = self.enrolment.show(peer) else { return self.closed(peer) };
         let newest = self.trust.newest().filter(|_| peer == Peer::Cloud).cloned();
         let login = transcript.login(&self.identity.scope, &self.identity.key, credential, newest);
@@ -439,6 +443,8 @@ impl Client {
             return Ok(());
         }
         let term = &term.body;
+        self.verifier.retire_before(term.signer);
+        self.enrolment.retire_before(&term.signer);
         if !term.lost.is_empty() {
             self.outbox.note_loss(&mut self.entropy);
         }
@@ -464,9 +470,9 @@ impl Client {
         Ok(())
     }
 
-    /// A user's certificate counts only from the term with rules 2, which its enrolment has asked for.
+    /// A user's certificate, or an online signer's, counts only from the term with rules 2.
     fn condition(&self) -> Condition {
-        let awaits_rules = self.enrolment.has_subject() && !self.trust.has_newest_rules();
+        let awaits_rules = self.enrolment.needs_rules_2() && !self.trust.has_newest_rules();
         match self.standing.condition(self.trust.term_number()) {
             Condition::Serving if awaits_rules => Condition::Handover,
             condition => condition,

@@ -52,7 +52,8 @@ impl EdgeStanding {
 
     /// Says whether it was news.
     pub fn take(&mut self, standing: Verified<Standing>) -> bool {
-        let is_news = self.newest.as_ref().is_none_or(|known| known.serial < standing.serial);
+        let order = |it: &Standing| (it.signer.rank(), it.serial);
+        let is_news = self.newest.as_ref().is_none_or(|known| order(known) < order(&standing));
         if is_news {
             self.newest = Some(standing);
         }

@@ -53,7 +53,7 @@ impl Trust {
 
     /// Says whether it was news.
     pub fn take_auditing(&mut self, auditing: Verified<Auditing>) -> bool {
-        self.auditing.replace(auditing.into_signed()).is_none()
+        self.auditing.replace(auditing.signed().clone()).as_ref() != Some(auditing.signed())
     }
 
     /// A watch that starts here misses nothing that the client has not seen.
@@ -95,7 +95,7 @@ impl Trust {
 
     pub fn take_term(&mut self, term: Verified<Term>) -> TermChange {
         let change = match &self.term {
-            Some(current) if current.number >= term.number => return TermChange::None,
+            Some(current) if current.order() >= term.order() => return TermChange::None,
             Some(_) => TermChange::Replaced,
             None => TermChange::First,
         };
@@ -114,7 +114,7 @@ impl Trust {
         if self.term.as_ref().is_some_and(|term| term.digest() == checkpoint.term) {
             self.raise_floor(checkpoint.tip());
         }
-        if self.newest.as_ref().is_none_or(|newest| newest.serial < checkpoint.serial) {
+        if self.newest.as_ref().is_none_or(|newest| newest.order() < checkpoint.order()) {
             self.newest = Some(checkpoint.clone());
             self.newest_is_unsaved = true;
         }

@@ -41,11 +41,13 @@ export const receipt: Command = {
 export const verify: Command = {
   arguments: "FILE",
   help: "Check a receipt, and print what it proves. It needs --cloud-key, and uses no network.",
-  flags: {},
+  flags: { stolen: ["KEYS", "Refuse it if it rests on one of these signers, with commas between them"] },
   async run(call) {
     const cloudKey = call.text("cloud-key") ?? process.env.WEDGE_CLOUD_KEY;
     if (!cloudKey) throw misuse("Pass --cloud-key KEY: the public key of the cloud that you trust.");
-    const proven = await verifyReceipt(await readInput(call.args[0]!, MAX_RECEIPT_BYTES), cloudKey.trim());
+    const proven = await verifyReceipt(await readInput(call.args[0]!, MAX_RECEIPT_BYTES), cloudKey.trim(), {
+      stolenSigners: call.text("stolen")?.split(","),
+    });
     await call.report(proven, () => ["Valid.", ...describeReceipt(proven)].map(harmless).join("\n"));
   },
 };

@@ -1,7 +1,7 @@
 import * as core from "../connect.js";
 import { inlinedWasm } from "../inlined.js";
 import { socketClass } from "#socket";
-import type { Client, ConnectOptions, Proven } from "../types.js";
+import type { Client, ConnectOptions, Proven, ReceiptOptions } from "../types.js";
 
 export * from "./shared.js";
 
@@ -14,6 +14,6 @@ export function connect(options: ConnectOptions): Promise<Client> {
 }
 
 /** Says what a receipt proves, or rejects with `BAD_PROOF`. It needs no network. */
-export function verifyReceipt(bytes: Uint8Array, cloudKey: string): Promise<Proven> {
-  return core.verifyReceipt(inlinedWasm, bytes, cloudKey);
+export function verifyReceipt(bytes: Uint8Array, cloudKey: string, options?: ReceiptOptions): Promise<Proven> {
+  return core.verifyReceipt(inlinedWasm, bytes, cloudKey, options);
 }

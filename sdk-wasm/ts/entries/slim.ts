@@ -1,7 +1,7 @@
 import * as core from "../connect.js";
 import { WedgeError, describe, invalid } from "../error.js";
 import { socketClass } from "#socket";
-import type { Client, ConnectOptions, Proven } from "../types.js";
+import type { Client, ConnectOptions, Proven, ReceiptOptions } from "../types.js";
 import type { WasmLoader } from "../wasm.js";
 
 export * from "./shared.js";
@@ -17,8 +17,12 @@ export function connect(options: ConnectOptions & WasmOptions): Promise<Client> 
 }
 
 /** Like the default entry's `verifyReceipt`. `options` is needed unless the wasm is loaded already. */
-export function verifyReceipt(bytes: Uint8Array, cloudKey: string, options?: WasmOptions): Promise<Proven> {
-  return core.verifyReceipt(loader(options?.wasm), bytes, cloudKey);
+export function verifyReceipt(
+  bytes: Uint8Array,
+  cloudKey: string,
+  options?: WasmOptions & ReceiptOptions,
+): Promise<Proven> {
+  return core.verifyReceipt(loader(options?.wasm), bytes, cloudKey, options);
 }
 
 function loader(source: WasmOptions["wasm"] | undefined): WasmLoader {

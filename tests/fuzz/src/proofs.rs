@@ -146,10 +146,10 @@ fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
             "an honest edge is convicted"
         ),
         _ => {
-            _ = receipts::verify(bytes, scope.cloud());
+            _ = receipts::verify(bytes, scope.cloud(), &[]);
             let (partition, (claim, provenance)) = (scope.partition().into(), decode(bytes).ok()?);
             let receipt = Receipt { issuer: Some(issuer()), partition, claim, provenance };
-            _ = receipts::verify(&receipt.to_bytes(), scope.cloud());
+            _ = receipts::verify(&receipt.to_bytes(), scope.cloud(), &[]);
         }
     }
     Some(())

@@ -11,7 +11,7 @@ use wedge_protocol::answer::{
 use wedge_protocol::block::Tip;
 use wedge_protocol::codec::{Bytes, encode};
 use wedge_protocol::request::{Query, Refusal, Request};
-use wedge_protocol::signing::CloudKeyId;
+use wedge_protocol::signing::Signer;
 use wedge_protocol::write::Operation;
 use wedge_server_kit::machine::Link;
 
@@ -90,7 +90,7 @@ impl Rogue {
             ) => {
                 return Some(self.answers.frozen.as_ref()?.reply(request));
             }
-            (Lie::FeignNewer, ..) => answer.checkpoint.body.signer = CloudKeyId(1),
+            (Lie::FeignNewer, ..) => answer.checkpoint.body.signer = Signer::Unknown(2),
             (Lie::Equivocate, ..) => return self.twin_reply(link, request),
             (Lie::TamperValue, Query::Get { .. } | Query::GetMany { .. }, Proof::Index(proof)) => {
                 let bytes = &mut proof.support.values.first_mut()?.bytes;

@@ -21,5 +21,7 @@ struct Cli {
 
 fn main() -> ExitCode {
     let Cli { data, lie, serve, logs } = Cli::parse();
-    process::main(&logs, || serve.serve(&Folder::at(data), |setup| Rogue::open(setup, lie)))
+    process::main(&logs, Default::default(), || {
+        serve.serve(&Folder::at(data), |setup| Rogue::open(setup, lie))
+    })
 }

@@ -3,6 +3,7 @@
 use crate::apps::App;
 use crate::devices::Device;
 use crate::network::Node;
+use crate::servers::{Jolt, PARTITION};
 use crate::{CHAOS_MS, World};
 use anyhow::Result;
 use clap::ValueEnum;
@@ -31,6 +32,10 @@ impl World {
             let at_ms = self.rng.u64(..CHAOS_MS);
             self.after(at_ms, Self::strike);
         }
+        for _ in 0..if self.plan.rotates { self.rng.u8(1..4) } else { 0 } {
+            let at_ms = self.rng.u64(..CHAOS_MS);
+            self.after(at_ms, Self::rotate_signer);
+        }
         for _ in 0..self.rng.u8(..12) {
             let at_ms = self.rng.u64(2000..CHAOS_MS);
             self.after(at_ms, Self::lie_as_client);
@@ -45,7 +50,7 @@ impl World {
         let (edge, app) = (self.rng.usize(..self.edges.len()), self.rng.usize(..self.apps.len()));
         let longest_ms = [100, 2000, 8000][self.rng.usize(..3)];
         let lasts_ms = self.rng.u64(1..longest_ms);
-        match self.rng.u8(..16) {
+        match self.rng.u8(..19) {
             0 => self.crash(Node::Cloud, lasts_ms),
             1 => self.crash(Node::Edge(edge), lasts_ms),
             2 | 3 if self.is_running(Node::Edge(edge)) => {
@@ -80,9 +85,38 @@ impl World {
                     self.cloud.wall_ms -= self.rng.u64(..5000);
                 }
             }
+            13 | 14 => self.fail_serving_edge(lasts_ms)?,
+            15 if self.is_running(Node::Cloud) => self.jolt_cloud_clock(lasts_ms),
             _ => self.meddle(edge)?,
         }
         Ok(())
+    }
+
+    /// It first loses the cloud, so that its standby gets ahead of that. Then it dies, or is cut off.
+    fn fail_serving_edge(&mut self, ahead_ms: u64) -> Result<()> {
+        let serving = self.cloud.database.terms(PARTITION)?.pop().map(|term| term.body.edge.key);
+        let Some(edge) = self.edges.iter().position(|it| Some(it.key.public()) == serving) else {
+            return Ok(());
+        };
+        let (edge, away_ms) = (Node::Edge(edge), self.rng.u64(3000..10_000));
+        self.split((Node::Cloud.min(edge), Node::Cloud.max(edge)), ahead_ms + away_ms);
+        self.after(ahead_ms, move |world| {
+            if world.rng.bool() {
+                world.crash(edge, away_ms);
+            } else {
+                for other in (0..world.edges.len()).map(Node::Edge) {
+                    world.split((other.min(edge), other.max(edge)), away_ms);
+                }
+            }
+            Ok(())
+        });
+        Ok(())
+    }
+
+    fn jolt_cloud_clock(&mut self, lasts_ms: u64) {
+        const HOURS_MS: u64 = 2 * 3_600_000;
+        self.count("clock steps");
+        self.cloud.jolt = Some(Jolt { error_ms: HOURS_MS, until_ms: self.now_ms + lasts_ms });
     }
 
     fn split(&mut self, pair: (Node, Node), lasts_ms: u64) {

@@ -1,7 +1,7 @@
 //! A deterministic simulator over the real client, edge and cloud.
 //!
 //! One seed decides everything: delays, slow and cut links, crashes that lose unsynced data, clocks
-//! that step and stop, tabs that close, tokens that expire, handovers, users whose grants
+//! that step and stop, tabs that close, tokens that expire, handovers, failovers, new signers, users whose grants
 //! narrow, transactions that race, pruning and erasing, a lying edge and a lying client. After the faults the world is healed, and must make progress.
 
 mod apps;
@@ -83,6 +83,8 @@ pub fn simulate(seed: u64) -> Result<Tally> {
     world.run_until(World::is_finished)?;
     world.let_edges_tidy()?;
     world.check_history()?;
+    let failovers = world.cloud.database.record(servers::PARTITION)?.0.endings.failed_over.len();
+    world.tally.insert("failovers", failovers as u64);
     world.tally.insert("steps", world.steps);
     Ok(world.tally)
 }

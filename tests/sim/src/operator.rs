@@ -94,7 +94,10 @@ impl World {
         let (record, _) = self.cloud.database.record(PARTITION)?;
         let (size, term) = (record.tip().size, self.cloud.database.terms(PARTITION)?.pop());
         let chosen = match record.stage {
-            Stage::Succeeding(key) | Stage::CatchingUp(key) | Stage::Draining(key) => Some(key),
+            Stage::Succeeding(key)
+            | Stage::Recovering(key)
+            | Stage::CatchingUp(key)
+            | Stage::Draining(key) => Some(key),
             Stage::Serving => term.map(|term| term.body.edge.key),
             Stage::Vacant => None,
         };

@@ -13,7 +13,8 @@ use std::sync::Arc;
 use wedge_edge::storage::log::Log;
 use wedge_protocol::block::Contents;
 use wedge_protocol::request::KeyRange;
-use wedge_protocol::term::{Rules, Term, TermNumber};
+use wedge_protocol::signing::Signed;
+use wedge_protocol::term::{Term, TermNumber};
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::{FullWrite, Kind, Session};
 use wedge_sdk::call::CallId;
@@ -38,11 +39,13 @@ pub fn changes_in(blocks: &[FinalBlock], range: &KeyRange) -> Pairs {
 }
 
 /// Where the cloud audits first, every certified block is valid, whatever the edges have tried.
-fn check_audited(blocks: &[Sealed], rules: &Rules, verifier: &mut Verifier) -> Result<()> {
+fn check_audited(blocks: &[Sealed], terms: &[Signed<Term>], verifier: &mut Verifier) -> Result<()> {
     let mut next_sequences = BTreeMap::new();
     for (block, (header, writes)) in blocks.iter().enumerate() {
         let outlines: Vec<_> = writes.iter().map(FullWrite::outline).collect();
-        let fault = Contents::verify(&header.body, &outlines)?.audit(verifier, rules).fault;
+        let term = &terms[header.body.term.0 as usize - 1].body;
+        let contents = Contents::verify(&header.body, &outlines)?;
+        let fault = contents.audit(verifier, &term.demands(term.number)).fault;
         ensure!(fault.is_none(), "phase II: block {block} is certified, and fails its audit");
         for write in writes.iter().map(|write| &write.envelope.write.body) {
             let next = next_sequences.entry(write.session).or_insert(0);
@@ -93,7 +96,11 @@ impl World {
             ensure!(term.void.is_empty(), "phase II: a certified write was made void");
             // Checking every signature again is slow, and only a liar can have got one wrong.
             if self.edges.iter().any(|edge| edge.lie.is_some()) {
-                check_audited(&sealed, &term.rules, &mut Verifier::new(self.cloud.scope.clone()))?;
+                check_audited(
+                    &sealed,
+                    &database.terms(PARTITION)?,
+                    &mut Verifier::new(self.cloud.scope.clone()),
+                )?;
             }
         }
         let read = |(block, (_, writes)): (u64, Sealed)| {

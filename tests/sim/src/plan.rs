@@ -21,6 +21,9 @@ pub struct Plan {
     /// Both need rules 2.
     pub retain_ms: Option<u64>,
     pub erases: bool,
+    pub failover_ms: Option<u64>,
+    /// The cloud gets new signers.
+    pub rotates: bool,
 }
 
 impl Plan {
@@ -47,6 +50,9 @@ impl Plan {
             has_transactions: audits && rng.u8(..3) != 0,
             retain_ms: (audits && !is_calm && rng.u8(..3) == 0).then(|| rng.u64(1000..6000)),
             erases: audits && !is_calm && rng.u8(..3) == 0,
+            failover_ms: (rng.u8(..3) != 0)
+                .then(|| if is_calm { 10_000 } else { rng.u64(1000..5000) }),
+            rotates: !is_calm && rng.u8(..3) == 0,
         }
     }
 

@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 use std::path::Path;
 use std::sync::Arc;
 use wedge_cloud::database::Database;
-use wedge_cloud::machine::Cloud;
+use wedge_cloud::keys::Keys;
+use wedge_cloud::machine::{Cloud, Done, Notice};
 use wedge_cloud::record::{Raising, Record};
 use wedge_cloud::store::SqlStore;
 use wedge_edge::block::PlainNotary;
@@ -22,6 +23,8 @@ use wedge_server_kit::metrics::Report;
 use wedge_server_kit::rate::Rate;
 
 pub const PARTITION: &str = "sim";
+const HOLDER: u64 = 1;
+const TEND_MS: u64 = 200;
 pub const EPOCH_MS: u64 = 1_800_000_000_000;
 
 /// A machine, while it runs.
@@ -40,11 +43,21 @@ impl<D> Default for Process<D> {
 
 pub struct CloudNode {
     process: Process<wedge_cloud::machine::Done>,
-    key: SecretKey,
+    root: SecretKey,
+    keys: Keys,
     pub scope: Scope,
     pub database: Database,
     /// What the host's clock shows at time 0.
     pub wall_ms: u64,
+    /// It ends with the process.
+    pub jolt: Option<Jolt>,
+}
+
+/// The host's clock is ahead for a while.
+#[derive(Clone, Copy)]
+pub struct Jolt {
+    pub error_ms: u64,
+    pub until_ms: u64,
 }
 
 pub struct EdgeNode {
@@ -67,13 +80,23 @@ impl CloudNode {
         if plan.retain_ms.is_some() || (plan.is_calm && (plan.has_users || plan.has_transactions)) {
             rules.version = Rules::NEWEST;
         }
-        let (certify, raising, retain_ms) = (plan.certify, Raising::OnDemand, plan.retain_ms);
+        let Plan { certify, retain_ms, failover_ms, .. } = *plan;
+        let raising = if plan.audits() { Raising::OnDemand } else { Raising::ByOperator };
         database.create_partition(
             PARTITION,
-            &Record { rules, certify, raising, retain_ms, ..Record::default() },
+            &Record { rules, certify, raising, retain_ms, failover_ms, ..Record::default() },
         )?;
         let scope = Scope::new(key.public(), PARTITION)?;
-        Ok(Self { process: Process::default(), key, scope, database, wall_ms: EPOCH_MS })
+        let keys = Keys::of_root(key.clone());
+        Ok(Self {
+            process: Process::default(),
+            root: key,
+            keys,
+            scope,
+            database,
+            wall_ms: EPOCH_MS,
+            jolt: None,
+        })
     }
 }
 
@@ -106,15 +129,17 @@ impl World {
             return Ok(());
         }
         let Node::Edge(edge) = node else {
-            let CloudNode { key, database, .. } = &self.cloud;
-            let lease = database.take_lease(&database.sightings()?[0])?.context("no lease")?;
+            let CloudNode { keys, database, .. } = &self.cloud;
+            let lease =
+                database.take_lease(&database.sightings()?[0], HOLDER)?.context("no lease")?;
             let setup = wedge_cloud::machine::Setup {
-                key: key.clone(),
-                store: Arc::new(SqlStore::new(database.clone(), lease)),
+                keys: keys.clone(),
+                store: Arc::new(SqlStore::new(database.clone(), lease.into())),
                 certificate_ms: self.plan.certificate_ms,
                 seed,
             };
             self.cloud.process.machine = Some(Box::new(Framed::new(Cloud::open(setup)?)));
+            self.in_this_life(CLOUD, node, TEND_MS, |world| world.tend(1, None));
             return self.step(CLOUD, node, None);
         };
         let EdgeNode { key, disk, lie, process } = &mut self.edges[edge];
@@ -135,6 +160,38 @@ impl World {
         self.step(EDGE, node, None)
     }
 
+    /// Does what the supervisor would: it tells of edits, and renews the lease once a second.
+    fn tend(&mut self, round: u64, known_edits: Option<u64>) -> Result<()> {
+        let edits = Some(self.cloud.database.sightings()?[0].edits);
+        if edits != known_edits {
+            self.notify(Notice::Edited);
+        }
+        if round.is_multiple_of(1000 / TEND_MS) {
+            let time_ms = self.cloud.wall_ms.min(EPOCH_MS) + self.now_ms;
+            for renewal in self.cloud.database.renew(HOLDER, 0, time_ms)? {
+                self.notify(Notice::Renewed { serial: renewal.serial, asked_ms: self.now_ms });
+            }
+        }
+        self.in_this_life(CLOUD, Node::Cloud, TEND_MS, move |world| world.tend(round + 1, edits));
+        Ok(())
+    }
+
+    fn notify(&mut self, notice: Notice) {
+        let delay_ms = self.rng.u64(..20);
+        self.in_this_life(CLOUD, Node::Cloud, delay_ms, move |world| {
+            world.step(CLOUD, Node::Cloud, Some(Event::Done(Done::Notice(notice))))
+        });
+    }
+
+    pub fn rotate_signer(&mut self) -> Result<()> {
+        tracing::info!("rotating");
+        self.count("rotations");
+        let seed = self.seed();
+        self.cloud.keys.rotate(&self.cloud.root, seed, EPOCH_MS + self.now_ms)?;
+        let notice = Done::Notice(Notice::Keys(Box::new(self.cloud.keys.clone())));
+        self.step(CLOUD, Node::Cloud, Some(Event::Done(notice)))
+    }
+
     pub fn crash(&mut self, node: Node, down_ms: u64) {
         fn kill<D>(process: &mut Process<D>) {
             *process = Process { life: process.life + 1, ..Process::default() };
@@ -146,6 +203,7 @@ impl World {
             self.edges[edge].disk.lose_power(&mut self.rng);
         } else {
             kill(&mut self.cloud.process);
+            self.cloud.jolt = None;
         }
         self.count("server crashes");
         self.after(down_ms, move |world| world.start(node));
@@ -177,7 +235,9 @@ impl World {
         event: Option<Event<D>>,
     ) -> Result<()> {
         let _span = tracing::info_span!("on", ?node).entered();
-        let now = Now { monotonic_ms: self.now_ms, wall_ms: self.cloud.wall_ms + self.now_ms };
+        let jolt = self.cloud.jolt.filter(|jolt| self.now_ms < jolt.until_ms);
+        let wall_ms = self.cloud.wall_ms + self.now_ms + jolt.map_or(0, |jolt| jolt.error_ms);
+        let now = Now { monotonic_ms: self.now_ms, wall_ms };
         // Sometimes several events are handled before one poll.
         let batches = event.is_some() && self.rng.u8(..4) == 0;
         let Some(machine) = &mut find(self, node).machine else { return Ok(()) };
