@@ -1,0 +1,94 @@
+// The files in deploy/, each with the program that reads it.
+import assert from "node:assert/strict";
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { cpSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { test } from "node:test";
+import { program } from "../../scripts/build/servers.mjs";
+import { nginx, promtool, systemdAnalyze } from "../../scripts/setup/programs.mjs";
+import { root } from "../../scripts/setup/shell.mjs";
+import { Server } from "../../scripts/stack/server.mjs";
+import { makeCertificate } from "../rig/certificates.mjs";
+import { execute } from "../rig/manual.mjs";
+import { runPostgres } from "../rig/postgres.mjs";
+import { defer, freePort, scratch, startStack, until } from "../rig/stack.mjs";
+
+const read = (name) => readFileSync(join(root, name), "utf8");
+
+test("systemd finds nothing wrong with the units", async (t) => {
+  for (const name of ["wedge-cloud.service", "wedge-edge.service"]) {
+    const path = join(scratch(t), name);
+    writeFileSync(path, read(`deploy/${name}`).replace("/usr/local/bin", dirname(program("wedge-cloud"))));
+    const { stdout, stderr } = await execute(systemdAnalyze(), ["verify", path]);
+    assert.doesNotMatch(stdout + stderr, /wedge/);
+  }
+});
+
+test("each alert is well formed, has a section of the runbook, and has its metrics with the database down", async (t) => {
+  await execute(promtool(), ["check", "rules", join(root, "deploy/alerts.yml")]);
+  const alerts = read("deploy/alerts.yml");
+  const headings = read("docs/runbook.md").match(/(?<=^## ).*/gm);
+  const anchors = headings.map((it) => it.toLowerCase().replaceAll("'", "").replaceAll(" ", "-"));
+  for (const anchor of alerts.match(/(?<=runbook\.md#).*/g)) assert.ok(anchors.includes(anchor), anchor);
+
+  const database = await runPostgres(t);
+  const stack = await startStack(t, { database: database.url });
+  const scrape = async (server) => (await fetch(`http://127.0.0.1:${server.metricsPort}/metrics`)).text();
+  const check = async () => {
+    const pages = await Promise.all([stack.cloud, stack.edge].map(scrape));
+    for (const name of alerts.match(/wedge_\w+/g)) assert.match(pages.join(""), new RegExp(`^${name}[ {]`, "m"));
+  };
+  await check();
+  await database.crash();
+  await until("the partition to stop", async () => (await stack.cloud.metrics()).partition_up === 0);
+  await check();
+});
+
+test("nginx finds the holder among two cloud processes, every time", async (t) => {
+  const [folder, port, database] = [scratch(t), await freePort(), await runPostgres(t)];
+  const stack = await startStack(t, {
+    database: database.url,
+    edgeAddress: async () => `wss://localhost:${port}/edge`,
+  });
+  cpSync(stack.path("cloud"), stack.path("second"), { recursive: true });
+  const args = ["serve", "--data", stack.path("second"), "--database", database.url];
+  const second = await new Server("wedge-cloud", args, await freePort()).start();
+  defer(t, () => second.stop("SIGKILL"));
+
+  const authority = makeCertificate(folder, "authority");
+  makeCertificate(folder, "tls", { authority });
+  const ports = { 7400: stack.cloud.port, 7410: second.port, 7401: stack.edge.port };
+  const shipped = read("deploy/nginx.conf")
+    .replace(/74\d\d/g, (old) => ports[old])
+    .replace("listen 443", `listen 127.0.0.1:${port}`)
+    .replaceAll("/etc/wedgechain", folder);
+  const paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((name) => `${name}_temp_path ${name};`);
+  writeFileSync(
+    join(folder, "nginx.conf"),
+    `daemon off; pid pid; events {} http { access_log off; ${paths.join("")}\n${shipped} }`,
+  );
+  const proxy = spawn(nginx(), ["-p", folder, "-c", "nginx.conf", "-e", "errors"], { stdio: "inherit" });
+  defer(t, () => proxy.kill() && once(proxy, "close"));
+  await until("nginx", () => fetch(`http://127.0.0.1:${port}`).catch(() => false));
+
+  const script = `import { connect } from "wedgechain";
+    for (let count = 0; count < 10; count++) {
+      const db = await connect(${JSON.stringify({ ...stack.connection, cloud: `wss://localhost:${port}/cloud` })});
+      await (await db.put("k", Buffer.alloc(100_000))).certified();
+      console.log((await db.get("k")).value.length);
+      await db.close();
+    }`;
+  const env = { ...process.env, NODE_EXTRA_CA_CERTS: authority.certificate };
+  const connectTenTimes = async () => {
+    const { stdout } = await execute(process.execPath, ["--input-type=module", "-e", script], { cwd: root, env });
+    assert.equal(stdout, "100000\n".repeat(10));
+  };
+  await connectTenTimes();
+  await stack.cloud.stop("SIGKILL");
+  await stack.startEdge("edge", {
+    flags: ["--cloud", `wss://localhost:${port}/cloud`, "--tls-ca", authority.certificate],
+  });
+  await until("the other process", () => second.isReady("/v1/partitions/main/readyz"));
+  await connectTenTimes();
+});
