@@ -1,6 +1,6 @@
 // Starts clients. Each is a function from a task of `Workload`, and its options, to the result.
+import { fork } from "node:child_process";
 import { once } from "node:events";
-import { Worker } from "node:worker_threads";
 import { launch } from "../tests/rig/browser.mjs";
 import { serveSite } from "../tests/rig/site.mjs";
 import { defer } from "../tests/rig/stack.mjs";
@@ -15,14 +15,16 @@ const ISOLATED = {
   },
 };
 
-export async function inNode(scope, { peer, connection, defaults }) {
-  // Hypercore closes its files natively, which Node's tracking would warn of.
-  const settings = { workerData: { peer, connection }, trackUnmanagedFds: false };
-  const worker = new Worker(new URL("worker.mjs", import.meta.url), settings);
-  defer(scope, () => worker.terminate());
+/** It has a process of its own, and the package of the system's `checkout`. */
+export async function inNode(scope, { peer, connection, defaults, checkout }) {
+  const settings = JSON.stringify({ peer, connection, checkout });
+  const child = fork(new URL("worker.mjs", import.meta.url), [settings], { serialization: "advanced" });
+  defer(scope, () => child.kill("SIGKILL"));
   const client = async (task, options) => {
-    worker.postMessage([task, { ...defaults, ...options }]);
-    return (await once(worker, "message"))[0];
+    child.send([task, { ...defaults, ...options }]);
+    const [{ result, error }] = await once(child, "message");
+    if (error) throw new Error(`the task ${task} failed: ${error}`);
+    return result;
   };
   await client("start");
   return client;

@@ -4,9 +4,11 @@ import { cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { chromium, etcd } from "../scripts/setup/programs.mjs";
 import { output } from "../scripts/setup/shell.mjs";
+import { invoices, singles } from "./experiments/apps.mjs";
 import { conditions } from "./experiments/conditions.mjs";
 import { cloud, size } from "./experiments/costs.mjs";
 import { latency } from "./experiments/latency.mjs";
+import { failover, partitions } from "./experiments/operating.mjs";
 import { batches, clients, distances, progress } from "./experiments/paper.mjs";
 import { peers } from "./experiments/peers.mjs";
 import { retention } from "./experiments/retention.mjs";
@@ -20,6 +22,8 @@ const EXPERIMENTS = {
   latency,
   conditions,
   peers,
+  singles,
+  invoices,
   watchers,
   history,
   cloud,
@@ -30,15 +34,18 @@ const EXPERIMENTS = {
   verdicts,
   size,
   retention,
+  failover,
+  partitions,
 };
 
 const USAGE = `Usage: npm run bench -- [options] [EXPERIMENT...]
 
 Prints tables, and writes results.json and plots to target/bench.
 
-  --quick     Short runs, in about two minutes
-  --keys N    The largest store of the experiment "size" (default 10000000)
-  --publish   Also put the results in docs/performance.md
+  --quick       Short runs, in about three minutes
+  --keys N      The largest store of the experiment "size" (default 10000000)
+  --beside DIR  Also measure this built checkout, such as a release's, in the experiment "singles"
+  --publish     Also put the results in docs/performance.md
 
 The experiments are ${Object.keys(EXPERIMENTS).join(", ")}.`;
 
@@ -111,7 +118,7 @@ async function bench(wholeScope, chosen, options) {
 
 const flag = { type: "boolean" };
 const { values, positionals } = parseArgs({
-  options: { quick: flag, publish: flag, help: flag, keys: { type: "string" } },
+  options: { quick: flag, publish: flag, help: flag, keys: { type: "string" }, beside: { type: "string" } },
   allowPositionals: true,
 });
 if (values.help) console.log(USAGE);

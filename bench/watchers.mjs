@@ -1,7 +1,7 @@
-// What watchers, their writer, and readers of the past do and time. It runs in a Node worker.
+// What watchers, their writer, and readers of the past do and time. It runs in a Node process.
 
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-/** The same in every thread. */
+/** The same in every process. */
 const nowMs = () => Number(process.hrtime.bigint()) / 1e6;
 const prefixOf = (watcher) => `user/${String(watcher).padStart(5, "0")}/`;
 const listKey = (number) => `${prefixOf(0)}${String(number).padStart(5, "0")}`;

@@ -1,10 +1,10 @@
-// What one client does and times. It runs in a Node worker, or in a page.
+// What one client does and times. It runs in a Node process, or in a page.
 
 export const KEYS = 100_000;
 /** Coprime to every store's size, so that no key repeats within a batch, which etcd forbids. */
 const STRIDE = 7_368_787;
 
-const keyOf = (number) => `k${String(number).padStart(10, "0")}`;
+export const keyOf = (number) => `k${String(number).padStart(10, "0")}`;
 const random = (below) => Math.floor(Math.random() * below);
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const noise = crypto.getRandomValues(new Uint8Array(65_536));

@@ -120,6 +120,23 @@ export async function latency(run) {
     ],
   );
 
+  const overFloor = usual / (syncs + trips + 2 * signatures);
+  run.target(
+    28,
+    "Phase I from Chromium, against its floor",
+    `${figure(overFloor)}×`,
+    ["4×", overFloor <= 4],
+    ["2×", overFloor <= 2],
+  );
+  const stored = median(cases[3].put) / usual;
+  run.target(
+    29,
+    "The same with IndexedDB, against memory",
+    `${figure(stored)}×`,
+    ["1.4×", stored <= 1.4],
+    ["1.1×", stored <= 1.1],
+  );
+
   const [levelEmpty, levelFull] = [await client("firstGets", { count: 15 }), await withFullLevel(ours, client, run)];
   const ratio = median(levelFull.warm.verify) / signatures;
   run.target(

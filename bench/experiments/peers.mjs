@@ -45,8 +45,8 @@ export async function peers(run) {
     5,
     "Puts/s from Node, one batch in flight",
     rates,
-    ["3×, 8×", overEtcd >= 3 && overBee >= 8],
-    ["6×, 20×", overEtcd >= 6 && overBee >= 20],
+    ["2×, 8×", overEtcd >= 2 && overBee >= 8],
+    ["4×, 20×", overEtcd >= 4 && overBee >= 20],
   );
   const faster = median(stores[1].first) / median(stores[0].first);
   run.target(

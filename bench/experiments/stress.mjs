@@ -1,6 +1,6 @@
 // Reads under full write load and without the cloud, and how long a lie lasts.
 import { inNode } from "../clients.mjs";
-import { spread } from "../figures.mjs";
+import { figure, median, spread } from "../figures.mjs";
 import { filled, wedgeChain } from "../systems.mjs";
 
 /** Its outage is light work, and goes on beside the other experiments. It is measured after them. */
@@ -11,10 +11,18 @@ export async function reads(run) {
   const read = async (when, options) => {
     const { get, proofBytes } = await reader("run", { batch: 0, gets: 1, seconds: run.seconds(5), ...options });
     rows.push([when, spread(get), spread(proofBytes, 0.001), (await system.stack.edge.metrics()).backlog_blocks]);
+    return median(proofBytes) / 1000;
   };
   await system.settle();
   await read("At rest");
-  await Promise.all([writer("run", { seconds: run.seconds(6) }), read("Under full write load")]);
+  const [, size] = await Promise.all([writer("run", { seconds: run.seconds(6) }), read("Under full write load")]);
+  run.target(
+    30,
+    "A get's proof under full write load",
+    `${figure(size)} KB`,
+    ["12 KB", size <= 12],
+    ["3 KB", size <= 3],
+  );
   await system.settle();
   system.stack.cutCloud(true);
   const seconds = run.quick ? 3 : 600;
