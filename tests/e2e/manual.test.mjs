@@ -71,14 +71,14 @@ test("the commands of docs/cli.md run", async (t) => {
 });
 
 test(
-  "the operations guide brings up a cloud, an edge, a standby and a client over TLS",
+  "the operations guide brings up a cloud, an edge, a standby and a client over TLS, and the runbook goes on",
   { timeout: 300_000 },
   async (t) => {
     const env = { PATH: pathWith(dirname(program("wedge-cloud"))), CHECKOUT: root };
     const printed = await followGuide(t, env, 'mkdir node_modules; ln -s "$CHECKOUT" node_modules/wedgechain');
     assert.deepEqual(
       printed.match(/^hello.*/gm),
-      [1, 2, 3, 3].map((term) => `hello from term ${term}`),
+      [1, 1, 2, 3, 5, 6, 8].map((term) => `hello from term ${term}`),
     );
   },
 );

@@ -15,9 +15,9 @@ export const examplesIn = (page, language) =>
     (it) => it[1],
   );
 
-/** Runs the operations guide's commands in one shell, with `install` in place of its first block if given. */
+/** Runs the commands of the operations guide and the runbook in one shell, with `install` in place of its first block if given. */
 export async function followGuide(t, env, install) {
-  const [first, ...rest] = examplesIn("docs/operations.md", "sh");
+  const [first, ...rest] = ["operations", "runbook"].flatMap((page) => examplesIn(`docs/${page}.md`, "sh"));
   let script = [install ?? first, ...rest].join("\n");
   for (const port of new Set(script.match(/\b[79]4\d\d\b/g)))
     script = script.replaceAll(new RegExp(`\\b${port}\\b`, "g"), await freePort());
