@@ -14,6 +14,7 @@ mod certifier;
 mod clock;
 mod cloud_link;
 mod contact;
+mod crowd;
 mod door;
 mod download;
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use super::batches::{Batched, Batches};
 use super::clock::Clock;
+use super::crowd::Crowd;
 use super::replies::{Caller, Resent, SignedReply};
 use super::sealing::SealJob;
 use super::sessions::{Progress, Sessions};
@@ -41,6 +42,7 @@ pub struct Sealer {
     sealing: bool,
     batches: Batches,
     sessions: Sessions,
+    crowd: Crowd,
     /// Resent writes that wait for their first copy to be sealed.
     resent: Vec<Resent>,
     sealed_at_ms: u64,
@@ -90,6 +92,7 @@ impl Sealer {
             sealing: false,
             batches: Batches::default(),
             sessions: Sessions::default(),
+            crowd: Crowd::default(),
             resent: Vec::new(),
             sealed_at_ms: 0,
             memory: None,
@@ -164,11 +167,15 @@ impl Sealer {
             return None;
         }
         let ready_at_ms = self.batches.ready_at_ms()?;
-        let paced_ms = self.sealed_at_ms + pause_ms(self.pressure(view));
+        let shared_ms = self.crowd.pause_ms(clock.now_ms());
+        let paced_ms = self.sealed_at_ms + pause_ms(self.pressure(view)).max(shared_ms);
         if !clock.is_due(ready_at_ms.max(paced_ms)) {
             return None;
         }
         let batch = self.batches.pop()?;
+        for writer in &batch.writers {
+            self.crowd.note(writer.link, clock.now_ms());
+        }
         self.sealing = true;
         self.sealed_at_ms = clock.now_ms();
         Some(SealJob {
