@@ -14,8 +14,9 @@ use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use keys::number_in;
 use parking_lot::{Mutex, RwLock};
+use quick_cache::sync::Cache;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use wedge_protocol::block::{Contents, Header, Tip, log_leaf, page_leaves};
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::{decode, encode};
@@ -32,6 +33,8 @@ const PREFILL_BYTES: usize = 1 << 20;
 /// A pruned log starts a new file after this many bytes, or after this share of what it keeps.
 const SEGMENT_BYTES: u64 = 16 << 20;
 const SEGMENT_SHARE: u64 = 64;
+/// About 6 MB. Each value that is read needs its block's, and each block proof a dozen.
+const CACHED_ENTRIES: usize = 16_384;
 
 /// One job at a time may prune or erase, beside any reads and appends.
 pub struct Log {
@@ -41,6 +44,10 @@ pub struct Log {
     /// Held through each read, so that nothing is freed or overwritten under one.
     archive: RwLock<Archive>,
     catalog: Arc<dyn Catalog>,
+    /// By `generation` and block.
+    entries: Cache<(u64, u64), Arc<Entry>>,
+    /// Rises whenever blocks may have been dropped.
+    generation: AtomicU64,
     /// Held through each append and truncation.
     end: Mutex<End>,
     tip: Mutex<Tip>,
@@ -106,6 +113,8 @@ impl Log {
             file,
             archive: RwLock::new(archive),
             catalog,
+            entries: Cache::new(CACHED_ENTRIES),
+            generation: AtomicU64::new(0),
             end,
             tip,
             end_offset,
@@ -227,6 +236,7 @@ impl Log {
 
     /// Without a `last` record, the log ends at its horizon.
     fn reset(&self, end: &mut End, last: Option<&Entry>) -> Result<()> {
+        self.generation.fetch_add(1, SeqCst);
         let start = self.archive.read().start();
         let tip = last.map_or(start.tip, |it| Tip::after(it.record.block(), it.digest));
         end.offset = last.map_or(start.offset, |entry| entry.record.end());
@@ -284,6 +294,12 @@ impl Log {
         entry.with_context(|| format!("the catalog has no sound entry for block {block}"))
     }
 
+    fn cached_entry(&self, archive: &Archive, block: u64) -> Result<Arc<Entry>> {
+        ensure!(block >= archive.horizon(), Gone);
+        let key = (self.generation.load(SeqCst), block);
+        self.entries.get_or_insert_with(&key, || self.entry_in(archive, block).map(Arc::new))
+    }
+
     pub fn header(&self, block: u64) -> Result<Signed<Header>> {
         Ok(self.entry(block)?.record.head.header)
     }
@@ -321,7 +337,7 @@ impl Log {
         if position.block < archive.horizon() {
             return archive.kept_spot(position);
         }
-        let record = self.entry_in(archive, position.block)?.record;
+        let record = &self.cached_entry(archive, position.block)?.record;
         ensure!(record.has_contents(), Gone);
         record.spot(&self.file, position)
     }
@@ -404,7 +420,7 @@ impl Log {
         if let Some(snapshot) = archive.snapshot.as_ref().filter(|_| last < archive.horizon()) {
             return Ok(snapshot.horizon.frontier.peak(last, height).ok_or(Gone)?);
         }
-        let subtrees = self.entry_in(&archive, last)?.subtrees;
+        let subtrees = &self.cached_entry(&archive, last)?.subtrees;
         subtrees.get(height).copied().context("the catalog lacks a subtree")
     }
 }
