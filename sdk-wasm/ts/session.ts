@@ -193,14 +193,16 @@ export class Session {
 
   /** Called from inside the wasm, so it runs none of the app's code. */
   #deliver(events: EngineEvent[], tookMs: number, wakeInMs: number): void {
-    for (const event of events) this.#route(event, tookMs);
+    const has = (type: string): boolean => events.some((event) => event.type === type);
+    const onlyCertifies = has("certified") && !has("failed");
+    for (const event of events) this.#route(event, tookMs, onlyCertifies);
     this.#alarm.set(wakeInMs);
   }
 
-  #route(event: EngineEvent, tookMs: number): void {
+  #route(event: EngineEvent, tookMs: number, onlyCertifies: boolean): void {
     switch (event.type) {
       case "store":
-        return this.#tabs.set(event.key, event.value);
+        return this.#tabs.set(event.key, event.value, onlyCertifies);
       case "flush":
         return this.#tabs.flush();
       case "look":

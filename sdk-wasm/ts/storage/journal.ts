@@ -7,6 +7,8 @@ export type Entries = [string, Uint8Array][];
 /** A storage that takes longer over one call counts as failed. Some browsers never answer an open. */
 export const PATIENCE_MS = 5000;
 const RETRY_MS = 2000;
+/** The removal of a certified write waits this long for a save to share, since the next write would otherwise queue behind it. */
+const SHARE_MS = 20;
 /** Of one call of `save`, so that a long queue is not taken for a failure. */
 const [MAX_CHANGES, MAX_BYTES] = [128, 4 << 20];
 
@@ -18,6 +20,8 @@ export class Journal {
   #live = new Map<string, Uint8Array>();
   #unsaved = new Map<string, Uint8Array | undefined>();
   #mustFlush = false;
+  #isUrgent = false;
+  #later: ReturnType<typeof setTimeout> | undefined;
   #waiters: (() => void)[] = [];
   #saving: Promise<void> | undefined;
   #failedAtMs: number | undefined;
@@ -56,7 +60,8 @@ export class Journal {
     return false;
   }
 
-  set(key: string, value: Uint8Array | undefined): void {
+  /** A removal that `mayWait` does no harm if a crash loses it. */
+  set(key: string, value: Uint8Array | undefined, mayWait = false): void {
     if (this.#isAbandoned) return;
     const wasLive = this.#live.has(key);
     if (value) this.#live.set(key, value);
@@ -64,8 +69,21 @@ export class Journal {
     // While the storage fails, only removals of what it may hold pile up.
     if (this.#failedAtMs !== undefined && !value && this.#unsaved.get(key)) this.#unsaved.delete(key);
     else if (value || wasLive) this.#unsaved.set(key, value);
-    if (this.#failedAtMs === undefined || performance.now() > this.#failedAtMs + RETRY_MS)
-      this.#saving ??= this.#saveAll();
+    if (this.#failedAtMs !== undefined && performance.now() <= this.#failedAtMs + RETRY_MS) return;
+    if (value || !mayWait || this.#storage.volatile) this.#saveNow();
+    else this.#later ??= setTimeout(() => this.#saveRemovals(), SHARE_MS);
+  }
+
+  #saveNow(): void {
+    this.#isUrgent = true;
+    this.#saving ??= this.#saveAll();
+  }
+
+  #saveRemovals(): void {
+    if (this.#later === undefined) return;
+    clearTimeout(this.#later);
+    this.#later = undefined;
+    if (this.#unsaved.size > 0) this.#saveNow();
   }
 
   /** The next save is to reach the disk itself, and all earlier ones with it. */
@@ -75,6 +93,7 @@ export class Journal {
 
   /** Calls back once all that was set is saved, or has failed to be. */
   whenSaved(callback: () => void): void {
+    this.#saveRemovals();
     if (this.#saving) this.#waiters.push(callback);
     else callback();
   }
@@ -85,6 +104,7 @@ export class Journal {
 
   /** Says whether everything is stored, after one more try if it was not. */
   async finish(): Promise<boolean> {
+    this.#saveRemovals();
     await this.#saving;
     if (this.#failedAtMs !== undefined) await (this.#saving ??= this.#saveAll());
     return !this.hasFailed;
@@ -96,6 +116,7 @@ export class Journal {
     do {
       const [changes, waiters, flush] = [this.#unsaved, this.#waiters, this.#mustFlush];
       [this.#unsaved, this.#waiters, this.#mustFlush] = [new Map(), [], false];
+      this.#isUrgent = false;
       const everything = (): Map<string, Uint8Array | undefined> =>
         new Map([...[...this.#live].filter(([key]) => this.#comeFirst(key)), ...changes, ...this.#live]);
       const saved =
@@ -104,7 +125,7 @@ export class Journal {
       this.#failedAtMs = saved ? undefined : performance.now();
       if (!saved) this.#unsaved = new Map([...[...changes].filter(([, value]) => !value), ...this.#unsaved]);
       for (const waiter of waiters) waiter();
-    } while (this.#failedAtMs === undefined && this.#unsaved.size > 0);
+    } while (this.#failedAtMs === undefined && this.#isUrgent && this.#unsaved.size > 0);
     this.#saving = undefined;
     for (const waiter of this.#waiters.splice(0)) waiter();
     if (this.kind !== kind) this.onKindChange();

@@ -117,8 +117,8 @@ export class Tabs {
     return (this.#cache ??= new Cache(this.#storage, this.#fullKey(CACHE)));
   }
 
-  set(key: string, value: Uint8Array | undefined): void {
-    this.journal.set(this.#fullKey(key), value);
+  set(key: string, value: Uint8Array | undefined, mayWait = false): void {
+    this.journal.set(this.#fullKey(key), value, mayWait);
   }
 
   flush(): void {
