@@ -23,6 +23,7 @@ mod signatures;
 mod signers;
 mod tampering;
 mod users;
+mod vector_cases;
 mod vectors;
 
 use wedge_protocol::fault::{Checked, Fault};

@@ -11,20 +11,20 @@ use wedge_protocol::receipt::Claim;
 use wedge_protocol::signing::{Signed, Signer, Statement, Warrant};
 use wedge_protocol::term::{Demands, Rules, Term};
 
-const OLD: u8 = 10;
-const NEW: u8 = 11;
+pub const OLD: u8 = 10;
+pub const NEW: u8 = 11;
 const RETIRED: &str = "retired";
 
-fn signer(seed: u8) -> Signer {
+pub fn signer(seed: u8) -> Signer {
     Signer::Online(Warrant::issue(&key(CLOUD), key(seed).public(), seed.into()))
 }
 
-fn checkpoint_by(model: &Model, seed: u8) -> Signed<Checkpoint> {
+pub fn checkpoint_by(model: &Model, seed: u8) -> Signed<Checkpoint> {
     model.by(seed, Checkpoint { signer: signer(seed), ..model.checkpoint().body })
 }
 
 /// Its blocks still hold certificates of the root's.
-fn under(seed: u8) -> Model {
+pub fn under(seed: u8) -> Model {
     let mut model = Model::sample();
     let rules = Rules { version: Rules::NEWEST, ..Rules::default() };
     let term = Term { signer: signer(seed), rules, ..(*model.term).clone() };

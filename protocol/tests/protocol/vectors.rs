@@ -49,6 +49,8 @@ fn the_published_vectors_are_current() {
         "gets": [answer(get("a"), Some("a0")), answer(get("f"), Some("later")), answer(get("c"), None), answer(get("absent"), None)],
         "receipts": receipts.clone().map(|claim| to_hex(&in_format_1(claim).to_bytes())),
         "receiptsInFormat2": receipts.map(|claim| to_hex(&receipt(claim).to_bytes())),
+        "answerCases": crate::vector_cases::answers(),
+        "receiptCases": crate::vector_cases::receipts(),
         "rules2": {
             "statements": [
                 statement(&raced, CLOUD, raced.term.signed()),
