@@ -7,6 +7,7 @@ import { fileStorage } from "wedgechain/file-storage";
 import { FIXTURES, unpackFixture } from "../rig/fixtures.mjs";
 import { RELEASES, loadRelease } from "../rig/released.mjs";
 import { command, defer, until } from "../rig/stack.mjs";
+import { take } from "../scenarios/stage.mjs";
 
 async function opensWhole(t, archive, { connect, verifyReceipt, fileStorage: openFolder }) {
   const { stack, start } = await unpackFixture(t, archive);
@@ -76,4 +77,45 @@ test("format-1.tar.gz: only `partition upgrade` raises a released partition", as
   defer(t, () => alice.close());
   await (await alice.put("key/7", "new", { ifVersion: old.version })).certified();
   assert.equal((await (await db.get("key/7")).origin()).subject, "alice");
+});
+
+test("format-2.tar.gz: a partition with users, an erase, a horizon and an online signer", async (t) => {
+  const { stack, start } = await unpackFixture(t, "format-2.tar.gz");
+  const proven = (name) => today.verifyReceipt(readFileSync(stack.path(`${name}.receipt`)), stack.saved.cloudKey);
+  assert.deepEqual([(await proven("scan")).entries.length, (await proven("history")).versions.length], [2, 2]);
+  await command("wedge-edge", ["check", "--offline", "--data", stack.path("users-edge")]);
+  const restored = await command("wedge-edge", [
+    "restore",
+    stack.path("users-backup"),
+    "--data",
+    stack.path("restored"),
+  ]);
+  assert.deepEqual([restored.blocks, restored.damaged], [7, []]);
+  const cloud = await command("wedge-cloud", ["restore", stack.path("cloud-backup"), "--data", stack.path("moved")]);
+  assert.ok(cloud.key === stack.saved.cloudKey && cloud.signer);
+
+  const token = readFileSync(stack.path("alice.token"), "utf8");
+  const alice = await today.connect({
+    ...stack.connection,
+    token,
+    cache: true,
+    storage: fileStorage(stack.path("alice")),
+  });
+  defer(t, () => alice.close());
+  const pairs = (entries) => entries.map((entry) => `${entry.keyText()}=${entry.text()}`).join();
+  const all = "alice/count=2,alice/old=kept,alice/queued=offline";
+  for await (const { entries, fromCache } of alice.live({ prefix: "alice/" })) {
+    assert.ok(fromCache);
+    if (pairs(entries) === all) break;
+  }
+
+  await start();
+  await until("the stored write", async () => (await alice.outbox()).length === 0);
+  assert.equal(pairs(await take(alice.scan({ prefix: "alice/" }))), all);
+  assert.equal((await (await alice.get("alice/old")).origin()).subject, "alice");
+  assert.deepEqual(
+    (await take(alice.history("alice/secret"))).map((it) => it.type),
+    ["erased"],
+  );
+  await assert.rejects(async () => (await alice.at({ block: 0 })).get("alice/old"), { code: "PRUNED" });
 });

@@ -8,8 +8,8 @@ import { Stack } from "../../scripts/stack/stack.mjs";
 import { defer, freePort, scratch } from "./stack.mjs";
 
 const folder = join(root, "tests/fixtures");
-/** The archives' term records fix the edge's address. So only one test file may use them. */
-const EDGE_PORT = 11_841;
+/** The archives' term records fix the edges' addresses. So only one test file may use them. */
+const DOORS = { edge: 11_841, "users-edge": 11_842 };
 
 export const FIXTURES = readdirSync(folder).filter((name) => name.endsWith(".tar.gz"));
 
@@ -19,12 +19,15 @@ export async function unpackFixture(t, archive) {
   execFileSync("tar", ["-xzf", join(folder, archive), "-C", stack.options.data]);
   const saved = JSON.parse(readFileSync(stack.path("stack.json"), "utf8"));
   for (const link of Object.keys(saved.ports)) saved.ports[link] = await freePort();
-  saved.edges.edge.port = await freePort();
+  for (const edge of Object.values(saved.edges)) edge.port = await freePort();
   writeFileSync(stack.path("stack.json"), JSON.stringify(saved));
   stack.saved = saved;
   const start = async () => {
-    const door = await new Relay(saved.edges.edge.port).listen(EDGE_PORT);
-    defer(t, () => Promise.all([door.close(), stack.stop("SIGKILL")]));
+    for (const [name, { port }] of Object.entries(saved.edges)) {
+      const door = await new Relay(port).listen(DOORS[name]);
+      defer(t, () => door.close());
+    }
+    defer(t, () => stack.stop("SIGKILL"));
     await stack.start();
   };
   return { stack, start };
