@@ -56,7 +56,7 @@ pub struct Login {
 }
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
-#[expect(clippy::large_enum_variant, reason = "a link has one, and only while it logs in")]
+#[allow(clippy::large_enum_variant, reason = "a link has one, and only while it logs in")]
 pub enum Credential {
     Certificate(Signed<Certificate>),
     /// For the cloud only, which answers with a certificate.

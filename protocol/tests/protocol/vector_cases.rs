@@ -114,7 +114,9 @@ pub fn answers() -> Value {
         answer_case("refuse: a promise that a stranger signed", model, get("a"), |it| {
             it.headers[2] = model.by(STRANGER, it.headers[2].body.clone())
         }),
-        answer_case("refuse: a header left out", model, get("a"), |it| drop(it.headers.remove(1))),
+        answer_case("refuse: a header left out", model, get("a"), |it| {
+            it.headers.remove(1);
+        }),
         answer_case("refuse: another value", model, get("a"), |it| {
             index(it).support.values[0].bytes = bytes("a1")
         }),
