@@ -96,6 +96,7 @@ export async function latency(run) {
   const reads = await client("run", { batch: 0, gets: 100, seconds: run.seconds(2) });
   const [sync, trip] = [syncMs(scope), await loopbackMs()];
   const [syncs, trips, signatures] = [sync, trip, signature].map(median);
+  const phaseOneFloorMs = syncs + trips + 2 * signatures;
   const above = (name, parts, floorMs, measuredMs) => [
     name,
     parts,
@@ -109,7 +110,7 @@ export async function latency(run) {
       ["Writing and syncing one block", "", spread(sync), ""],
       ["A TCP round trip on loopback", "", spread(trip), ""],
       ["One Ed25519 verification in wasm", "", spread(signature), ""],
-      above("Phase I", "a sync, a round trip, and two signatures in wasm", syncs + trips + 2 * signatures, usual),
+      above("Phase I", "a sync, a round trip, and two signatures in wasm", phaseOneFloorMs, usual),
       above(
         "Phase II",
         "that, the cloud's round trip, its sync, and a third signature",
@@ -120,7 +121,7 @@ export async function latency(run) {
     ],
   );
 
-  const overFloor = usual / (syncs + trips + 2 * signatures);
+  const overFloor = usual / phaseOneFloorMs;
   run.target(
     28,
     "Phase I from Chromium, against its floor",
