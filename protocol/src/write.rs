@@ -70,7 +70,7 @@ impl Value {
         hash(Domain::Value, &self.hash_input())
     }
 
-    fn hash_input(&self) -> impl BorshSerialize {
+    pub(crate) fn hash_input(&self) -> impl BorshSerialize {
         (&self.salt, Bare(&self.bytes))
     }
 }

@@ -4,7 +4,7 @@ use crate::block::Header;
 use crate::codec::Bytes;
 use crate::erasure::{Erases, Forgotten};
 use crate::fault::{Checked, Fault, ensure};
-use crate::hash::Digest;
+use crate::hash::{Digest, Domain, hash_each};
 use crate::list_tree::{self, Root, Tree};
 use crate::search_tree::{Leaf, Position};
 use crate::term::Term;
@@ -93,7 +93,8 @@ impl Support {
         hits: Vec<Hit>,
     ) -> Checked<Vec<Change>> {
         let mut erases = Erases::new(verifier.scope(), log);
-        let mut values = self.values.iter();
+        let digests = hash_each(Domain::Value, self.values.iter().map(Value::hash_input));
+        let mut values = self.values.iter().zip(digests);
         let mut changes = Vec::with_capacity(hits.len());
         let mut claims = Vec::new();
         for (leaf, header) in hits {
@@ -102,8 +103,9 @@ impl Support {
                 None => None,
                 Some(_) if header.is_none() && term.is_lost(block) => continue,
                 Some(digest) => {
-                    let value = values.next().ok_or(Fault::Invalid("a value is missing"))?;
-                    let is_whole = value.digest() == digest;
+                    let (value, computed) =
+                        values.next().ok_or(Fault::Invalid("a value is missing"))?;
+                    let is_whole = computed == digest;
                     if !is_whole && let Some(forgotten) = Forgotten::in_value(value) {
                         erases.excuse(&forgotten, &leaf.key, leaf.position)?;
                         changes.push(Change::of(leaf, None));

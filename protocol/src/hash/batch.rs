@@ -1,9 +1,12 @@
 //! In WebAssembly, hashes many independent inputs four at a time, which share each instruction.
+//!
+//! Every input is encoded into a vector first, so the module needs only one copy of each encoder.
 
 use super::lanes::compress;
 use super::{Digest, Domain};
 use crate::codec::encode_into;
 use borsh::BorshSerialize;
+use sha2::block_api::compress256;
 
 const LANES: usize = 4;
 pub(super) type Block = [u8; 64];
@@ -52,17 +55,12 @@ impl Batch {
         let start = self.bytes.len();
         self.bytes.push(domain as u8);
         encode_into(input, &mut self.bytes);
-        self.pad(start);
+        self.seal(start);
     }
 
-    fn pad(&mut self, start: usize) {
-        let length = self.bytes.len();
-        let end = (length + 9).next_multiple_of(64);
-        self.bytes.extend_from_slice(&[0; 72]);
-        self.bytes.truncate(end);
-        self.bytes[length] = 0x80;
-        self.bytes[end - 8..].copy_from_slice(&(8 * (length - start) as u64).to_be_bytes());
-        self.ends[self.waiting] = end / 64;
+    fn seal(&mut self, start: usize) {
+        pad(&mut self.bytes, start);
+        self.ends[self.waiting] = self.bytes.len() / 64;
         self.waiting += 1;
         if self.waiting == LANES {
             self.flush();
@@ -75,12 +73,10 @@ impl Batch {
         for (input, &end) in inputs.iter_mut().zip(&self.ends[..self.waiting]) {
             (*input, start) = (&blocks[start..end], end);
         }
-        for state in &compress(inputs)[..self.waiting] {
-            let mut digest = Digest::ZERO;
-            for (bytes, word) in digest.0.as_chunks_mut().0.iter_mut().zip(state) {
-                *bytes = word.to_be_bytes();
-            }
-            self.digests.push(digest);
+        match self.waiting {
+            0 => {}
+            1 => self.digests.push(hash_blocks(inputs[0])),
+            count => self.digests.extend(compress(inputs)[..count].iter().map(digest_of)),
         }
         self.bytes.clear();
         self.waiting = 0;
@@ -92,7 +88,52 @@ impl Batch {
     }
 }
 
-/// The [`hash`](super::hash) of each input.
+/// Ends the input that begins at `start`, which is the start of a block.
+fn pad(bytes: &mut Vec<u8>, start: usize) {
+    let length = bytes.len();
+    let end = (length + 9).next_multiple_of(64);
+    bytes.extend_from_slice(&[0; 72]);
+    bytes.truncate(end);
+    bytes[length] = 0x80;
+    bytes[end - 8..].copy_from_slice(&(8 * (length - start) as u64).to_be_bytes());
+}
+
+fn digest_of(state: &State) -> Digest {
+    let mut digest = Digest::ZERO;
+    for (bytes, word) in digest.0.as_chunks_mut().0.iter_mut().zip(state) {
+        *bytes = word.to_be_bytes();
+    }
+    digest
+}
+
+fn hash_blocks(blocks: &[Block]) -> Digest {
+    let mut state = INITIAL;
+    compress256(&mut state, blocks);
+    digest_of(&state)
+}
+
+fn hash_bytes(mut bytes: Vec<u8>) -> Digest {
+    pad(&mut bytes, 0);
+    hash_blocks(bytes.as_chunks().0)
+}
+
+fn start(domain: Domain) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(224);
+    bytes.push(domain as u8);
+    bytes
+}
+
+pub fn hash<T: BorshSerialize + ?Sized>(domain: Domain, input: &T) -> Digest {
+    let mut bytes = start(domain);
+    encode_into(input, &mut bytes);
+    hash_bytes(bytes)
+}
+
+pub fn hash_of_nothing() -> Digest {
+    hash_bytes(Vec::new())
+}
+
+/// The [`hash`] of each input.
 pub fn hash_each(
     domain: Domain,
     inputs: impl IntoIterator<Item = impl BorshSerialize>,

@@ -39,8 +39,8 @@ fn absorb(state: &mut [v128; 8], blocks: [&Block; 4]) {
     let mut words = [u32x4_splat(0); 64];
     for (at, four) in words.as_chunks_mut().0[..4].iter_mut().enumerate() {
         let row = |lane: usize| {
-            let half = |half: usize| u64::from_le_bytes(blocks[lane].as_chunks().0[2 * at + half]);
-            let row = u64x2(half(0), half(1));
+            let both = u128::from_le_bytes(blocks[lane].as_chunks().0[at]);
+            let row = u64x2(both as u64, (both >> 64) as u64);
             i8x16_shuffle::<3, 2, 1, 0, 7, 6, 5, 4, 11, 10, 9, 8, 15, 14, 13, 12>(row, row)
         };
         *four = transpose([row(0), row(1), row(2), row(3)]);

@@ -8,16 +8,14 @@ mod lanes;
 mod native;
 
 #[cfg(target_arch = "wasm32")]
-pub use batch::hash_each;
+use batch as platform;
 #[cfg(not(target_arch = "wasm32"))]
-pub use native::hash_each;
+use native as platform;
+pub(crate) use platform::hash_of_nothing;
+pub use platform::{hash, hash_each};
 
-use crate::codec::{encode_into, to_hex};
+use crate::codec::to_hex;
 use borsh::{BorshDeserialize, BorshSerialize, io};
-#[cfg(not(target_arch = "wasm32"))]
-use native::Sha256;
-#[cfg(target_arch = "wasm32")]
-use sha2::{Digest as _, Sha256};
 use std::fmt;
 
 #[derive(
@@ -64,55 +62,16 @@ pub enum Domain {
     RunList = 14,
 }
 
-pub fn hash<T: BorshSerialize + ?Sized>(domain: Domain, input: &T) -> Digest {
-    let mut hasher = Hasher::new(domain);
-    encode_into(input, &mut hasher);
-    hasher.finish()
-}
-
 /// Hashes the concatenation of `parts`.
 pub fn hash_parts(domain: Domain, parts: &[&[u8]]) -> Digest {
-    let mut hasher = Hasher::new(domain);
-    parts.iter().for_each(|part| hasher.0.update(part));
-    hasher.finish()
+    hash(domain, &Joined(parts))
 }
 
-pub(crate) fn hash_of_nothing() -> Digest {
-    Hasher(Sha256::new()).finish()
-}
+struct Joined<'a>(&'a [&'a [u8]]);
 
-struct Hasher(Sha256);
-
-impl Hasher {
-    fn new(domain: Domain) -> Self {
-        let mut hasher = Self(Sha256::new());
-        hasher.update(&[domain as u8]);
-        hasher
-    }
-
-    fn update(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
-    }
-
-    #[allow(clippy::useless_conversion, reason = "the two hashers give different arrays")]
-    fn finish(self) -> Digest {
-        Digest(self.0.finalize().into())
-    }
-}
-
-impl io::Write for Hasher {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.update(bytes);
-        Ok(bytes.len())
-    }
-
-    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.0.update(bytes);
-        Ok(())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+impl BorshSerialize for Joined<'_> {
+    fn serialize<W: io::Write>(&self, out: &mut W) -> io::Result<()> {
+        self.0.iter().try_for_each(|part| out.write_all(part))
     }
 }
 

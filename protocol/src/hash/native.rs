@@ -5,12 +5,11 @@
 
 use super::{Digest, Domain};
 use crate::codec::encode_into;
-use borsh::BorshSerialize;
+use borsh::{BorshSerialize, io};
 use ring::digest::{Context, SHA256};
 use sha2::Digest as _;
 
-/// It has the methods of `sha2::Sha256` that are used.
-pub enum Sha256 {
+enum Sha256 {
     Instructions(sha2::Sha256),
     Assembly(Context),
 }
@@ -23,7 +22,7 @@ fn has_instructions() -> bool {
 }
 
 impl Sha256 {
-    pub fn new() -> Self {
+    fn new() -> Self {
         if has_instructions() {
             Self::Instructions(sha2::Sha256::new())
         } else {
@@ -31,14 +30,14 @@ impl Sha256 {
         }
     }
 
-    pub fn update(&mut self, bytes: &[u8]) {
+    fn update(&mut self, bytes: &[u8]) {
         match self {
             Self::Instructions(hasher) => hasher.update(bytes),
             Self::Assembly(hasher) => hasher.update(bytes),
         }
     }
 
-    pub fn finalize(self) -> [u8; 32] {
+    fn finalize(self) -> [u8; 32] {
         match self {
             Self::Instructions(hasher) => hasher.finalize().into(),
             Self::Assembly(hasher) => {
@@ -50,7 +49,33 @@ impl Sha256 {
     }
 }
 
-/// The [`hash`](super::hash) of each input.
+impl io::Write for Sha256 {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.update(bytes);
+        Ok(bytes.len())
+    }
+
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.update(bytes);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub fn hash<T: BorshSerialize + ?Sized>(domain: Domain, input: &T) -> Digest {
+    let mut hasher = Sha256::new();
+    encode_into(&(domain as u8, input), &mut hasher);
+    Digest(hasher.finalize())
+}
+
+pub fn hash_of_nothing() -> Digest {
+    Digest(Sha256::new().finalize())
+}
+
+/// The [`hash`] of each input.
 pub fn hash_each(
     domain: Domain,
     inputs: impl IntoIterator<Item = impl BorshSerialize>,

@@ -3,6 +3,7 @@
 //! It has the list tree's shape, and each inner node also commits to a split key. The verifier
 //! steers by those keys, so that any root, however it was built, has at most one answer per key.
 
+mod nodes;
 mod prove;
 mod verify;
 
@@ -10,8 +11,8 @@ pub use prove::{Directory, Page};
 pub(crate) use verify::narrow;
 pub use verify::{depth, verify};
 
-use crate::codec::{Borrowed, Bytes, varint};
-use crate::hash::{Digest, Domain, hash};
+use crate::codec::{Bytes, varint};
+use crate::hash::Digest;
 use borsh::{BorshDeserialize, BorshSerialize, io};
 
 /// A put or delete of a key. A page or a level has only the latest.
@@ -129,12 +130,4 @@ impl<'a> Selection<'a> {
 pub fn separator<'a>(left: &[u8], right: &'a [u8]) -> &'a [u8] {
     let shared = left.iter().zip(right).take_while(|(a, b)| a == b).count();
     &right[..right.len().min(shared + 1)]
-}
-
-fn leaf_hash(leaf: &Leaf) -> Digest {
-    hash(Domain::SearchLeaf, leaf)
-}
-
-fn node_hash(split: &[u8], left: &Digest, right: &Digest) -> Digest {
-    hash(Domain::SearchNode, &(Borrowed(split), left, right))
 }
