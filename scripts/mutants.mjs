@@ -10,7 +10,7 @@ import { root } from "./setup/shell.mjs";
 
 const copy = join(root, "target/mutants");
 const CHECK =
-  /(?<![\w.:]|fn )(?:ensure|[\w.:]+[.:](?:verify(?!_strict|_with)\w*|by|by_cloud|promise|term|audit|check_shape))\((?!\))/g;
+  /(?<![\w.:]|fn )(?:ensure|[\w.:]+[.:](?:verify(?!_strict|_with)\w*|by|by_cloud|by_writer|promise|term|audit|check_shape))\((?!\))/g;
 /** While a switched-off check runs, every `ensure` under it passes. */
 const SWITCH = `
 thread_local!(static LENIENT: std::cell::Cell<u32> = const { std::cell::Cell::new(0) });

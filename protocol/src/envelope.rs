@@ -146,7 +146,7 @@ impl Envelope {
         let in_term = write.attempt.is_none_or(|attempt| attempt.term == term);
         ensure(in_term, "a write was signed for another term")?;
         ensure(self.aborted || !write.is_cancelled(), "a cancelled write is committed")?;
-        verifier.by(&write.session.client, &self.write).map(drop)
+        verifier.by_writer(&self.write)
     }
 
     /// Checks that the certificate allows these operations. A cancelled write does nothing, so it

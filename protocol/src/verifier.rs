@@ -3,16 +3,20 @@
 use crate::block::Header;
 use crate::fault::{Checked, Fault, ensure};
 use crate::hash::{Digest, Domain, hash_parts};
-use crate::signing::tables::KeyTable;
+use crate::signing::frequent::FrequentKeys;
 use crate::signing::{
     CloudStatement, PublicKey, Scope, SecretKey, Signature, Signed, Signer, Statement, Verified,
 };
 use crate::term::{MAX_BACKLOG_BLOCKS, Rules, Term};
+use crate::write::Write;
 use std::collections::HashSet;
 
 pub struct Verifier {
     scope: Scope,
     memory: Memory,
+    /// Apart, so that a read of many users' writes does not push out the servers' tables.
+    servers: FrequentKeys,
+    writers: FrequentKeys,
     /// The cloud's statements count only from this signer on.
     oldest: Signer,
     stolen: Vec<PublicKey>,
@@ -23,32 +27,31 @@ struct Memory {
     /// Signatures that passed. When `recent` fills, it replaces `older`.
     recent: HashSet<Digest>,
     older: HashSet<Digest>,
-    /// The latest signers, newest last.
-    signers: Vec<Frequent>,
 }
 
-struct Frequent {
-    key: PublicKey,
-    checks: u32,
-    table: Option<KeyTable>,
-}
-
-const MAX_SIGNERS: usize = 4;
-/// A signer gets a table at this check, so that tables never cost more than a third of the time.
-const TABLE_AT: u32 = 8;
+const SERVER_KEYS: usize = 4;
+const WRITER_KEYS: usize = 8;
 
 /// A full backlog of headers fits, with room for what is checked beside them.
 const GENERATION: usize = MAX_BACKLOG_BLOCKS * 3 / 2;
 
 impl Verifier {
     pub fn new(scope: Scope) -> Self {
-        Self { scope, memory: Memory::default(), oldest: Signer::Root, stolen: Vec::new() }
+        Self {
+            scope,
+            memory: Memory::default(),
+            servers: FrequentKeys::new(SERVER_KEYS),
+            writers: FrequentKeys::new(WRITER_KEYS),
+            oldest: Signer::Root,
+            stolen: Vec::new(),
+        }
     }
 
     /// For a party that will hear from the cloud again and again: it makes that key's table at once.
     pub fn long_lived(scope: Scope) -> Self {
-        let cloud = Frequent { key: scope.cloud(), checks: TABLE_AT - 1, table: None };
-        Self { memory: Memory { signers: vec![cloud], ..Memory::default() }, ..Self::new(scope) }
+        let mut verifier = Self::new(scope);
+        verifier.servers.expect(verifier.scope.cloud());
+        verifier
     }
 
     pub fn scope(&self) -> &Scope {
@@ -57,7 +60,7 @@ impl Verifier {
 
     /// Gives back the memory of the signatures that have passed.
     pub fn forget(&mut self) {
-        (self.memory.recent, self.memory.older) = Default::default();
+        self.memory = Memory::default();
     }
 
     pub fn by<T: Statement + Clone>(
@@ -65,7 +68,14 @@ impl Verifier {
         key: &PublicKey,
         signed: &Signed<T>,
     ) -> Checked<Verified<T>> {
-        signed.verify_with(&self.scope, |digest| self.memory.check(key, digest, &signed.signature))
+        signed.verify_with(&self.scope, |digest| {
+            self.memory.check(&mut self.servers, key, digest, &signed.signature)
+        })
+    }
+
+    pub(crate) fn by_writer(&mut self, signed: &Signed<Write>) -> Checked<()> {
+        let (key, digest) = (&signed.body.session.client, signed.digest(&self.scope));
+        self.memory.check(&mut self.writers, key, &digest, &signed.signature)
     }
 
     /// From now on, refuses the signers that this verified one retires.
@@ -115,7 +125,12 @@ impl Verifier {
         let key = match signer {
             Signer::Root => root,
             Signer::Online(warrant) => {
-                self.memory.check(&root, &warrant.digest(root), &warrant.signature)?;
+                self.memory.check(
+                    &mut self.servers,
+                    &root,
+                    &warrant.digest(root),
+                    &warrant.signature,
+                )?;
                 warrant.key
             }
             Signer::Unknown(_) => return Err(Fault::Unsupported(UNKNOWN)),
@@ -153,33 +168,22 @@ impl Verifier {
 }
 
 impl Memory {
-    fn check(&mut self, key: &PublicKey, digest: &Digest, signature: &Signature) -> Checked<()> {
+    fn check(
+        &mut self,
+        frequent: &mut FrequentKeys,
+        key: &PublicKey,
+        digest: &Digest,
+        signature: &Signature,
+    ) -> Checked<()> {
         let mark = mark(key, digest, signature);
         if !self.recent.contains(&mark) {
-            let passes = self.older.contains(&mark)
-                || self.table_for(key).is_some_and(|table| table.accepts(digest, signature));
+            let passes = self.older.contains(&mark) || frequent.accepts(key, digest, signature);
             if !passes {
                 key.verify(digest, signature)?;
             }
             self.remember(mark);
         }
         Ok(())
-    }
-
-    fn table_for(&mut self, key: &PublicKey) -> Option<&KeyTable> {
-        let mut signer = match self.signers.iter().position(|signer| signer.key == *key) {
-            Some(at) => self.signers.remove(at),
-            None => Frequent { key: *key, checks: 0, table: None },
-        };
-        signer.checks = signer.checks.saturating_add(1);
-        if signer.checks == TABLE_AT {
-            signer.table = KeyTable::new(*key);
-        }
-        if self.signers.len() == MAX_SIGNERS {
-            self.signers.remove(0);
-        }
-        self.signers.push(signer);
-        self.signers.last()?.table.as_ref()
     }
 
     fn remember(&mut self, mark: Digest) {

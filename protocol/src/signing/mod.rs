@@ -1,5 +1,6 @@
 //! Ed25519 signatures over typed statements.
 
+pub(crate) mod frequent;
 mod signer;
 pub mod tables;
 
