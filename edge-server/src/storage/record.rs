@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use std::sync::Arc;
 use wedge_protocol::block::{Contents, Header};
-use wedge_protocol::codec::{decode, encode, encode_into};
+use wedge_protocol::codec::{decode, encode, encode_into, take};
 use wedge_protocol::search_tree::Position;
 use wedge_protocol::signing::Signed;
 use wedge_protocol::write::{FullWrite, Operation};
@@ -21,6 +21,8 @@ pub const MAGIC: &[u8] = b"WEDGELOG\x01\x00";
 /// Of a log that is pruned, or has erased values. An edge that knows neither must not open it.
 pub const MAGIC_2: &[u8] = b"WEDGELOG\x02\x00";
 const HEAD_BYTES: usize = 200;
+/// Most blocks have a smaller table.
+const FIRST_READ_BYTES: u32 = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Head {
@@ -37,6 +39,14 @@ pub struct Head {
 pub struct Record {
     pub offset: u64,
     pub head: Head,
+}
+
+/// A record's table, unchecked.
+pub struct Offsets {
+    /// Of the payload, in the file.
+    start: u64,
+    payload_bytes: u32,
+    table: Vec<u32>,
 }
 
 /// Where an operation's encoding is.
@@ -120,21 +130,34 @@ impl Record {
         Contents::verify(&self.head.header.body, &outlines).is_ok().then_some(writes)
     }
 
+    pub fn offsets(&self, file: &dyn File) -> Result<Offsets> {
+        let (start, payload_bytes) = (self.payload_offset(), self.head.payload_bytes);
+        let mut bytes = file.read_at(start, FIRST_READ_BYTES.min(payload_bytes) as usize)?;
+        let table_bytes = 4 + 4 * u64::from(take::<u32>(&mut &bytes[..])?);
+        ensure!(table_bytes <= payload_bytes.into(), "block {} is damaged", self.block());
+        if table_bytes > bytes.len() as u64 {
+            bytes = file.read_at(start, table_bytes as usize)?;
+        }
+        let entries = bytes[4..table_bytes as usize].as_chunks().0;
+        let table = entries.iter().map(|entry| u32::from_le_bytes(*entry)).collect();
+        Ok(Offsets { start, payload_bytes, table })
+    }
+}
+
+impl Offsets {
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Self>() + size_of_val(&self.table[..])
+    }
+
     pub fn spot(&self, file: &Segments, at: Position) -> Result<Spot> {
-        let read = |offset: u64, bytes: u64| {
-            ensure!(
-                offset + bytes <= self.head.payload_bytes.into(),
-                "block {} is damaged",
-                at.block
-            );
-            anyhow::Ok(file.read_at(self.payload_offset() + offset, bytes as usize)?)
+        let find = || {
+            let entry = self.table.get(at.write as usize)?.checked_add(at.operation)?;
+            let &[start, end] = self.table.get(entry as usize..)?.first_chunk()?;
+            (start <= end && end <= self.payload_bytes).then_some(start..end)
         };
-        let first: u32 = decode(&read(4 + 4 * u64::from(at.write), 4)?)?;
-        let entry = u64::from(first) + u64::from(at.operation);
-        let (start, end): (u32, u32) = decode(&read(4 + 4 * entry, 8)?)?;
-        ensure!(start <= end && end <= self.head.payload_bytes, "block {} is damaged", at.block);
-        let (file, offset) = file.at(self.payload_offset() + u64::from(start));
-        Ok(Spot { file, offset, bytes: (end - start) as usize })
+        let bytes = find().with_context(|| format!("block {} is damaged", at.block))?;
+        let (file, offset) = file.at(self.start + u64::from(bytes.start));
+        Ok(Spot { file, offset, bytes: bytes.len() })
     }
 }
 

@@ -106,7 +106,8 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
             let mut scan = Scan::new(&archive, None);
             while let Some((record, _)) = scan.next_record().ok()? {
                 let position = Position { block: 0, write: 0, operation: 1 };
-                _ = record.spot(&archive.file, position).and_then(|spot| spot.read(0));
+                let offsets = record.offsets(&*archive.file);
+                _ = offsets.and_then(|it| it.spot(&archive.file, position)?.read(0));
             }
         }
         1 => {

@@ -5,7 +5,7 @@ mod keys;
 mod pruning;
 
 use super::archive::Archive;
-use super::record::{MAGIC, Record, Scan, Spot};
+use super::record::{MAGIC, Offsets, Record, Scan, Spot};
 use super::segments::{LOG_FILE, Segments};
 use super::snapshot::Snapshot;
 use super::{Catalog, Disk, Edit, File, Gone, checked, with_checksum};
@@ -14,6 +14,7 @@ use anyhow::{Context, Result, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use keys::number_in;
 use parking_lot::{Mutex, RwLock};
+use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
@@ -33,8 +34,12 @@ const PREFILL_BYTES: usize = 1 << 20;
 /// A pruned log starts a new file after this many bytes, or after this share of what it keeps.
 const SEGMENT_BYTES: u64 = 16 << 20;
 const SEGMENT_SHARE: u64 = 64;
-/// About 6 MB. Each value that is read needs its block's, and each block proof a dozen.
-const CACHED_ENTRIES: usize = 16_384;
+/// About 1.5 MB. Each block proof needs a dozen.
+const CACHED_ENTRIES: usize = 4096;
+/// Each value that is read needs its block's.
+const CACHED_OFFSETS_BYTES: u64 = 16 << 20;
+/// What the cache spends on each, beside the table.
+const CACHE_SLOT_BYTES: u64 = 100;
 
 /// One job at a time may prune or erase, beside any reads and appends.
 pub struct Log {
@@ -44,8 +49,8 @@ pub struct Log {
     /// Held through each read, so that nothing is freed or overwritten under one.
     archive: RwLock<Archive>,
     catalog: Arc<dyn Catalog>,
-    /// By `generation` and block.
-    entries: Cache<(u64, u64), Arc<Entry>>,
+    entries: Cache<CacheKey, Arc<Entry>>,
+    offsets: Cache<CacheKey, Arc<Offsets>, ByMemory>,
     /// Rises whenever blocks may have been dropped.
     generation: AtomicU64,
     /// Held through each append and truncation.
@@ -54,6 +59,21 @@ pub struct Log {
     end_offset: AtomicU64,
     /// No earlier block has erases to carry out.
     first_erase: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct CacheKey {
+    generation: u64,
+    block: u64,
+}
+
+#[derive(Clone)]
+struct ByMemory;
+
+impl Weighter<CacheKey, Arc<Offsets>> for ByMemory {
+    fn weight(&self, _: &CacheKey, offsets: &Arc<Offsets>) -> u64 {
+        CACHE_SLOT_BYTES + offsets.memory_bytes() as u64
+    }
 }
 
 #[derive(Default)]
@@ -114,6 +134,7 @@ impl Log {
             archive: RwLock::new(archive),
             catalog,
             entries: Cache::new(CACHED_ENTRIES),
+            offsets: Cache::with_weighter(CACHED_ENTRIES, CACHED_OFFSETS_BYTES, ByMemory),
             generation: AtomicU64::new(0),
             end,
             tip,
@@ -173,12 +194,12 @@ impl Log {
         if tip.size == 0 || tip.size >= own.size {
             return Ok(tip.size == 0 || tip == own);
         }
-        match self.entry(tip.size - 1) {
+        match self.digest(tip.size - 1) {
             Err(error) if error.is::<Gone>() => {
                 let start = self.archive.read().start().tip;
                 Ok(tip.size < start.size || tip == start)
             }
-            entry => Ok(entry?.digest == tip.digest),
+            digest => Ok(digest? == tip.digest),
         }
     }
 
@@ -294,10 +315,18 @@ impl Log {
         entry.with_context(|| format!("the catalog has no sound entry for block {block}"))
     }
 
+    fn cache_key(&self, block: u64) -> CacheKey {
+        CacheKey { generation: self.generation.load(SeqCst), block }
+    }
+
     fn cached_entry(&self, archive: &Archive, block: u64) -> Result<Arc<Entry>> {
         ensure!(block >= archive.horizon(), Gone);
-        let key = (self.generation.load(SeqCst), block);
+        let key = self.cache_key(block);
         self.entries.get_or_insert_with(&key, || self.entry_in(archive, block).map(Arc::new))
+    }
+
+    fn digest(&self, block: u64) -> Result<Digest> {
+        Ok(self.cached_entry(&self.archive.read(), block)?.digest)
     }
 
     pub fn header(&self, block: u64) -> Result<Signed<Header>> {
@@ -337,9 +366,12 @@ impl Log {
         if position.block < archive.horizon() {
             return archive.kept_spot(position);
         }
-        let record = &self.cached_entry(archive, position.block)?.record;
-        ensure!(record.has_contents(), Gone);
-        record.spot(&self.file, position)
+        let offsets = self.offsets.get_or_insert_with(&self.cache_key(position.block), || {
+            let record = self.entry_in(archive, position.block)?.record;
+            ensure!(record.has_contents(), Gone);
+            record.offsets(&*self.file).map(Arc::new)
+        })?;
+        offsets.spot(&self.file, position)
     }
 
     fn spot_if_held(&self, position: Position) -> Result<Option<Spot>> {
@@ -411,7 +443,7 @@ impl Log {
         let root = &checkpoint.body.log;
         let certified = blocks.iter().filter(|block| **block < root.count);
         let blocks: Vec<_> =
-            certified.map(|&it| Ok((it, self.entry(it)?.digest))).collect::<Result<_>>()?;
+            certified.map(|&it| Ok((it, self.digest(it)?))).collect::<Result<_>>()?;
         Ok(BlockProof { checkpoint: checkpoint.clone(), path: self.path(root, &blocks)?, blocks })
     }
 
