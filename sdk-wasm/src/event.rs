@@ -2,7 +2,7 @@
 
 use crate::call::CallId;
 use crate::error::Error;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use serde_bytes::ByteBuf;
 use wedge_protocol::answer::{Change, Entry};
 use wedge_protocol::codec::{Bytes, decode, encode_into, to_hex};
@@ -116,9 +116,15 @@ pub enum Event {
         proof_bytes: usize,
         material: ByteBuf,
     },
+    /// Where the edge says that a part of a scan stops. Nothing of that part is checked yet.
+    Preview {
+        call: CallId,
+        stop: ByteBuf,
+    },
     /// A part of a scan, or of a history.
     Scanned {
         call: CallId,
+        #[serde(serialize_with = "packed")]
         entries: Vec<Item>,
         marks: Marks,
         /// A key, or for a history a position.
@@ -291,6 +297,18 @@ pub struct Item {
     /// It is an erase, or a put whose value is erased. Its type is then that of a delete.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub erased: bool,
+}
+
+/// Changes as one buffer, which `ts/engine.ts` cuts up. Objects take long to make from here.
+fn packed<S: Serializer>(changes: &[Item], serializer: S) -> Result<S::Ok, S::Error> {
+    let mut bytes = Vec::new();
+    for Item { key, value, erased, .. } in changes {
+        bytes.push(u8::from(value.is_some()) | u8::from(*erased) << 1);
+        for part in key.iter().chain(value) {
+            encode_into(&part[..], &mut bytes);
+        }
+    }
+    serializer.serialize_bytes(&bytes)
 }
 
 pub fn itemize(changes: Vec<Change>) -> (Vec<Item>, Marks) {

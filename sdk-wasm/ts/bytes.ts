@@ -18,11 +18,12 @@ export function checkBytes(value: unknown, name: string): asserts value is Bytes
 }
 
 /** A key as a map takes it. */
-export const nameOf = (key: Uint8Array): string => String.fromCharCode(...key);
+export const nameOf = (key: Uint8Array): string => Reflect.apply(String.fromCharCode, undefined, key);
 
 export function compare(a: Uint8Array, b: Uint8Array): number {
-  const at = a.findIndex((byte, index) => byte !== b[index]);
-  return at < 0 ? a.length - b.length : (a[at] ?? 0) - (b[at] ?? -1);
+  const shared = Math.min(a.length, b.length);
+  for (let at = 0; at < shared; at++) if (a[at] !== b[at]) return a[at]! - b[at]!;
+  return a.length - b.length;
 }
 
 export function join(parts: readonly ArrayLike<number>[]): Uint8Array<ArrayBuffer> {
@@ -35,14 +36,24 @@ export function join(parts: readonly ArrayLike<number>[]): Uint8Array<ArrayBuffe
   return joined;
 }
 
+let encoder: TextEncoder | undefined;
+
+export const toUtf8 = (text: string): Uint8Array<ArrayBuffer> => (encoder ??= new TextEncoder()).encode(text);
+
 /** A copy, so that the caller may reuse its buffer. */
 export function copyBytes(value: unknown, name: string): Uint8Array<ArrayBuffer> {
   checkBytes(value, name);
-  return typeof value === "string" ? new TextEncoder().encode(value) : new Uint8Array(value);
+  return typeof value === "string" ? toUtf8(value) : new Uint8Array(value);
 }
 
-export const toHex = (bytes: Uint8Array): string =>
-  Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+const HEX_DIGITS = "0123456789abcdef";
+
+export function toHex(bytes: Uint8Array): string {
+  const codes: number[] = [];
+  for (let at = 0; at < bytes.length; at++)
+    codes.push(HEX_DIGITS.charCodeAt(bytes[at]! >> 4), HEX_DIGITS.charCodeAt(bytes[at]! & 15));
+  return Reflect.apply(String.fromCharCode, undefined, codes);
+}
 
 let decoder: TextDecoder | undefined;
 

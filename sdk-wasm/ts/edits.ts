@@ -1,4 +1,4 @@
-import { checkBytes } from "./bytes.js";
+import { checkBytes, toUtf8 } from "./bytes.js";
 import { WedgeError, invalid } from "./error.js";
 import { tooLarge } from "./input.js";
 import { encodeVersion, isVersion } from "./lists.js";
@@ -16,7 +16,6 @@ const KINDS = ["add", "put", "delete", "check", RANGE, "erase"];
 const MAX_LENGTH_BYTES = 5;
 /** Calls share a write only up to this size, since a link that drops loses all of the write under way. */
 const SHARED_BYTES = 1 << 20;
-let encoder: TextEncoder | undefined;
 
 /** Operations, copied into the borsh list that the Rust client takes. */
 export class Edits {
@@ -72,7 +71,7 @@ export class Edits {
     checkBytes(bytes, name);
     if (bytes.length > limit) throw tooLarge(name, limit);
     if (typeof bytes === "string" && this.#appendShortAscii(bytes)) return;
-    const encoded = typeof bytes === "string" ? (encoder ??= new TextEncoder()).encode(bytes) : bytes;
+    const encoded = typeof bytes === "string" ? toUtf8(bytes) : bytes;
     if (encoded.length > limit) throw tooLarge(name, limit);
     this.#reserve(MAX_LENGTH_BYTES + encoded.length);
     let rest = encoded.length;

@@ -1,5 +1,6 @@
 // The events of the Rust client. `src/event.rs` has the same shapes.
 import type { Failure } from "./error.js";
+import { MARK_BYTES } from "./lists.js";
 import type { Condition, Dispute, Entry, OutboxEntry, Status, VerdictFacts } from "./types.js";
 
 export interface Item {
@@ -24,7 +25,8 @@ export interface Got {
 export interface Scanned {
   type: "scanned";
   call: number;
-  entries: Item[];
+  /** For `itemsOf`. */
+  entries: Uint8Array;
   marks: Uint8Array;
   stop: Uint8Array | undefined;
   basis: Uint8Array;
@@ -32,6 +34,30 @@ export interface Scanned {
   ticket: number | undefined;
   ageMs: number;
   material: Uint8Array;
+}
+
+const [HAS_VALUE, IS_ERASED] = [1, 2];
+
+export const countOf = (event: Scanned): number => event.marks.length / MARK_BYTES;
+
+/** Each is a byte of flags, a key and perhaps a value. Those have their lengths in four bytes. */
+export function itemsOf({ entries }: Scanned): Item[] {
+  const view = new DataView(entries.buffer, entries.byteOffset);
+  const items: Item[] = [];
+  let at = 0;
+  const take = (): Uint8Array => {
+    const start = at + 4;
+    at = start + view.getUint32(at, true);
+    return entries.slice(start, at);
+  };
+  while (at < entries.length) {
+    const flags = view.getUint8(at++);
+    const item: Item =
+      flags & HAS_VALUE ? { type: "put", key: take(), value: take() } : { type: "delete", key: take() };
+    if (flags & IS_ERASED) item.erased = true;
+    items.push(item);
+  }
+  return items;
 }
 
 export interface Blocks<T = Entry | Item> {
@@ -74,6 +100,7 @@ export type CallEvent =
   | Stamped
   | Authored
   | { type: "dated"; call: number; size: number | undefined }
+  | { type: "preview"; call: number; stop: Uint8Array }
   | { type: "turn"; call: number }
   | { type: "failed"; call: number; error: Failure }
   | { type: "promised"; call: number; block: number; versions: Uint8Array }

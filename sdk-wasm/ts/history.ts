@@ -1,5 +1,5 @@
 // Every certified version of one key, newest first.
-import type { Scanned } from "./engine.js";
+import { type Scanned, countOf, itemsOf } from "./engine.js";
 import { type Listing, materialsOf, nextStamp, seal } from "./listings.js";
 import { Mark, NOTHING, sizeOf } from "./lists.js";
 import type { Origins } from "./origins.js";
@@ -32,7 +32,7 @@ export class History implements Listing<api.KeyVersion> {
     const certified = this.#session.certification(undefined);
     const prover: Prover = { prove: (key, mark, signal) => this.#origins.proveVersion(key, mark, signal) };
     for await (const { event } of this.#parts(this.#limit, false, signal)) {
-      for (const [index, item] of event.entries.entries()) {
+      for (const [index, item] of itemsOf(event).entries()) {
         const version = new Change(item, new Mark(event.marks, index), certified, prover);
         yield item.erased ? Object.assign(version as api.KeyVersion, { type: "erased" as const }) : version;
       }
@@ -66,7 +66,7 @@ export class History implements Listing<api.KeyVersion> {
       if (this.#size !== sizeOf(event.basis)) continue;
       yield { event };
       before = event.stop;
-      limit -= event.entries.length;
+      limit -= countOf(event);
     }
   }
 

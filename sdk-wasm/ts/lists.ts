@@ -38,22 +38,29 @@ export const isPast = (basis: Uint8Array): boolean => basis[0] === PAST;
 /** For any basis but the newest. */
 export const sizeOf = (basis: Uint8Array): number => numberAt(basis, isPast(basis) ? 1 : 5);
 
-const numberAt = (bytes: Uint8Array, offset: number): number =>
-  bytes.subarray(offset, offset + 8).reduceRight((number, byte) => number * 256 + byte, 0);
+function numberAt(bytes: Uint8Array, offset: number): number {
+  let number = 0;
+  for (let at = offset + 7; at >= offset; at--) number = number * 256 + bytes[at]!;
+  return number;
+}
 
 export const isVersion = (version: unknown): version is string | null =>
   version === null || (typeof version === "string" && /^[0-9a-f]{64}$/.test(version));
 
-export const encodeVersion = (version: string | null): Uint8Array =>
-  Uint8Array.from({ length: VERSION_BYTES }, (_, at) =>
-    version ? parseInt(version.slice(2 * at, 2 * at + 2), 16) : 0,
-  );
+/** Of a digit in lower case, by its character's code. */
+const hexValue = (code: number): number => (code <= 0x39 ? code - 0x30 : code - 0x57);
+
+export function encodeVersion(version: string | null): Uint8Array {
+  const bytes = new Uint8Array(VERSION_BYTES);
+  for (let at = 0; version && at < VERSION_BYTES; at++)
+    bytes[at] = 16 * hexValue(version.charCodeAt(2 * at)) + hexValue(version.charCodeAt(2 * at + 1));
+  return bytes;
+}
 
 /** The version that starts at `offset`. */
 function decodeVersion(bytes: Uint8Array, offset: number): string | null {
-  const version = bytes.subarray(offset, offset + VERSION_BYTES);
-  if (version.every((byte) => byte === 0)) return null;
-  return toHex(version);
+  const version = bytes.slice(offset, offset + VERSION_BYTES);
+  return version.some((byte) => byte !== 0) ? toHex(version) : null;
 }
 
 export const versionAt = (versions: Uint8Array, index: number): string | null =>

@@ -5,6 +5,12 @@
 export class Outcome<T> {
   #settled: { value: T } | { error: unknown } | undefined;
   #waiters = new Set<{ resolve(value: T): void; reject(error: unknown): void }>();
+  #onWait: (() => void) | undefined;
+
+  /** `onWait` hears of each wait for a result that has not come. */
+  constructor(onWait?: () => void) {
+    this.#onWait = onWait;
+  }
 
   get succeeded(): boolean {
     return this.#settled !== undefined && "value" in this.#settled;
@@ -40,6 +46,7 @@ export class Outcome<T> {
         reject(signal?.reason);
       };
     });
+    this.#onWait?.();
     if (signal === undefined) return waiting;
     signal.addEventListener("abort", abort);
     return waiting.finally(() => signal.removeEventListener("abort", abort));

@@ -55,6 +55,7 @@ export class Session {
   #alarm = new Alarm(() => this.#engine?.tick());
   #closing: Promise<void> | undefined;
   #nudge = (): void => this.#engine?.nudge();
+  #hurry = (): void => this.#engine?.hurry();
 
   constructor({ tabs, isPrivate, socketClass, token, ...options }: SessionSetup) {
     const { journal, owner } = tabs;
@@ -105,9 +106,11 @@ export class Session {
     start: (engine: Engine, id: number) => void,
     convert: (event: Event, tookMs: number) => T,
     signal: AbortSignal | undefined,
+    onPreview?: (stop: Uint8Array) => void,
   ): Promise<T> {
     const outcome = new Outcome<T>();
     const take = (event: CallEvent, tookMs: number): void => {
+      if (event.type === "preview") return onPreview?.(event.stop);
       this.forget(event.call);
       outcome.succeed(convert(event as Event, tookMs));
     };
@@ -119,9 +122,15 @@ export class Session {
     }
   }
 
+  /** An outcome that takes a block proof. That is asked for sooner if someone waits. */
+  phaseTwo<T>(): Outcome<T> {
+    return new Outcome<T>(this.#hurry);
+  }
+
   /** For a result with this ticket. One without a ticket is certified already. */
   certification(ticket: number | undefined): Certification {
-    const certification = (ticket !== undefined && this.#tickets.get(ticket)) || new Outcome<Uint8Array | undefined>();
+    const certification =
+      (ticket !== undefined && this.#tickets.get(ticket)) || this.phaseTwo<Uint8Array | undefined>();
     if (ticket === undefined) certification.succeed(undefined);
     else this.#tickets.set(ticket, certification);
     return certification;
@@ -129,7 +138,7 @@ export class Session {
 
   /** How a write that is in the outbox leaves it. */
   fateOf(id: string): Outcome<void> {
-    const fate = this.#fates.get(id) ?? new Outcome<void>();
+    const fate = this.#fates.get(id) ?? this.phaseTwo<void>();
     this.#fates.set(id, fate);
     return fate;
   }

@@ -1,10 +1,11 @@
 // Reads from one state of the partition: a past one, or the one that the first answer fixes.
 import type { Engine } from "#glue";
 import { compare, nameOf } from "./bytes.js";
-import type { Got, Scanned } from "./engine.js";
+import { type Got, type Scanned, itemsOf } from "./engine.js";
 import { WedgeError } from "./error.js";
 import type { KeyRange, Scan } from "./input.js";
 import { Mark, NEWEST, NOTHING, encodeKeys, encodePast, encodeRange, isPast, sizeOf } from "./lists.js";
+import { type OnPreview, partsOf } from "./parts.js";
 import { type Certification, KeyValue, Read, type Witness } from "./results.js";
 import type { Session } from "./session.js";
 import { limits } from "./wasm.js";
@@ -77,50 +78,49 @@ export class State {
     return keys.map((key) => reads.get(nameOf(key))!);
   }
 
-  /** It asks for the next part only when the app has taken the last. */
   async *scan(scan: Scan, signal: AbortSignal): AsyncGenerator<KeyValue> {
     let { limit } = scan;
     for await (const { event, certification } of this.parts(scan, false, signal)) {
-      const keeper = event.stop && limit > event.entries.length ? this.#keep(signal) : undefined;
+      const items = itemsOf(event).slice(0, limit);
+      limit -= items.length;
+      const keeper = event.stop && limit > 0 ? this.#keep(signal) : undefined;
       try {
-        for (const [index, item] of event.entries.slice(0, limit).entries()) {
-          yield new KeyValue(item, new Mark(event.marks, index), certification, this.#witness);
+        for (let index = 0; index < items.length; index++) {
+          yield new KeyValue(items[index]!, new Mark(event.marks, index), certification, this.#witness);
           keeper?.noteUse();
         }
       } finally {
         keeper?.stop();
       }
-      limit -= event.entries.length;
     }
   }
 
   /** The last may have more entries than the limit leaves, unless they are for a receipt. */
-  async *parts(scan: Scan, forReceipt: boolean, signal: AbortSignal | undefined): AsyncGenerator<Part<Scanned>> {
-    let { range, limit } = scan;
-    while (limit > 0) {
-      const count = Math.min(forReceipt ? limit : Math.max(limit, MIN_PART), limits().partKeys);
-      const part = await this.#scanPart({ ...scan, range, limit: count }, forReceipt, signal);
-      yield part;
-      const { stop, entries } = part.event;
-      if (!stop) return;
-      range = scan.reverse ? { ...range, until: stop } : { ...range, from: stop };
-      limit -= entries.length;
-    }
+  parts(scan: Scan, forReceipt: boolean, signal: AbortSignal | undefined): AsyncGenerator<Part<Scanned>> {
+    return partsOf(scan, forReceipt ? 1 : MIN_PART, (part, onPreview) =>
+      this.#scanPart(part, forReceipt, signal, onPreview),
+    );
   }
 
   #getPart(keys: Uint8Array[], signal: AbortSignal | undefined): Promise<Part<Got>> {
     return this.#ask((engine, id) => engine.getMany(id, encodeKeys(keys), this.#basis, this.#windowMs), signal);
   }
 
-  #scanPart({ range, limit, reverse }: Scan, forReceipt: boolean, signal?: AbortSignal): Promise<Part<Scanned>> {
+  #scanPart(
+    { range, limit, reverse }: Scan,
+    forReceipt: boolean,
+    signal?: AbortSignal,
+    onPreview?: OnPreview,
+  ): Promise<Part<Scanned>> {
     const start = (engine: Engine, id: number): void =>
       engine.scan(id, encodeRange(range), limit, reverse, this.#basis, forReceipt, this.#windowMs);
-    return this.#ask(start, signal);
+    return this.#ask(start, signal, onPreview);
   }
 
   async #ask<Event extends Got | Scanned>(
     start: (engine: Engine, id: number) => void,
     signal: AbortSignal | undefined,
+    onPreview?: OnPreview,
   ): Promise<Part<Event>> {
     while (this.#first) await this.#first;
     const basis = this.#basis;
@@ -130,7 +130,7 @@ export class State {
       this.certification ??= certification;
       return { event, tookMs, certification };
     };
-    const asking = this.#session.ask(start, take, signal);
+    const asking = this.#session.ask(start, take, signal, onPreview);
     if (basis === NEWEST) this.#first = asking.catch(() => {}).then(() => (this.#first = undefined));
     try {
       return await asking;

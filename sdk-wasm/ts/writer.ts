@@ -27,13 +27,15 @@ class Group implements Call {
   versions: Uint8Array = new Uint8Array();
   readonly promised = new Outcome<void>();
   /** With the material for receipts. */
-  readonly certified = new Outcome<Uint8Array>();
+  readonly certified: Outcome<Uint8Array>;
   /** It is final that the write has done nothing. */
-  readonly leftOut = new Outcome<void>();
+  readonly leftOut: Outcome<void>;
   #session: Session;
   #acknowledged = false;
 
   constructor(session: Session) {
+    this.certified = session.phaseTwo();
+    this.leftOut = session.phaseTwo();
     this.#session = session;
   }
 

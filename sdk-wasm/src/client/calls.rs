@@ -6,6 +6,7 @@ use super::carrier::Moved;
 use super::delivery::{Asked, Delivery};
 use super::outbox::{self, Callers, Looked, Order, Overdue, Promised, Signer, WriteProgress};
 use super::output::Peer;
+use super::preview::{self, Arrived};
 use super::promises::{self, Written};
 use super::reads::{self, Flow, Obstacle, Setback};
 use super::relied::{self, Settled};
@@ -15,7 +16,7 @@ use super::standing;
 use crate::call::{CallId, Edit, Question, Reserve};
 use crate::error::{Code, Error};
 use crate::event::Listed;
-use wedge_protocol::answer::{Abridged, Proved, Reply};
+use wedge_protocol::answer::{Proved, Reply};
 use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::fault::Checked;
@@ -109,7 +110,7 @@ impl Client {
             if let Some(since_ms) = self.outbox.doubts_grants_since_ms() {
                 self.enrolment.want_grants_as_of(since_ms);
             }
-            self.relied.ask_edge(&mut self.out);
+            self.relied.ask_edge(now_ms, &mut self.out);
         }
         if self.links.cloud.is_up() {
             self.disputes.send(now_ms, &mut self.out);
@@ -177,6 +178,11 @@ impl Client {
         if let Err(lie) = self.relied.rely(header, Some(order), self.clock.awake_ms()) {
             self.disputes.report(lie, &mut self.out);
         }
+    }
+
+    /// The app waits for a result that is in Phase I.
+    pub fn hurry(&mut self) {
+        self.relied.hurry();
     }
 
     /// Phase II, for the writes and the reads that relied on these blocks.
@@ -340,13 +346,18 @@ impl Client {
         self.reads.cancel(call, &mut self.out);
     }
 
-    pub(super) fn take_reply(
-        &mut self,
-        id: Id,
-        reply: Result<Box<Abridged>, Refusal>,
-        signature: Signature,
-        bytes: usize,
-    ) -> Checked<()> {
+    pub(super) fn preview_reply(&mut self, arrived: Arrived) -> Checked<()> {
+        let sent = self.reads.sent(arrived.id);
+        let Some(event) = sent.and_then(|sent| preview::of(sent, &arrived)) else {
+            return self.take_reply(arrived);
+        };
+        self.out.emit(event);
+        self.previewed = Some(arrived);
+        Ok(())
+    }
+
+    pub(super) fn take_reply(&mut self, arrived: Arrived) -> Checked<()> {
+        let Arrived { id, reply, signature, bytes } = arrived;
         let Some(sent) = self.reads.take_sent(id) else { return Ok(()) };
         let taken = answers::expand(reply, sent.hinted.as_deref())
             .and_then(|reply| self.take_answer(sent.call, sent.request, reply, signature, bytes));

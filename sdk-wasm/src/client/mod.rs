@@ -18,6 +18,7 @@ mod fixture;
 mod link;
 mod outbox;
 mod output;
+mod preview;
 mod promises;
 mod raising;
 mod reads;
@@ -82,7 +83,8 @@ pub struct Setup {
 
 /// Drive it by calling [`set_time`](Self::set_time), then any number of its other methods, then
 /// [`poll`](Self::poll), and carrying out the outputs in order. Do so again after
-/// [`wake_in_ms`](Self::wake_in_ms) even if nothing happens.
+/// [`wake_in_ms`](Self::wake_in_ms) even if nothing happens. If it then [`has_previewed`](Self::has_previewed), the
+/// next step, but for those that the events lead to, must [`resume`](Self::resume).
 pub struct Client {
     identity: Identity,
     verifier: Verifier,
@@ -102,6 +104,8 @@ pub struct Client {
     raising: raising::Raising,
     turn: turn::Turn,
     reads: reads::Reads,
+    /// A reply that is checked in the next step.
+    previewed: Option<preview::Arrived>,
     stamps: stamps::Stamps,
     answers: answers::Answers,
     relied: relied::Relied,
@@ -137,6 +141,7 @@ impl Client {
                 &mut entropy,
             ),
             reads: reads::Reads::new(setup.patience_ms),
+            previewed: None,
             raising: Default::default(),
             turn: Default::default(),
             stamps: stamps::Stamps::new(setup.patience_ms),
@@ -245,12 +250,19 @@ impl Client {
                     Peer::Cloud => self.cloud_message(&message),
                     Peer::Edge => self.edge_message(&message),
                 });
-                if let Err(fault) = handled {
-                    let error = self.links.to(peer).explain(fault);
-                    self.hang_up(peer, error);
-                }
+                self.hang_up_unless(peer, handled);
             }
         }
+    }
+
+    pub fn has_previewed(&self) -> bool {
+        self.previewed.is_some()
+    }
+
+    /// Checks the reply behind an [`Event::Preview`](crate::event::Event::Preview).
+    pub fn resume(&mut self) {
+        let handled = self.previewed.take().map_or(Ok(()), |arrived| self.take_reply(arrived));
+        self.hang_up_unless(Peer::Edge, handled);
     }
 
     /// The socket has failed. `detail` is a sentence about why, and what to do.
@@ -294,7 +306,7 @@ impl Client {
                 self.take_written(id, reply, signature)?
             }
             EdgeToClient::Reply { id, reply, signature } => {
-                self.take_reply(id, reply, signature, bytes.len())?
+                self.preview_reply(preview::Arrived { id, reply, signature, bytes: bytes.len() })?
             }
             EdgeToClient::Reserved(block) => self.take_reservation(block),
             EdgeToClient::Turn(id) => self.turn.begun(id, &mut self.out),
@@ -407,6 +419,13 @@ impl Client {
             self.enrolment.refused(peer, &error, self.clock.awake_ms());
         }
         self.hang_up(peer, error);
+    }
+
+    fn hang_up_unless(&mut self, peer: Peer, handled: Checked<()>) {
+        if let Err(fault) = handled {
+            let error = self.links.to(peer).explain(fault);
+            self.hang_up(peer, error);
+        }
     }
 
     fn hang_up(&mut self, peer: Peer, objection: Error) {

@@ -16,6 +16,9 @@ use wedge_protocol::term::{MAX_BACKLOG_BLOCKS, TermNumber};
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{ClientToCloud, ClientToEdge};
 
+/// While the app waits for none, proofs are asked for this far apart, so that a stream of blocks
+/// shares each one.
+const PROOF_PAUSE_MS: u64 = 300;
 /// The edge has this long to bring a block proof before the cloud is asked, and asked again.
 const ASK_CLOUD_MS: u64 = 750;
 /// While the cloud's own answers are this far behind, a late proof may only be queued on the link.
@@ -37,6 +40,9 @@ pub struct Relied {
     headers: Sorted<Place, Reliance>,
     /// The first block of the request that the edge holds.
     asked_edge: Option<u64>,
+    edge_paused_until_ms: u64,
+    /// The app waits for the blocks up to this one.
+    awaited: Option<u64>,
     asked_cloud_at_ms: Option<u64>,
     /// How many requests the cloud has not answered.
     asked_cloud: u32,
@@ -102,6 +108,8 @@ impl Relied {
             patience_ms,
             headers: Sorted::default(),
             asked_edge: None,
+            edge_paused_until_ms: 0,
+            awaited: None,
             asked_cloud_at_ms: None,
             asked_cloud: 0,
             last_ticket: 0,
@@ -163,10 +171,18 @@ impl Relied {
         blocks
     }
 
-    pub fn ask_edge(&mut self, out: &mut Outputs) {
+    /// The app waits for a header that is relied on now.
+    pub fn hurry(&mut self) {
+        self.awaited = self.headers.keys().last().map(|place| place.block);
+    }
+
+    pub fn ask_edge(&mut self, now_ms: u64, out: &mut Outputs) {
         let Some(first) = self.headers.keys().next() else { return };
-        if self.asked_edge.is_none_or(|asked| first.block < asked) {
+        let is_urgent = self.awaited >= Some(first.block) || self.is_backlogged();
+        let is_due = is_urgent || now_ms >= self.edge_paused_until_ms;
+        if is_due && self.asked_edge.is_none_or(|asked| first.block < asked) {
             self.asked_edge = Some(first.block);
+            self.edge_paused_until_ms = now_ms + PROOF_PAUSE_MS.min(self.patience_ms / 8);
             out.send(Peer::Edge, &ClientToEdge::Prove(self.first_blocks()));
         }
     }
@@ -298,13 +314,31 @@ mod tests {
     #[test]
     fn asks_the_edge_once_and_the_cloud_when_the_edge_is_slow() {
         let (mut relied, mut out) = (relying_on(&[2, 1]), Outputs::default());
-        relied.ask_edge(&mut out);
-        relied.ask_edge(&mut out);
+        relied.ask_edge(0, &mut out);
+        relied.ask_edge(0, &mut out);
         relied.ask_cloud(ASK_CLOUD_MS - 1, false, &mut out);
         assert!(matches!(&sent(&mut out)[..], [ClientToEdge::Prove(blocks)] if blocks == &[1, 2]));
         relied.ask_cloud(ASK_CLOUD_MS, false, &mut out);
         relied.ask_cloud(ASK_CLOUD_MS + 1, false, &mut out);
         assert!(matches!(&sent(&mut out)[..], [ClientToCloud::Prove(blocks)] if blocks == &[1, 2]));
+    }
+
+    #[test]
+    fn a_stream_of_blocks_shares_its_proofs_unless_the_app_waits() {
+        let (mut relied, mut out) = (relying_on(&[1]), Outputs::default());
+        let mut asks_at = |relied: &mut Relied, now_ms| {
+            relied.link_lost();
+            relied.ask_edge(now_ms, &mut out);
+            !sent::<ClientToEdge>(&mut out).is_empty()
+        };
+        assert!(asks_at(&mut relied, 0));
+        assert!(!asks_at(&mut relied, 1));
+        relied.hurry();
+        assert!(relied.rely(&header(2, 0), None, 1).is_ok());
+        assert!(asks_at(&mut relied, 1));
+        assert!(relied.settle(1, header(1, 0).digest()).is_some());
+        assert!(!asks_at(&mut relied, 2));
+        assert!(asks_at(&mut relied, 1 + PROOF_PAUSE_MS));
     }
 
     #[test]

@@ -111,6 +111,9 @@ impl Shared {
                     client.failed(peer, "the connection was closed. Check the network.")
                 }
             });
+            if shared.state.borrow().client.has_previewed() {
+                shared.step(Client::resume);
+            }
         }
     }
 }
@@ -185,6 +188,10 @@ impl Engine {
 
     pub fn nudge(&self) {
         self.0.step(Client::nudge);
+    }
+
+    pub fn hurry(&self) {
+        self.0.step(Client::hurry);
     }
 
     /// With a token, or with why there is none.

@@ -1,5 +1,5 @@
 // Keeps a live query's entries up to date: one scan, and then the changes since.
-import type { Blocks, Item } from "../engine.js";
+import { type Blocks, type Item, itemsOf } from "../engine.js";
 import { type ErrorCode, WedgeError } from "../error.js";
 import type { KeyRange, Scan } from "../input.js";
 import { Mark, NOTHING, encodeRange, sizeOf } from "../lists.js";
@@ -64,7 +64,7 @@ export class Feed {
       certification = new Outcome();
       certification.fail(new WedgeError("UNAVAILABLE", "This was cached in Phase I. Wait for the next result."));
     }
-    const entries = this.#changesOf(kept, certification);
+    const entries = this.#changesOf(kept.entries, kept.marks, certification);
     if (size !== undefined) {
       this.#window = new Window(this.#scan, [...entries], range);
       this.#size = size;
@@ -106,7 +106,7 @@ export class Feed {
         this.#certification = certification;
         this.#size = sizeOf(event.basis);
       }
-      for (const change of this.#changesOf(event, certification)) entries.push(change);
+      for (const change of this.#changesOf(itemsOf(event), event.marks, certification)) entries.push(change);
     }
     this.#window = new Window(this.#scan, entries);
     return this.#conclude(this.#window, this.#size, age!);
@@ -119,7 +119,7 @@ export class Feed {
       window.apply(
         blocks.flatMap((block) => {
           this.#certification = this.#session.certification(block.ticket);
-          return this.#changesOf(block, this.#certification);
+          return this.#changesOf(block.entries, block.marks, this.#certification);
         }),
       );
       this.#cursor = event.cursor;
@@ -145,7 +145,7 @@ export class Feed {
     return { entries, part, certification: this.#certification, size: this.#size, next, fromCache: false, age };
   }
 
-  #changesOf({ entries, marks }: { entries: Item[]; marks: Uint8Array }, certification: Certification): Change[] {
+  #changesOf(entries: Item[], marks: Uint8Array, certification: Certification): Change[] {
     return entries.map((item, index) => new Change(item, new Mark(marks, index), certification, this.#witness));
   }
 }

@@ -112,7 +112,11 @@ impl World {
             Signal::Opened => client.opened(peer),
             Signal::Message(bytes) => client.message(peer, bytes),
             Signal::Closed => client.closed(peer),
-        })
+        })?;
+        if self.apps[app].client.as_ref().is_some_and(Client::has_previewed) {
+            self.with_client(app, Client::resume)?;
+        }
+        Ok(())
     }
 
     pub fn with_client(&mut self, app: usize, input: impl FnOnce(&mut Client)) -> Result<()> {

@@ -258,6 +258,10 @@ impl Reads {
         self.all.get(&call).map_or(0, Read::transfer_ms)
     }
 
+    pub fn sent(&self, id: Id) -> Option<&Sent> {
+        self.sent.get(&id)
+    }
+
     pub fn take_sent(&mut self, id: Id) -> Option<Sent> {
         self.sent.remove(&id)
     }
