@@ -85,12 +85,17 @@ pub enum CertifyOption {
 #[derive(Clone, Copy)]
 pub struct Retain(Option<u64>);
 
+fn at_least_a_second(text: &str) -> Result<Duration> {
+    let duration = humantime::parse_duration(text)?;
+    ensure!(duration >= Duration::from_secs(1), "it is at least 1s");
+    Ok(duration)
+}
+
 fn retention(text: &str) -> Result<Retain> {
     if text == FOREVER {
         return Ok(Retain(None));
     }
-    let duration = humantime::parse_duration(text)?;
-    ensure!(duration >= Duration::from_secs(1), "it is at least 1s");
+    let duration = at_least_a_second(text)?;
     Ok(Retain(Some(duration.as_millis().try_into().context("use `forever`")?)))
 }
 
@@ -102,8 +107,7 @@ fn failover(text: &str) -> Result<Failover> {
     if text == OFF {
         return Ok(Failover(None));
     }
-    let duration = humantime::parse_duration(text)?;
-    ensure!(duration >= Duration::from_secs(1), "it is at least 1s");
+    let duration = at_least_a_second(text)?;
     Ok(Failover(Some(u32::try_from(duration.as_millis()).context("use `off`")?.into())))
 }
 
