@@ -32,7 +32,9 @@ export async function inNode(scope, { peer, connection, defaults, checkout }) {
 
 /** Gives a function that starts a client in a new tab. */
 export async function chromium(scope) {
-  const [browser, site] = await Promise.all([launch(), serveSite({ "/": ISOLATED })]);
+  // The driver would otherwise be sent a copy of every WebSocket message.
+  const launching = launch("chromium", [], { networkEnabled: false });
+  const [browser, site] = await Promise.all([launching, serveSite({ "/": ISOLATED })]);
   defer(scope, () => Promise.all([browser.close(), site.close()]));
   return async ({ connection, defaults }, { indexedDb = false } = {}) => {
     const page = await browser.open(site.url);

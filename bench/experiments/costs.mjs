@@ -1,32 +1,41 @@
 // What the cloud receives and spends, and what a larger store costs.
 import { setTimeout as sleep } from "node:timers/promises";
 import { peakMegabytes } from "../../tests/rig/memory.mjs";
+import { inNode } from "../clients.mjs";
 import { figure, median, spread } from "../figures.mjs";
 import { RTT_MS, cloudOnly, edgeBaseline, filled, wedgeChain } from "../systems.mjs";
 import { bytesFromDisk, diskBytes, processorMs, readIntoCache } from "../usage.mjs";
 import { KEYS } from "../workload.mjs";
 
-export async function cloud(run) {
-  const system = await wedgeChain(run.scope);
-  const client = await filled(run.scope, system);
+/** Gives the bytes on the cloud's link, and its processor time, for each of `count` things that `work` does. */
+function costMeter(system) {
   const { cloud: server, relays } = system.stack;
   const totals = () => [relays.edges.bytes.up + relays.edges.bytes.down, processorMs(server)];
-  const cost = async (count, work) => {
+  return async (count, work) => {
     await system.settle();
     const before = totals();
     await work();
     await system.settle();
     return totals().map((after, at) => (after - before[at]) / count);
   };
+}
+
+export async function cloud(run) {
+  const system = await wedgeChain(run.scope);
+  const [client, cost] = [await filled(run.scope, system), costMeter(system)];
   const rounds = run.quick ? 200 : 3000;
   const small = await cost(100 * rounds, () => client("run", { rounds }));
   const large = await cost(25 * rounds, () => client("run", { rounds: rounds / 4, valueBytes: 4000 }));
   const adds = await cost(rounds, () => client("run", { rounds, addOnly: true }));
   const idle = await cost(run.seconds(20), () => sleep(1000 * run.seconds(20)));
+  const log = await wedgeChain(run.scope, { partitionFlags: ["--certify", "digest"] });
+  const adder = await inNode(run.scope, log);
+  const unaudited = await costMeter(log)(rounds / 2, () => adder("run", { rounds: rounds / 2, addOnly: true }));
   const rows = Object.entries({
     "A put of 100 bytes": small,
     "A put of 4,000 bytes": large,
     "An add-only block": adds,
+    "The same, certified by digest": unaudited,
     "An idle second": idle,
   });
   run.table(

@@ -6,8 +6,13 @@ export const ALL_BROWSERS = ["chromium", "phone", "firefox"];
 export const BROWSERS = (process.env.WEDGE_BROWSERS ?? "chromium").split(",").filter(Boolean);
 export const PHONE = { width: 360, height: 740, deviceScaleFactor: 2, isMobile: true, hasTouch: true };
 
-export async function launch(name = "chromium", flags = []) {
-  const common = { env: { ...process.env, ...browserEnvironment() }, protocolTimeout: 1_800_000, timeout: 120_000 };
+export async function launch(name = "chromium", flags = [], options = {}) {
+  const common = {
+    env: { ...process.env, ...browserEnvironment() },
+    protocolTimeout: 1_800_000,
+    timeout: 120_000,
+    ...options,
+  };
   const browser = await puppeteer.launch(
     name === "firefox"
       ? { ...common, browser: "firefox", executablePath: firefox() }
