@@ -19,7 +19,6 @@ pub struct Grants {
     pub read: Vec<Bytes>,
     #[borsh(deserialize_with = "at_most::<MAX_PREFIXES, _, _>")]
     pub write: Vec<Bytes>,
-    /// No operation needs these yet.
     #[borsh(deserialize_with = "at_most::<MAX_PREFIXES, _, _>")]
     pub erase: Vec<Bytes>,
     pub add: bool,

@@ -261,3 +261,20 @@ fn an_abridged_answer_expands_to_the_whole() {
     assert_eq!(abridged.clone().expand(Some((&kept.checkpoint, &kept.headers))), Ok(answer));
     assert!(abridged.expand(None).is_err());
 }
+
+#[test]
+fn a_scan_in_reverse_hides_no_key() {
+    let model = Model::sample();
+    let back = |from| Query::ScanBack { range: range(from, "z"), limit: 9, pinned: false };
+    let request = model.request(back("a"));
+    assert!(model.verify(&request, &model.answer(&back("a"))).is_ok());
+    rejects(model.verify(&request, &model.answer(&back("d"))), "hides keys that were asked for");
+}
+
+#[test]
+fn a_statement_verifies_only_under_its_signers_key() {
+    let model = Model::sample();
+    let header = &model.blocks[0].header;
+    assert!(header.verify(&model.scope, &key(EDGE).public()).is_ok());
+    rejects(header.verify(&model.scope, &key(STRANGER).public()), SIGNATURE);
+}

@@ -1,8 +1,10 @@
-//! Hashing in batches gives what the library gives for each input. `sdk-wasm/tests` runs this too.
+//! Hashing, singly or in batches, gives what the library gives for each input. `sdk-wasm/tests` runs this too.
 
+use sha2::{Digest as _, Sha256};
 #[cfg(target_arch = "wasm32")]
 use wasm_bindgen_test::wasm_bindgen_test as test;
-use wedge_protocol::hash::{Domain, Entropy, hash, hash_each};
+use wedge_protocol::codec::encode;
+use wedge_protocol::hash::{Digest, Domain, Entropy, hash, hash_each};
 
 #[test]
 fn a_batch_of_any_size_and_any_lengths_agrees() {
@@ -12,7 +14,10 @@ fn a_batch_of_any_size_and_any_lengths_agrees() {
         .map(|length| (0..length).map(|_| rng.u8(..)).collect())
         .collect();
     for count in (0..10).chain([inputs.len(); 5]) {
-        let expected: Vec<_> = inputs[..count].iter().map(|it| hash(Domain::Value, it)).collect();
+        let by_library = |it| Digest(Sha256::digest(encode(&(Domain::Value as u8, it))).into());
+        let expected: Vec<_> = inputs[..count].iter().map(by_library).collect();
+        let singly: Vec<_> = inputs[..count].iter().map(|it| hash(Domain::Value, it)).collect();
+        assert_eq!(singly, expected);
         assert_eq!(hash_each(Domain::Value, &inputs[..count]), expected);
         rng.shuffle(&mut inputs);
     }

@@ -3,7 +3,7 @@
 use crate::model::*;
 use crate::past_model::*;
 use crate::receipts::receipt;
-use crate::rejects;
+use crate::{SIGNATURE, rejects};
 use wedge_protocol::codec::Span;
 use wedge_protocol::fault::Checked;
 use wedge_protocol::receipt::{Claim, Listed, Listing, ReadPart, Receipt, Statement};
@@ -86,6 +86,9 @@ fn only_the_next_blocks_time_says_until_when_it_held() {
     };
     assert!(with_stamp(2).is_ok());
     rejects(with_stamp(3), "not that of the next block");
+    let mut forged = receipt(listing_claim(&model, &[scan_at(9, false, 2)]));
+    forged.provenance.stamp = Some(model.by(EDGE, model.stamp(2).body));
+    rejects(verify(forged), SIGNATURE);
 }
 
 #[test]

@@ -208,3 +208,22 @@ fn a_leap_is_anchored_and_goes_on_only_from_the_certified_end() {
     };
     rejects(changed(watch(0, false), with_gap), "falls short of them");
 }
+
+#[test]
+fn an_authors_version_is_in_the_clouds_index() {
+    let model = Model::sample();
+    let request = model.request(author("a", 0, 0));
+    let mut answer = model.answer(&request.query);
+    assert!(model.verify(&request, &answer).is_ok());
+    spoil(&mut versions_of(&mut answer).index.signature);
+    rejects(model.verify(&request, &answer), SIGNATURE);
+}
+
+#[test]
+fn a_watch_that_goes_block_by_block_hides_no_change() {
+    let model = Model::sample();
+    let request = model.request(watch(2, false));
+    let of = |range| model.answer(&Query::Changes { from: 2, limit: 9, range });
+    assert!(model.verify(&request, &of(range("b", "f"))).is_ok());
+    rejects(model.verify(&request, &of(range("c", "f"))), "hides keys that were asked for");
+}
