@@ -162,6 +162,31 @@ describe("a cloud that is restored from before a handover", { concurrency: 2 }, 
     });
   }
 
+  test("halts even if its checkpoints have overtaken the lost ones by the time that an edge is back", async (t) => {
+    const stack = await startStack(t, { standby: true });
+    const first = await stack.connect();
+    await (await first.put("k", "v")).certified();
+    await first.close();
+    await stack.operate("backup", stack.path("backup"));
+    const { term } = await stack.operate("handover", "main", "--to", stack.keyOf("standby"));
+    const edges = [...stack.edges.values()];
+    await until("the new term", async () => (await stack.edges.get("standby").metrics()).term === term);
+    await stack.cloud.stop();
+    await Promise.all(edges.map((edge) => edge.stop()));
+    rmSync(stack.path("cloud"), { recursive: true });
+    await stack.operate("restore", stack.path("backup"));
+    await stack.cloud.start();
+    // Each order is a commit, with a checkpoint.
+    for (let order = 0; order < 25; order++) await stack.operate("partition", "set", "main", "--failover", "off");
+    await Promise.all(edges.map((edge) => edge.start()));
+
+    await until("the halt", async () => (await stack.status()).state === "halted");
+    await stack.operate("resume", "main");
+    await until("a term of its own", async () => (await stack.status()).term === term + 1);
+    assert.equal((await (await stack.connect()).get("k")).text(), "v");
+    await assertNoConviction(stack);
+  });
+
   test("and from before the horizon is warned of, and ends no standby", async (t) => {
     const stack = await startStack(t, { standby: true, partitionFlags: ["--retain", "1s"] });
     const [db, standby] = [await stack.connect(), stack.edges.get("standby")];

@@ -23,6 +23,7 @@ export async function followGuide(t, env, install) {
     script = script.replaceAll(new RegExp(`\\b${port}\\b`, "g"), await freePort());
   const options = {
     cwd: scratch(t),
+    signal: t.signal,
     env: { ...process.env, no_proxy: "localhost,127.0.0.1", DATABASE_URL: await startPostgres(t), ...env },
   };
   return (await execute("bash", ["-euo", "pipefail", "-c", `trap 'kill $(jobs -p); wait' EXIT\n${script}`], options))

@@ -99,7 +99,7 @@ impl Checkpoints {
         self.resumed_at
     }
 
-    fn serial(&self) -> u64 {
+    pub fn serial(&self) -> u64 {
         self.drafted.as_ref().map_or(0, |last| last.serial).max(self.renewed_to)
     }
 
@@ -149,11 +149,16 @@ impl Checkpoints {
         if !newer || verifier.by_cloud(shown).is_err() {
             return false;
         }
-        if !self.is_halted() {
-            tracing::error!(shown = shown.body.serial, own = self.serial(), "{HALTED}");
-        }
-        self.halted_by = self.halted_by.max(Some(shown.body.serial));
+        self.halt(shown.body.serial);
         true
+    }
+
+    /// On resuming, serial numbers go on far beyond `shown`.
+    pub fn halt(&mut self, shown: u64) {
+        if !self.is_halted() {
+            tracing::error!(shown, own = self.serial(), "{HALTED}");
+        }
+        self.halted_by = self.halted_by.max(Some(shown));
     }
 
     pub fn resume(&mut self) -> Result<(), &'static str> {

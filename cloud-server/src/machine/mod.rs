@@ -709,16 +709,21 @@ impl Cloud {
     /// An edge has shown a term that the cloud opened after the backup that it was restored from.
     fn adopt_term(&mut self, signed: &Signed<Term>) {
         let Ok(term) = self.verifier.term(signed) else { return };
-        let may_follow = !self.identity.signer.is_retired_by(&term.signer);
-        if self.checkpoints.resumed_at() > 0 && may_follow && self.terms.has_lost(&term) {
-            tracing::warn!(term = term.number.0, edge = %term.edge.key, "recovering a lost term");
-            self.relieve(TermEnd { next: Stage::Recovering(term.edge.key) });
-            for loss in &term.lost {
-                self.handover.declare(loss.clone());
-            }
-            self.journal.stage(Change::Term(signed.clone()));
-            self.terms.adopt(term);
+        if self.identity.signer.is_retired_by(&term.signer) || !self.terms.has_lost(&term) {
+            return;
         }
+        if self.checkpoints.resumed_at() == 0 {
+            // Since the restore, its serial numbers may have overtaken all that anyone can show.
+            self.checkpoints.halt(self.checkpoints.serial());
+            return self.dismiss_all();
+        }
+        tracing::warn!(term = term.number.0, edge = %term.edge.key, "recovering a lost term");
+        self.relieve(TermEnd { next: Stage::Recovering(term.edge.key) });
+        for loss in &term.lost {
+            self.handover.declare(loss.clone());
+        }
+        self.journal.stage(Change::Term(signed.clone()));
+        self.terms.adopt(term);
     }
 
     fn recover(&mut self, source: PublicKey) {

@@ -663,10 +663,15 @@ impl Cloud {
         if !self.is_retired(&shown.body.signer)
             && self.checkpoints.notice(shown, self.ledger.tip().size, &mut self.verifier)
         {
-            let links = self.clients.links().chain(self.edges.links()).chain(self.door.links());
-            for link in links.collect::<Vec<_>>() {
-                self.dismiss(link, DenialCode::Unavailable, HALTED);
-            }
+            self.dismiss_all();
+        }
+    }
+
+    /// For a cloud that has halted.
+    pub(super) fn dismiss_all(&mut self) {
+        let links = self.clients.links().chain(self.edges.links()).chain(self.door.links());
+        for link in links.collect::<Vec<_>>() {
+            self.dismiss(link, DenialCode::Unavailable, HALTED);
         }
     }
 
