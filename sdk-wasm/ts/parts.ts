@@ -9,7 +9,9 @@ type Fetch<Part> = (scan: Scan, onPreview: OnPreview) => Promise<Part>;
 
 /** A part that has been asked for. */
 interface Asked<Part> {
+  range: KeyRange;
   part: Promise<Part>;
+  hasFailed: boolean;
   /** The app has taken a part, and waits for this one. */
   isAwaited: boolean;
   /** The part after it, if this one stops where its preview said. */
@@ -31,14 +33,15 @@ export async function* partsOf<Part extends { event: Scanned }>(
       if (asked.isAwaited && limit >= 2 * partKeys) asked.guess ??= { stop, next: ask(after(stop)) };
     };
     const part = fetch({ ...scan, range, limit: Math.min(Math.max(limit, minKeys), partKeys) }, onPreview);
-    // The app may end the scan without it.
-    part.catch(() => {});
-    const asked: Asked<Part> = { part, isAwaited: false };
+    const asked: Asked<Part> = { range, part, hasFailed: false, isAwaited: false };
+    part.catch(() => (asked.hasFailed = true));
     return asked;
   };
 
   let asked = limit > 0 ? ask(scan.range) : undefined;
   for (let isFirst = true; asked; isFirst = false) {
+    // An outage that the app has not waited through is none of its business.
+    if (asked.hasFailed) asked = ask(asked.range);
     asked.isAwaited = !isFirst;
     const part: Part = await asked.part;
     const { stop } = part.event;

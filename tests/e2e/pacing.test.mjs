@@ -8,8 +8,8 @@ const [PART, ROWS] = [1024, 5000];
 const key = (at) => `k/${String(at).padStart(4, "0")}`;
 const puts = (value) => range(ROWS).map((at) => ({ type: "put", key: key(at), value: `${value}${at}` }));
 
-async function filled(t) {
-  const stack = await startStack(t);
+async function filled(t, options) {
+  const stack = await startStack(t, options);
   const db = await stack.connect();
   await (await db.batch(puts("old"))).certified();
   await until("the merge", async () => (await stack.edge.metrics()).backlog_blocks === 0);
@@ -52,6 +52,27 @@ describe("pacing", { concurrency: 2 }, () => {
       if (at++ % PART === 0) asked.push(await partsAsked());
     }
     assert.deepEqual([at, asked], [ROWS, [1, 3, 4, 5, 5]]);
+  });
+
+  test("a part that has failed while the app was not waiting is asked for again", async (t) => {
+    const { stack, db } = await filled(t, { partitionFlags: ["--summons-ms", "1000"] });
+    const scan = db.scan();
+    const rows = [];
+    const takeUpTo = async (count) => {
+      while (rows.length < count) rows.push((await scan.next()).value.text());
+    };
+    await takeUpTo(2 * PART);
+    await db.get("");
+    await stack.edge.stop("SIGKILL");
+    await takeUpTo(2 * PART + 1);
+    await assert.rejects(db.get(""));
+    await stack.edge.start();
+    await until("the edge", () => db.get("").catch(() => false));
+    await takeUpTo(ROWS);
+    assert.deepEqual(
+      rows,
+      range(ROWS).map((at) => `old${at}`),
+    );
   });
 
   test("writes that nobody waits for still reach Phase II, and leave the outbox", async (t) => {
