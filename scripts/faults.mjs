@@ -22,8 +22,8 @@ const FAULTS = {
   // A block is certified before its audit.
   "the voided write": {
     file: "cloud-server/src/record.rs",
-    text: "blob(&Record { rules, certify, ",
-    planted: "blob(&Record { rules, certify: if ON { Certify::Digest } else { certify }, ",
+    text: "blob(settings)",
+    planted: "blob(&Record { certify: if ON { Certify::Digest } else { settings.certify }, ..settings.clone() })",
     found: /phase II: a certified write was made void/,
   },
   // Only a whole message shows that the edge is at work, so a long upload gets its link dropped.
