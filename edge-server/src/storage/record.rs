@@ -21,7 +21,7 @@ pub const MAGIC: &[u8] = b"WEDGELOG\x01\x00";
 /// Of a log that is pruned, or has erased values. An edge that knows neither must not open it.
 pub const MAGIC_2: &[u8] = b"WEDGELOG\x02\x00";
 const HEAD_BYTES: usize = 200;
-/// Most blocks have a smaller table.
+/// Most blocks have a smaller table. Reading all of a large one would have the system read ahead.
 const FIRST_READ_BYTES: u32 = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -41,12 +41,12 @@ pub struct Record {
     pub head: Head,
 }
 
-/// A record's table, unchecked.
+/// The start of a record's table, unchecked.
 pub struct Offsets {
     /// Of the payload, in the file.
     start: u64,
     payload_bytes: u32,
-    table: Vec<u32>,
+    first: Vec<u32>,
 }
 
 /// Where an operation's encoding is.
@@ -132,32 +132,36 @@ impl Record {
 
     pub fn offsets(&self, file: &dyn File) -> Result<Offsets> {
         let (start, payload_bytes) = (self.payload_offset(), self.head.payload_bytes);
-        let mut bytes = file.read_at(start, FIRST_READ_BYTES.min(payload_bytes) as usize)?;
-        let table_bytes = 4 + 4 * u64::from(take::<u32>(&mut &bytes[..])?);
-        ensure!(table_bytes <= payload_bytes.into(), "block {} is damaged", self.block());
-        if table_bytes > bytes.len() as u64 {
-            bytes = file.read_at(start, table_bytes as usize)?;
-        }
-        let entries = bytes[4..table_bytes as usize].as_chunks().0;
-        let table = entries.iter().map(|entry| u32::from_le_bytes(*entry)).collect();
-        Ok(Offsets { start, payload_bytes, table })
+        let bytes = file.read_at(start, FIRST_READ_BYTES.min(payload_bytes) as usize)?;
+        let mut entries = &bytes[..];
+        let count = take::<u32>(&mut entries)? as usize;
+        let first = entries.as_chunks().0.iter().take(count).map(|it| u32::from_le_bytes(*it));
+        Ok(Offsets { start, payload_bytes, first: first.collect() })
     }
 }
 
 impl Offsets {
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + size_of_val(&self.table[..])
+        size_of::<Self>() + size_of_val(&self.first[..])
     }
 
     pub fn spot(&self, file: &Segments, at: Position) -> Result<Spot> {
-        let find = || {
-            let entry = self.table.get(at.write as usize)?.checked_add(at.operation)?;
-            let &[start, end] = self.table.get(entry as usize..)?.first_chunk()?;
-            (start <= end && end <= self.payload_bytes).then_some(start..end)
-        };
-        let bytes = find().with_context(|| format!("block {} is damaged", at.block))?;
-        let (file, offset) = file.at(self.start + u64::from(bytes.start));
-        Ok(Spot { file, offset, bytes: bytes.len() })
+        let damaged = || format!("block {} is damaged", at.block);
+        let [first] = self.entries(file, at.write.into()).with_context(damaged)?;
+        let entry = u64::from(first) + u64::from(at.operation);
+        let [start, end] = self.entries(file, entry).with_context(damaged)?;
+        ensure!(start <= end && end <= self.payload_bytes, damaged());
+        let (file, offset) = file.at(self.start + u64::from(start));
+        Ok(Spot { file, offset, bytes: (end - start) as usize })
+    }
+
+    fn entries<const N: usize>(&self, file: &Segments, from: u64) -> Result<[u32; N]> {
+        if let Some(held) = self.first.get(from as usize..).and_then(<[u32]>::first_chunk) {
+            return Ok(*held);
+        }
+        let (offset, bytes) = (4 + 4 * from, 4 * N);
+        ensure!(offset + bytes as u64 <= self.payload_bytes.into(), "its table leads outside it");
+        Ok(decode(&file.read_at(self.start + offset, bytes)?)?)
     }
 }
 
