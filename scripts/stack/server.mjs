@@ -23,10 +23,14 @@ export async function command(name, args) {
   return stdout ? JSON.parse(stdout) : undefined;
 }
 
+const [FIRST_PORT, PORTS] = [12_000, 20_000];
+/** Ports are taken in order from a random start, so none is given again before its server listens. */
+let portsTried = randomInt(PORTS);
+
 /** A free port below the range that systems give to outgoing connections, so that it stays free. */
 export async function freePort() {
   for (let attempt = 0; attempt < 100; attempt++) {
-    const port = randomInt(12_000, 32_000);
+    const port = FIRST_PORT + (portsTried++ % PORTS);
     const probe = createServer().listen(port, "127.0.0.1");
     if (await once(probe, "listening").catch(() => undefined)) return once(probe.close(), "close").then(() => port);
   }
