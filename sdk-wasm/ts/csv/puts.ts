@@ -1,4 +1,5 @@
 // Turns a table into puts. All of it is checked first, so a bad one writes nothing.
+import { toUtf8 } from "../bytes.js";
 import { clipped, counted } from "../words.js";
 import { type Layout, type Table, toTable } from "./table.js";
 import { FileError, toText } from "./text.js";
@@ -28,8 +29,7 @@ export interface Summary {
   remarks: string[];
 }
 
-const exceeds = (text: string, bytes: number): boolean =>
-  3 * text.length > bytes && new TextEncoder().encode(text).length > bytes;
+const exceeds = (text: string, bytes: number): boolean => 3 * text.length > bytes && toUtf8(text).length > bytes;
 
 export function readTable(bytes: Uint8Array, options: Layout & { encoding?: string | undefined } = {}): Table {
   if (bytes.length > MAX_FILE_BYTES) throw new FileError("The file is over 100 MB. Split it.");

@@ -1,6 +1,6 @@
 // Keeps one live query's result in the cache, and gets it back.
 import { checksum } from "#glue";
-import { join, pack, unpack } from "../bytes.js";
+import { join, pack, toUtf8, unpack } from "../bytes.js";
 import type { Item } from "../engine.js";
 import type { KeyRange, Scan } from "../input.js";
 import { encodeRange } from "../lists.js";
@@ -40,7 +40,7 @@ export class Keeper {
 
   constructor(cache: Cache, { range, limit, reverse }: Scan) {
     this.#cache = cache;
-    this.#name = checksum(join([encodeRange(range), new TextEncoder().encode(`${limit} ${reverse}`)])).slice(0, 32);
+    this.#name = checksum(join([encodeRange(range), toUtf8(`${limit} ${reverse}`)])).slice(0, 32);
   }
 
   async load(): Promise<Kept | undefined> {

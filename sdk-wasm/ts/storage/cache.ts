@@ -2,7 +2,7 @@
 //
 // Each has a body, and a small head that says how large it is and when it was last used.
 import { checksum } from "#glue";
-import { join, toText } from "../bytes.js";
+import { join, toText, toUtf8 } from "../bytes.js";
 import { patiently } from "./journal.js";
 import type { Storage, StorageChange } from "./storage.js";
 
@@ -28,14 +28,12 @@ interface Head<Facts = unknown> {
   facts: Facts;
 }
 
-const encodeText = (text: string): Uint8Array => new TextEncoder().encode(text);
-
 /** The checksum covers the key, so a record under another's name counts as damaged. */
-const checksumOf = (key: string, bytes: Uint8Array): string => checksum(join([[FORMAT], encodeText(key), bytes]));
+const checksumOf = (key: string, bytes: Uint8Array): string => checksum(join([[FORMAT], toUtf8(key), bytes]));
 
 function seal(key: string, json: unknown, rest: Uint8Array = new Uint8Array()): Uint8Array {
-  const bytes = join([encodeText(JSON.stringify(json)), [0], rest]);
-  return join([encodeText(checksumOf(key, bytes)), bytes]);
+  const bytes = join([toUtf8(JSON.stringify(json)), [0], rest]);
+  return join([toUtf8(checksumOf(key, bytes)), bytes]);
 }
 
 const sealOf = (sealed: Uint8Array): string => toText(sealed.subarray(0, CHECKSUM_BYTES));

@@ -1,5 +1,6 @@
 // One client among the others that share its storage: whose records it takes over, and whose it only reads.
 import { folderOf } from "#glue";
+import { toUtf8 } from "../bytes.js";
 import { CACHE, Cache } from "./cache.js";
 import { type Entries, Journal, PATIENCE_MS, patiently } from "./journal.js";
 import { Bell, SIGNED_OUT, forgetTab, forgetUser, isWrite } from "./sign-out.js";
@@ -98,7 +99,7 @@ export class Tabs {
       this.#adopt(stored);
       const started = start(stored);
       this.set(PRESENT + this.owner, PRESENCE);
-      this.journal.set(this.#cloudPrefix + LAST_PARTITION, new TextEncoder().encode(partition));
+      this.journal.set(this.#cloudPrefix + LAST_PARTITION, toUtf8(partition));
       await this.journal.saved();
       return started;
     } finally {
@@ -110,7 +111,7 @@ export class Tabs {
   async rememberSubject(): Promise<void> {
     const { partition, subject } = this.#holder;
     if ((await this.lastSubject(partition)) !== subject)
-      this.journal.set(this.#cloudPrefix + partition + LAST_SUBJECT, new TextEncoder().encode(subject ?? ""));
+      this.journal.set(this.#cloudPrefix + partition + LAST_SUBJECT, toUtf8(subject ?? ""));
   }
 
   openCache(): Cache {
