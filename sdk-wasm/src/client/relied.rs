@@ -315,7 +315,7 @@ mod tests {
     fn asks_the_edge_once_and_the_cloud_when_the_edge_is_slow() {
         let (mut relied, mut out) = (relying_on(&[2, 1]), Outputs::default());
         relied.ask_edge(0, &mut out);
-        relied.ask_edge(0, &mut out);
+        relied.ask_edge(PROOF_PAUSE_MS, &mut out);
         relied.ask_cloud(ASK_CLOUD_MS - 1, false, &mut out);
         assert!(matches!(&sent(&mut out)[..], [ClientToEdge::Prove(blocks)] if blocks == &[1, 2]));
         relied.ask_cloud(ASK_CLOUD_MS, false, &mut out);
