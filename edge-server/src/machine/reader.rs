@@ -234,9 +234,13 @@ fn first_promise(identity: &Identity, view: &View, resent: &Outline) -> Result<W
     let mut promise = block.promise(index);
     if block.header.body.term != view.term.number {
         promise.inherited = Some(view.log.prove(&view.checkpoint, &[place.block])?);
-        // An earlier edge's block may be one that nobody has audited.
+        // An earlier edge's block may be one that nobody has audited. A bad copy there has used up
+        // the write's number for good, so the writer must be told to go on without it.
         let mut verifier = Verifier::new(identity.scope.clone());
-        promise.verify(&mut verifier, &view.term, write, &resent.operations)?;
+        if let Err(fault) = promise.verify(&mut verifier, &view.term, write, &resent.operations) {
+            tracing::warn!(block = place.block, "a resent write is spoilt in the log: {fault}");
+            return Ok(Err(Refusal::OutOfSequence));
+        }
     }
     Ok(Ok(Box::new(promise)))
 }
@@ -245,6 +249,8 @@ fn first_promise(identity: &Identity, view: &View, resent: &Outline) -> Result<W
 mod tests {
     use super::*;
     use crate::machine::fixture::{Partition, caller, get, promised_block, read};
+    use wedge_protocol::certificate::Role;
+    use wedge_protocol::codec::Span;
     use wedge_protocol::wire::Id;
 
     fn reader(partition: &Partition) -> Reader {
@@ -286,5 +292,32 @@ mod tests {
         let replies = perform(reader, &partition).unwrap().replies;
         assert_eq!(promised_block(&replies[0]), Ok(0));
         assert_eq!(promised_block(&replies[1]), Err(Refusal::OutOfSequence));
+    }
+
+    #[test]
+    fn a_copy_that_an_earlier_edge_has_spoilt_ends_the_write_and_does_not_delay_it() {
+        let mut partition = Partition::new();
+        let sent = [
+            partition.put_within(0, "outside its range", Span { start: 7, end: 8 }),
+            partition.put(1, "with a wrong signature"),
+            partition.put(2, "with a reader's certificate"),
+            partition.put(3, "sound"),
+        ];
+        let mut logged = sent.clone();
+        logged[1].envelope.write.signature.0[0] ^= 1;
+        logged[2].envelope.certificate = partition.certificate(Role::Read);
+        for write in logged {
+            partition.append(write);
+        }
+        partition.next_term(Vec::new());
+
+        let reader = &mut reader(&partition);
+        for write in sent {
+            reader.take_resent(Resent { caller: caller(1, 0), outline: Box::new(write.outline()) });
+        }
+        let replies = perform(reader, &partition).unwrap().replies;
+        let ended = Err(Refusal::OutOfSequence);
+        let blocks: Vec<_> = replies.iter().map(promised_block).collect();
+        assert_eq!(blocks, [ended, ended, ended, Ok(3)]);
     }
 }

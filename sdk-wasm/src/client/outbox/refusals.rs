@@ -59,9 +59,10 @@ pub fn meaning(refusal: Refusal, pending: &Pending, situation: Situation) -> Mea
             (Code::InvalidInput, "the edge refuses the write as invalid")
         }
         // An edge that promised it in this term is disputed, and its successor asked.
-        Refusal::OutOfSequence if !is_relied_on && !follows_unanswered => {
-            (Code::Lost, "the log has a gap in this client's writes, or has pruned this one")
-        }
+        Refusal::OutOfSequence if !is_relied_on && !follows_unanswered => (
+            Code::Lost,
+            "the log has a gap in this client's writes, or has pruned or spoilt this one",
+        ),
         _ => return Meaning::Delay,
     };
     Meaning::End(Error::new(code, cause).in_doubt())
