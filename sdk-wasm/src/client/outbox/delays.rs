@@ -118,9 +118,11 @@ impl Delays {
     pub fn link_lost(&mut self) -> bool {
         self.wait = None;
         self.lost_links += 1;
-        let is_due = self.lost_links.is_multiple_of(MAX_LOST_LINKS);
-        self.is_reported |= is_due;
-        is_due
+        if !self.lost_links.is_multiple_of(MAX_LOST_LINKS) {
+            return false;
+        }
+        self.is_reported = true;
+        true
     }
 
     /// The edge has promised a write or has refused it for good, or another edge has come.
