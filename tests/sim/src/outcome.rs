@@ -24,6 +24,8 @@ pub struct FinalBlock {
     pub valid: Vec<(Session, Vec<Operation>)>,
     /// Those and the aborted ones, in order.
     pub fates: Vec<(CallId, Fate)>,
+    /// Every write in it, void ones too.
+    pub calls: Vec<CallId>,
     /// For a block that failed its audit: the first term that says so, and the keys of all its writes.
     void: Option<(TermNumber, BTreeSet<Vec<u8>>)>,
 }
@@ -107,6 +109,7 @@ impl World {
             let voided = terms.iter().find(|term| term.void_writes(block).is_some());
             let keys = || writes.iter().flat_map(|it| &it.operations).map(|it| it.key.to_vec());
             let void = voided.map(|term| (term.number, keys().collect()));
+            let calls = writes.iter().filter_map(fate_of).map(|it| it.0).collect();
             let valid = (0..).zip(writes).filter(|it| !term.is_void(block, it.0)).map(|it| it.1);
             let valid: Vec<FullWrite> = valid.collect();
             let fates = valid.iter().filter_map(fate_of).collect();
@@ -120,7 +123,7 @@ impl World {
                 (it.envelope.write.body.session, effects.map(plain).collect())
             };
             let valid = valid.into_iter().filter(|it| !it.envelope.aborted).map(plain).collect();
-            FinalBlock { valid, fates, void }
+            FinalBlock { valid, fates, calls, void }
         };
         let blocks: Vec<_> = (0..).zip(sealed.clone()).map(read).collect();
         if self.plan.forgets() {

@@ -70,8 +70,7 @@ impl Written {
 impl World {
     pub fn check_writes(&self, log: &[FinalBlock], is_punished: bool) -> Result<()> {
         // Certifying by digest lets a reordered write be certified, and then made void.
-        if !self.plan.audits() && self.edges.iter().any(|edge| edge.lie == Some(Lie::ReorderWrite))
-        {
+        if self.may_certify(Lie::ReorderWrite) {
             return Ok(());
         }
         let places = self.places(log)?;
@@ -84,8 +83,14 @@ impl World {
                 !write.was_told_aborted || block.is_none() || is_punished,
                 "write {call} was reported as aborted, and applied"
             );
+            // Certifying by digest lets a replayed copy get the receipt. The write applies at its first.
+            let is_replayed_in = |certified: u64| {
+                self.may_certify(Lie::ReplayWrite)
+                    && block.is_some_and(|first| first < certified)
+                    && log.get(certified as usize).is_some_and(|it| it.calls.contains(call))
+            };
             ensure!(
-                write.certified.is_none_or(|it| Some(it.0) == block),
+                write.certified.is_none_or(|it| Some(it.0) == block || is_replayed_in(it.0)),
                 "phase II: write {call} is not where it was certified"
             );
             ensure!(
@@ -104,9 +109,12 @@ impl World {
         self.check_order(&places, is_punished)
     }
 
+    /// Certifying by digest lets a bad block through, until the merge that makes it void.
+    fn may_certify(&self, lie: Lie) -> bool {
+        !self.plan.audits() && self.edges.iter().any(|edge| edge.lie == Some(lie))
+    }
+
     fn places(&self, log: &[FinalBlock]) -> Result<BTreeMap<CallId, Place>> {
-        // Certifying by digest lets a bad block through, until the merge that makes it void.
-        let lies = |lie| !self.plan.audits() && self.edges.iter().any(|edge| edge.lie == Some(lie));
         let mut places = BTreeMap::new();
         let writes =
             (0..).zip(log).flat_map(|(block, it)| it.valid.iter().map(move |it| (block, it)));
@@ -114,13 +122,17 @@ impl World {
             let call = operations.iter().find_map(|it| call_of(&it.value));
             let Some((call, write)) = call.and_then(|it| self.history.writes.get_key_value(&it))
             else {
-                let is_excused = lies(Lie::ForgeWrite) && operations[0].value == b"forged";
+                let is_excused =
+                    self.may_certify(Lie::ForgeWrite) && operations[0].value == b"forged";
                 ensure!(is_excused, "validity: block {block} holds {operations:?}");
                 continue;
             };
             ensure!(write.operations == *operations, "validity: write {call} was changed");
             let first = places.entry(*call).or_insert(Place { block, rank, session: *session });
-            ensure!(first.rank == rank || lies(Lie::ReplayWrite), "write {call} was applied twice");
+            ensure!(
+                first.rank == rank || self.may_certify(Lie::ReplayWrite),
+                "write {call} was applied twice"
+            );
         }
         Ok(places)
     }
