@@ -47,7 +47,7 @@ pub struct Asked {
     /// The user may read, put and delete the keys that start with this
     #[arg(long, value_name = "PREFIX", requires = "subject")]
     pub write: Vec<String>,
-    /// Goes into the certificate. No call needs it yet
+    /// The user may erase the keys that start with this
     #[arg(long, value_name = "PREFIX", requires = "subject")]
     pub erase: Vec<String>,
     /// The user may add entries to the log

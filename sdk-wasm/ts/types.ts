@@ -167,7 +167,7 @@ export interface Committed<T> extends Write {
   readonly attempts: number;
 }
 
-/** A write that has not reached Phase II. The calls of one tick are one write. */
+/** A write that has not reached Phase II. Calls that share a signature are one write. */
 export interface OutboxEntry {
   /** The same in every tab and page load. */
   readonly id: string;
