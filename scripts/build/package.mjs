@@ -28,17 +28,15 @@ export async function buildPackage() {
   const compiled = join(wasmTargetFolder, TARGET, "wasm/wedge_sdk.wasm");
   const wasm = join(glue, "optimised.wasm");
   await unlessCurrent("wasm", [compiled], wasm, () => {
-    run(
-      "wasm-bindgen",
-      ["--target=web", "--omit-default-module-path", "--remove-name-section", "--out-dir", glue, compiled],
-      { env },
-    );
-    // Code that is inlined into its one caller compresses worse.
+    run("wasm-bindgen", ["--target=web", "--omit-default-module-path", "--out-dir", glue, compiled], { env });
+    // Code that is inlined into its one caller compresses worse. Sorted by name, like functions lie together.
     const passes = [
       "-Os",
       "--merge-similar-functions",
       "-Os",
       "--one-caller-inline-max-function-size=20",
+      "--reorder-functions-by-name",
+      "--strip-debug",
       "--strip-producers",
     ];
     run(bin("wasm-opt"), [...passes, "-o", wasm, join(glue, "wedge_sdk_bg.wasm")]);
