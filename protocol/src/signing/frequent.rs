@@ -3,9 +3,24 @@
 use super::tables::KeyTable;
 use super::{PublicKey, Signature};
 use crate::hash::Digest;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 /// A key gets a table at this check, so that tables never cost more than a third of the time.
 const TABLE_AT: u32 = 8;
+
+/// The tables that some verifier of this process holds. Its clients, or its partitions, share them.
+static TABLES: Mutex<Vec<(PublicKey, Weak<KeyTable>)>> = Mutex::new(Vec::new());
+
+fn table_of(key: PublicKey) -> Option<Arc<KeyTable>> {
+    let mut tables = TABLES.lock().unwrap_or_else(PoisonError::into_inner);
+    tables.retain(|(_, table)| table.strong_count() > 0);
+    if let Some(table) = tables.iter().find(|it| it.0 == key).and_then(|it| it.1.upgrade()) {
+        return Some(table);
+    }
+    let table = Arc::new(KeyTable::new(key)?);
+    tables.push((key, Arc::downgrade(&table)));
+    Some(table)
+}
 
 /// The keys that were checked last, up to a fixed number.
 pub struct FrequentKeys {
@@ -17,7 +32,7 @@ pub struct FrequentKeys {
 struct Counted {
     key: PublicKey,
     checks: u32,
-    table: Option<KeyTable>,
+    table: Option<Arc<KeyTable>>,
 }
 
 impl FrequentKeys {
@@ -35,7 +50,7 @@ impl FrequentKeys {
         let counted = self.touch(*key);
         counted.checks = counted.checks.saturating_add(1);
         if counted.checks == TABLE_AT {
-            counted.table = KeyTable::new(*key);
+            counted.table = table_of(*key);
         }
         counted.table.as_ref().is_some_and(|table| table.accepts(digest, signature))
     }
@@ -51,5 +66,28 @@ impl FrequentKeys {
         let last = self.keys.len();
         self.keys.push(counted);
         &mut self.keys[last]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::signing::SecretKey;
+
+    #[test]
+    fn a_key_has_one_table_for_as_long_as_any_verifier_holds_it() {
+        let [key, other] = [201, 202].map(|seed| SecretKey::from_seed(&[seed; 32]));
+        let (digest, signature) = (Digest::ZERO, key.sign(&Digest::ZERO));
+        let mut verifiers = [(); 2].map(|()| FrequentKeys::new(2));
+        for keys in &mut verifiers {
+            keys.expect(key.public());
+            keys.expect(other.public());
+            assert!(keys.accepts(&key.public(), &digest, &signature));
+            assert!(!keys.accepts(&other.public(), &digest, &signature));
+        }
+        let table = Arc::downgrade(&table_of(key.public()).unwrap());
+        assert_eq!(table.strong_count(), 2);
+        drop(verifiers);
+        assert_eq!(table.strong_count(), 0);
     }
 }
