@@ -123,3 +123,24 @@ for (const name of ALL_BROWSERS) {
     assert.match(await outcome("/strict?entry=/dist/slim.js&wasm=/missing"), /^UNAVAILABLE .*404/);
   });
 }
+
+test("a page logs no error for what is sent while its sockets close", async (t) => {
+  const [stack, site, browser] = [await startStack(t), await serveSite(), await launch()];
+  defer(t, () => Promise.all([site.close(), browser.close()]));
+  const page = await browser.open(site.url);
+  const value = await page.evaluate(async (connection) => {
+    const sockets = [];
+    globalThis.WebSocket = class extends WebSocket {
+      constructor(url) {
+        super(url);
+        sockets.push(this);
+      }
+    };
+    const db = await (await import("/dist/index.js")).connect(connection);
+    for (const socket of sockets) socket.close();
+    const [, write] = await Promise.all([db.get("k"), db.put("k", "v")]);
+    await write.certified();
+    return (await db.get("k")).text();
+  }, stack.connection);
+  assert.deepEqual([value, page.problems], ["v", []]);
+});

@@ -45,8 +45,10 @@ impl Socket {
     }
 
     pub fn send(&self, bytes: &[u8]) {
-        // A socket that fails reports that it has closed.
-        let _ = self.socket.send_with_js_u8_array(&bytes.into());
+        // A socket that fails reports that it has closed. Until then, a browser logs each send as an error.
+        if self.socket.ready_state() < WebSocket::CLOSING {
+            let _ = self.socket.send_with_js_u8_array(&bytes.into());
+        }
     }
 }
 
