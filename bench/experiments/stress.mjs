@@ -8,11 +8,12 @@ export async function reads(run) {
   const system = await wedgeChain(run.wholeScope);
   const [writer, reader] = [await filled(run.wholeScope, system), await inNode(run.wholeScope, system)];
   const rows = [];
-  const read = async (when, options) => {
-    const { get, proofBytes } = await reader("run", { batch: 0, gets: 1, seconds: run.seconds(5), ...options });
+  const note = async (when, { get, proofBytes }) => {
     rows.push([when, spread(get), spread(proofBytes, 0.001), (await system.stack.edge.metrics()).backlog_blocks]);
     return median(proofBytes) / 1000;
   };
+  const read = async (when, options) =>
+    note(when, await reader("run", { batch: 0, gets: 1, seconds: run.seconds(5), ...options }));
   await system.settle();
   await read("At rest");
   const [, size] = await Promise.all([writer("run", { seconds: run.seconds(6) }), read("Under full write load")]);
@@ -23,6 +24,7 @@ export async function reads(run) {
     ["12 KB", size <= 12],
     ["3 KB", size <= 3],
   );
+  await note("By the writer, after each of its batches", await writer("run", { gets: 1, seconds: run.seconds(5) }));
   await system.settle();
   system.stack.cutCloud(true);
   const seconds = run.quick ? 3 : 600;

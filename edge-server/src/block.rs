@@ -52,6 +52,11 @@ impl Block {
         !within(self.page.leaves(), range).is_empty()
     }
 
+    /// Whether it has put or deleted `key`.
+    pub fn has(&self, key: &[u8]) -> bool {
+        self.page.leaves().binary_search_by(|leaf| (*leaf.key).cmp(key)).is_ok()
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.outlines.iter().map(memory_bytes).sum()
     }

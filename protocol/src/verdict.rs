@@ -89,6 +89,9 @@ impl Evidence {
         let Self::BadAnswer { reply: Ok(answer), .. } = self else { return Vec::new() };
         let (support, parts) = match &answer.proof {
             Proof::Index(proof) => (Some(&proof.support), &[][..]),
+            Proof::Tiled(proof, versions) => {
+                return proof.support.values.iter().chain(&versions.support.values).collect();
+            }
             Proof::Log(proof) => (None, &proof.parts[..]),
             Proof::Past(PastProof { versions, .. })
             | Proof::History(HistoryProof { versions, .. })

@@ -65,11 +65,8 @@ pub enum Question {
         for_receipt: bool,
     },
     Block(u64),
-    /// Where a watch starts that is to miss nothing from this call on. The edge is asked for `key`,
-    /// which may be any that the client may read.
-    Head {
-        key: Bytes,
-    },
+    /// Where a watch starts that is to miss nothing from this call on.
+    Head,
     /// The next blocks, whole or as their changes to `range`. If there are none for `quiet_ms`, the
     /// edge must prove that.
     Follow {

@@ -24,6 +24,14 @@ pub struct Marks(pub ByteBuf);
 impl Marks {
     pub const BYTES: usize = 48;
 
+    pub fn of(changes: &[Change]) -> Self {
+        let mut marks = Self(ByteBuf::with_capacity(Self::BYTES * changes.len()));
+        for change in changes {
+            marks.push(Some(change));
+        }
+        marks
+    }
+
     /// `None` for a key that has no value.
     pub fn push(&mut self, change: Option<&Change>) {
         let none = (Digest::ZERO, Position::start_of(0));
@@ -50,6 +58,8 @@ pub enum Event {
     Store {
         key: String,
         value: Option<ByteBuf>,
+        /// It may be saved a moment later, with the changes that follow it.
+        may_wait: bool,
     },
     /// What has been stored so far must outlast a loss of power.
     Flush,
@@ -125,7 +135,7 @@ pub enum Event {
     Scanned {
         call: CallId,
         #[serde(serialize_with = "packed")]
-        entries: Vec<Item>,
+        entries: Vec<Change>,
         marks: Marks,
         /// A key, or for a history a position.
         stop: Option<ByteBuf>,
@@ -281,7 +291,7 @@ impl ConditionInfo {
     }
 }
 
-/// An entry of a block, a change, or a result of a scan.
+/// An entry of a block, or a change.
 #[derive(Debug, Serialize)]
 pub struct Item {
     #[serde(rename = "type")]
@@ -300,22 +310,25 @@ pub struct Item {
 }
 
 /// Changes as one buffer, which `ts/engine.ts` cuts up. Objects take long to make from here.
-fn packed<S: Serializer>(changes: &[Item], serializer: S) -> Result<S::Ok, S::Error> {
-    let mut bytes = Vec::new();
-    for Item { key, value, erased, .. } in changes {
-        bytes.push(u8::from(value.is_some()) | u8::from(*erased) << 1);
-        for part in key.iter().chain(value) {
-            encode_into(&part[..], &mut bytes);
+fn packed<S: Serializer>(changes: &[Change], serializer: S) -> Result<S::Ok, S::Error> {
+    let size = |it: &Change| 9 + it.key.len() + it.value.as_ref().map_or(0, |value| value.len());
+    let mut bytes = Vec::with_capacity(changes.iter().map(size).sum());
+    for Change { key, value, kind, .. } in changes {
+        bytes.push(u8::from(value.is_some()) | u8::from(is_erased(*kind)) << 1);
+        encode_into(&key[..], &mut bytes);
+        if let Some(value) = value {
+            encode_into(&value[..], &mut bytes);
         }
     }
     serializer.serialize_bytes(&bytes)
 }
 
+fn is_erased(kind: Kind) -> bool {
+    matches!(kind, Kind::Erase | Kind::Forgotten)
+}
+
 pub fn itemize(changes: Vec<Change>) -> (Vec<Item>, Marks) {
-    let mut marks = Marks::default();
-    for change in &changes {
-        marks.push(Some(change));
-    }
+    let marks = Marks::of(&changes);
     (changes.into_iter().map(Item::from).collect(), marks)
 }
 
@@ -326,7 +339,7 @@ pub fn buffer(bytes: Bytes) -> ByteBuf {
 impl Item {
     /// For an operation that is no condition.
     fn new(kind: Kind, key: Bytes, value: Bytes) -> Self {
-        let erased = matches!(kind, Kind::Erase | Kind::Forgotten);
+        let erased = is_erased(kind);
         let (kind, key, value) = match kind {
             Kind::Add => ("add", None, Some(value)),
             Kind::Put => ("put", Some(key), Some(value)),

@@ -7,6 +7,7 @@ pub mod call;
 pub mod client;
 pub mod error;
 pub mod event;
+pub mod outline;
 pub mod receipts;
 #[cfg(target_arch = "wasm32")]
 pub mod shell;

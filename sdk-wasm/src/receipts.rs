@@ -5,7 +5,7 @@ use crate::event::{ConditionInfo, Item, Marks, VerdictInfo, buffer, itemize};
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::Serialize;
 use serde_bytes::ByteBuf;
-use wedge_protocol::answer::{Answer, Content, Proof};
+use wedge_protocol::answer::{Answer, Content};
 use wedge_protocol::block::Placed;
 use wedge_protocol::checkpoint::{BlockProof, Checkpoint};
 use wedge_protocol::codec::{decode, take};
@@ -16,7 +16,6 @@ use wedge_protocol::receipt::{
     Statement,
 };
 use wedge_protocol::request::{Query, Request};
-use wedge_protocol::search_tree::depth;
 use wedge_protocol::signing::{PublicKey, Scope, Signed};
 use wedge_protocol::term::Term;
 use wedge_protocol::verifier::Verifier;
@@ -67,7 +66,7 @@ type ReadMaterial = (Heading, Signed<Term>, Request, Answer);
 
 /// The material of a get of `key`, which is one of those that `material` answers. That of a past
 /// state stays as it is.
-fn for_key(material: &[u8], key: &[u8]) -> Checked<ReadMaterial> {
+pub(crate) fn for_key(material: &[u8], key: &[u8]) -> Checked<ReadMaterial> {
     let (heading, term, request, answer): ReadMaterial = decode(material)?;
     if !matches!(request.query, Query::GetMany { .. }) {
         return Ok((heading, term, request, answer));
@@ -294,33 +293,4 @@ impl From<&Checkpoint> for CheckpointInfo {
             level_leaves,
         }
     }
-}
-
-#[derive(Serialize)]
-pub struct ProofOutline {
-    checkpoint: CheckpointInfo,
-    steps: Vec<Step>,
-}
-
-/// One pruned tree of a get's proof: a block's page if `level` is 0.
-#[derive(Serialize)]
-struct Step {
-    level: usize,
-    block: Option<u64>,
-    hashes: usize,
-    bytes: usize,
-}
-
-pub fn outline(material: &[u8], key: &[u8]) -> Checked<ProofOutline> {
-    let (.., answer) = for_key(material, key)?;
-    let pages = answer.headers.iter().rev().map(|header| (0, Some(header.body.block)));
-    let sources = pages.chain((1..).map(|level| (level, None)));
-    let trees = if let Proof::Index(proof) = &answer.proof { &proof.trees[..] } else { &[] };
-    let steps = sources.zip(trees).map(|((level, block), tree)| Step {
-        level,
-        block,
-        hashes: depth(tree),
-        bytes: tree.len(),
-    });
-    Ok(ProofOutline { checkpoint: (&answer.checkpoint.body).into(), steps: steps.collect() })
 }

@@ -224,9 +224,11 @@ export interface ProofOutline {
 }
 
 export interface ProofStep {
-  /** 0 for the page of an unmerged block. */
+  /** 0 for the tree of unmerged blocks. */
   level: number;
+  /** The first of those, and how many they are. They are several only while merges are behind. */
   block: number | undefined;
+  blocks: number | undefined;
   /** The length of the path from the tree's root. */
   hashes: number;
   bytes: number;

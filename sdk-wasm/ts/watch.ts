@@ -27,7 +27,7 @@ export function follow<Raw, T>(
   const start =
     fromBlock === undefined
       ? session.ask(
-          (engine, id) => engine.head(id, range?.from ?? NOTHING),
+          (engine, id) => engine.head(id),
           (event: CallEvent & { type: "head" }) => event.cursor,
           signal,
         )

@@ -39,7 +39,8 @@ export function drawProof(key: string | Uint8Array, read: Read): void {
   );
 }
 
-function drawTree({ level, block, hashes, bytes }: ProofStep, deepest: number, found: boolean): HTMLElement {
+function drawTree(step: ProofStep, deepest: number, found: boolean): HTMLElement {
+  const { hashes, bytes } = step;
   const xs = Array.from({ length: hashes }, (_, at) => 4 + STEP * at);
   const end = 4 + STEP * hashes;
   const path = svg(
@@ -57,7 +58,12 @@ function drawTree({ level, block, hashes, bytes }: ProofStep, deepest: number, f
     ]),
     svg("circle", { cx: end, cy: 6, r: 4 }),
   );
-  const name = html("span", "", level === 0 ? `Block ${block}` : `Level ${level}`);
+  const name = html("span", "", nameOf(step));
   const result = found ? "✓ found" : bytes > 0 ? "not here" : "empty";
   return html("li", found ? "two" : "", name, bytes > 0 ? path : html("span"), html("span", "", result));
+}
+
+function nameOf({ level, block = 0, blocks = 1 }: ProofStep): string {
+  if (level > 0) return `Level ${level}`;
+  return blocks === 1 ? `Block ${block}` : `Blocks ${block}–${block + blocks - 1}`;
 }

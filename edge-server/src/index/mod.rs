@@ -1,5 +1,6 @@
 //! The LSMerkle index as the edge holds it, and the answers that it proves from it.
 
+mod brief;
 mod build;
 pub mod changes;
 pub mod conditions;
@@ -57,6 +58,14 @@ impl Default for PartSize {
     }
 }
 
+/// Who a reply is for.
+#[derive(Clone, Copy, Default)]
+pub struct Audience {
+    pub part: PartSize,
+    /// It speaks link version 2. Under version 1, a watch starts where the answer to a get ends.
+    pub takes_brief_gets: bool,
+}
+
 /// One state of the partition. It never changes, so reads run beside writes and merges.
 #[derive(Clone)]
 pub struct View {
@@ -88,12 +97,12 @@ impl View {
     }
 
     pub fn reply(&self, request: &Request) -> Reply {
-        self.reply_within(request, PartSize::default())
+        self.reply_to(request, Audience::default())
     }
 
     /// Data that fails its check is never vouched for: the request is refused.
-    pub fn reply_within(&self, request: &Request, size: PartSize) -> Reply {
-        self.try_reply(request, size).unwrap_or_else(|error| {
+    pub fn reply_to(&self, request: &Request, audience: Audience) -> Reply {
+        self.try_reply(request, audience).unwrap_or_else(|error| {
             if error.is::<Gone>() {
                 // A newer view can answer, or show that it need not.
                 return Err(if request.query.is_pinned() {
@@ -107,8 +116,8 @@ impl View {
         })
     }
 
-    fn try_reply(&self, request: &Request, size: PartSize) -> Result<Reply> {
-        let (floor, tip) = (request.floor, self.tip());
+    fn try_reply(&self, request: &Request, audience: Audience) -> Result<Reply> {
+        let (floor, tip, size) = (request.floor, self.tip(), audience.part);
         if request.term != self.term.number {
             return Ok(Err(Refusal::NotServing));
         } else if !request.query.is_valid() {
@@ -133,6 +142,9 @@ impl View {
         let of_blocks = |(headers, proof)| (headers, Proof::Log(proof));
         let past = self.past(&request.query, size);
         let (headers, proof) = match (&request.query, past) {
+            (Query::Get { key }, _) if audience.takes_brief_gets => {
+                return self.brief_get(key, floor.size).map(Ok);
+            }
             (Query::Get { key }, _) => of_keys(self.get(std::slice::from_ref(key), size)?),
             (Query::GetMany { keys, .. }, _) => of_keys(self.get(keys, size)?),
             (Query::Scan { range, limit, .. }, _) => {

@@ -1,5 +1,6 @@
 //! Chooses what to send the cloud for certification.
 
+use super::clock::Clock;
 use crate::index::View;
 use std::collections::VecDeque;
 use wedge_protocol::term::TermNumber;
@@ -8,9 +9,12 @@ use wedge_protocol::wire::EdgeToCloud;
 /// What the unmerged blocks that an auditing cloud has been sent may take in memory here. That is
 /// more than a backlog, and less than the cloud holds. Only a cloud that was restored is owed more.
 const MAX_UNMERGED_BYTES: usize = 160 << 20;
+/// While earlier blocks await the cloud, later ones leave together, this far apart. They then share
+/// the cloud's commit, and the signatures of its checkpoint.
+const PAUSE_MS: u64 = 6;
 
-/// While the link to the cloud is synced, send all that [`next_message`](Self::next_message)
-/// gives. [`rewind`](Self::rewind) it for each new term, and replace it for each new link.
+/// While the link to the cloud is synced, send all that [`poll`](Self::poll) gives.
+/// [`rewind`](Self::rewind) it for each new term, and replace it for each new link.
 ///
 /// A link carries each uncertified header once, in order. Where the cloud audits, the outlines that
 /// it lacks follow, each after its header.
@@ -18,6 +22,7 @@ const MAX_UNMERGED_BYTES: usize = 160 << 20;
 pub struct Certifier {
     /// The first block whose header this link has not carried.
     next_block: u64,
+    paused_until_ms: u64,
     audit: Option<Audit>,
     unmerged: Unmerged,
     reported_drained: bool,
@@ -69,7 +74,19 @@ impl Certifier {
         self.audit.is_some()
     }
 
-    pub fn next_message(&mut self, view: &View, certified: u64) -> Option<EdgeToCloud> {
+    pub fn poll(&mut self, view: &View, certified: u64, clock: &mut Clock) -> Vec<EdgeToCloud> {
+        let is_streaming = certified < self.next_block && self.next_block < view.tip().size;
+        if is_streaming && !clock.is_due(self.paused_until_ms) {
+            return Vec::new();
+        }
+        let messages: Vec<_> = std::iter::from_fn(|| self.next_message(view, certified)).collect();
+        if !messages.is_empty() {
+            self.paused_until_ms = clock.now_ms() + PAUSE_MS;
+        }
+        messages
+    }
+
+    fn next_message(&mut self, view: &View, certified: u64) -> Option<EdgeToCloud> {
         self.next_block = self.next_block.max(certified);
         let is_full = self.is_audited()
             && self.unmerged.bytes_before(self.next_block, view) > MAX_UNMERGED_BYTES;
@@ -108,7 +125,7 @@ impl Certifier {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::machine::fixture::Partition;
+    use crate::machine::fixture::{Partition, clock_at};
 
     fn blocks_sent(certifier: &mut Certifier, view: &View, certified: u64) -> Vec<u64> {
         let mut blocks = Vec::new();
@@ -129,6 +146,21 @@ mod tests {
         assert_eq!(blocks_sent(certifier, &partition.view(), 0), [2]);
         certifier.rewind();
         assert_eq!(blocks_sent(certifier, &partition.view(), 1), [1, 2]);
+    }
+
+    #[test]
+    fn blocks_leave_together_only_while_earlier_ones_await_the_cloud() {
+        let mut partition = Partition::new();
+        let mut certifier = Certifier::default();
+        let mut sent_after_commit = |certified, now_ms| {
+            partition.commit("a");
+            let clock = &mut clock_at(now_ms);
+            (certifier.poll(&partition.view(), certified, clock).len(), clock.take_wake_ms())
+        };
+        assert_eq!(sent_after_commit(0, 0), (1, None));
+        assert_eq!(sent_after_commit(0, PAUSE_MS - 1), (0, Some(PAUSE_MS)));
+        assert_eq!(sent_after_commit(0, PAUSE_MS), (2, None));
+        assert_eq!(sent_after_commit(3, PAUSE_MS), (1, None));
     }
 
     #[test]

@@ -7,7 +7,7 @@ use wedge_protocol::certificate::{Certificate, Role};
 use wedge_protocol::checkpoint::Nonce;
 use wedge_protocol::codec::decode;
 use wedge_protocol::grants::Grants;
-use wedge_protocol::handshake::{Credential, DenialCode, Login, ServerRole};
+use wedge_protocol::handshake::{Credential, DenialCode, FRAMED_VERSION, Login, ServerRole};
 use wedge_protocol::link::Direction;
 use wedge_protocol::signing::{Identity, Signed};
 use wedge_protocol::term::Term;
@@ -42,17 +42,27 @@ pub struct Door {
 
 struct Client {
     certificate: Signed<Certificate>,
+    /// Its link has version 2.
+    is_current: bool,
     bucket: Bucket,
     /// Reads and writes that have no reply yet.
     owed_replies: usize,
 }
 
+/// A peer that has proved its key.
+pub struct Entrant {
+    pub credential: Credential,
+    /// Its link has version 2.
+    pub is_current: bool,
+}
+
 /// What a message comes to.
+#[expect(clippy::large_enum_variant, reason = "it is only returned, and often a write")]
 pub enum Arrival {
     /// The door has done all that it needs.
     Handled,
-    /// The peer has proved its key. Go on with [`Door::admit`].
-    Login(Login),
+    /// Go on with [`Door::admit`].
+    Login(Entrant),
     /// With the link's certificate beside it.
     Write(Caller, FullWrite),
     Read {
@@ -121,28 +131,35 @@ impl Door {
         out: &mut Outbox<D>,
     ) -> Arrival {
         let Some(client) = self.clients.get_mut(&link) else {
-            let login = self.lobby.message(identity, link, bytes, out);
-            return login.map_or(Arrival::Handled, Arrival::Login);
+            let is_current = self.lobby.version(link) >= Some(FRAMED_VERSION);
+            return match self.lobby.message(identity, link, bytes, out) {
+                Some(Login { credential, .. }) => {
+                    Arrival::Login(Entrant { credential, is_current })
+                }
+                None => Arrival::Handled,
+            };
         };
         let dismiss = |code, reason| Arrival::Dismiss(Dismissal { link, code, reason });
         let Ok(message) = decode(bytes) else {
             return dismiss(DenialCode::Malformed, "the message is malformed");
         };
+        let is_current = client.is_current;
+        let caller = |id| Caller { link, id, is_current };
         let within_rate = client.bucket.admit(self.rate, now_ms);
         let busy = !within_rate || client.owed_replies >= MAX_OWED_REPLIES;
         match message {
             ClientToEdge::Write { id, write, .. } if busy => {
-                Arrival::ExcessWrite(Caller { link, id }, write.body)
+                Arrival::ExcessWrite(caller(id), write.body)
             }
             ClientToEdge::Write { id, write, operations } => {
                 let envelope = Envelope::new(write, client.certificate.clone());
-                Arrival::Write(Caller { link, id }, FullWrite { envelope, operations })
+                Arrival::Write(caller(id), FullWrite { envelope, operations })
             }
             ClientToEdge::Read { id, request, hint, wait } => {
-                let read = Read { caller: Caller { link, id }, request, hint };
+                let read = Read { caller: caller(id), request, hint };
                 if busy { Arrival::ExcessRead(read) } else { Arrival::Read { read, wait } }
             }
-            ClientToEdge::Cancel(id) => Arrival::Cancel(Caller { link, id }),
+            ClientToEdge::Cancel(id) => Arrival::Cancel(caller(id)),
             // These have no refusal of their own. A second bucket's worth of them ends the link.
             _ if !within_rate && !client.bucket.overdraw(self.rate, now_ms) => {
                 dismiss(DenialCode::Unavailable, "too many requests")
@@ -157,7 +174,7 @@ impl Door {
             }
             ClientToEdge::Turn(id, contested) => {
                 if may_contest(&client.certificate.body.role, &contested) {
-                    return Arrival::Turn(Caller { link, id }, contested);
+                    return Arrival::Turn(caller(id), contested);
                 }
                 out.send(link, &EdgeToClient::Turn(id));
                 Arrival::Handled
@@ -172,7 +189,7 @@ impl Door {
     pub fn admit<D>(
         &mut self,
         link: Link,
-        credential: Credential,
+        Entrant { credential, is_current }: Entrant,
         served: Option<&Signed<Term>>,
         cloud_time_ms: u64,
         out: &mut Outbox<D>,
@@ -195,7 +212,7 @@ impl Door {
         }
         out.admit(link, Direction::EdgeToClient, MAX_REQUEST_BYTES);
         out.send(link, &EdgeToClient::Welcome(term.clone()));
-        let client = Client { certificate, bucket: Bucket::default(), owed_replies: 0 };
+        let client = Client { certificate, is_current, bucket: Bucket::default(), owed_replies: 0 };
         self.clients.insert(link, client);
         true
     }
@@ -299,11 +316,15 @@ mod tests {
 
     const LINK: Link = Link(1);
 
+    fn entrant(credential: Credential) -> Entrant {
+        Entrant { credential, is_current: true }
+    }
+
     fn door_with_client(partition: &Partition, role: Role, burst: u32) -> Door {
         let mut door = Door::new(Rate { per_second: 1, burst }, [0; 32]);
         let credential = Credential::Certificate(partition.certificate(role));
         let term = Some(partition.term.signed());
-        assert!(door.admit(LINK, credential, term, 0, &mut Outbox::<()>::default()));
+        assert!(door.admit(LINK, entrant(credential), term, 0, &mut Outbox::<()>::default()));
         door
     }
 
@@ -322,9 +343,9 @@ mod tests {
         let out = &mut Outbox::<()>::default();
         let certificate = || Credential::Certificate(partition.certificate(Role::Read));
         let term = Some(partition.term.signed());
-        assert!(!door.admit(LINK, Credential::Edge, term, 0, out));
-        assert!(!door.admit(LINK, certificate(), term, EXPIRES_MS, out));
-        assert!(!door.admit(LINK, certificate(), None, 0, out));
+        assert!(!door.admit(LINK, entrant(Credential::Edge), term, 0, out));
+        assert!(!door.admit(LINK, entrant(certificate()), term, EXPIRES_MS, out));
+        assert!(!door.admit(LINK, entrant(certificate()), None, 0, out));
         assert_eq!(door.clients(), 0);
     }
 

@@ -300,7 +300,7 @@ pub fn clock_at(monotonic_ms: u64) -> Clock {
 }
 
 pub fn caller(link: u64, id: Id) -> Caller {
-    Caller { link: Link(link), id }
+    Caller { link: Link(link), id, is_current: true }
 }
 
 pub fn get(key: &str) -> Query {

@@ -18,7 +18,7 @@ mod crowd;
 mod door;
 mod download;
 #[cfg(test)]
-mod fixture;
+pub(crate) mod fixture;
 mod follower;
 mod indexer;
 mod janitor;

@@ -3,7 +3,7 @@
 use super::pins::Pins;
 use super::replies::{Read, Resent, SignedReply};
 use super::waiting::Probed;
-use crate::index::{PartSize, View};
+use crate::index::{Audience, PartSize, View};
 use crate::storage::Gone;
 use anyhow::Result;
 use std::collections::{BTreeMap, VecDeque};
@@ -192,7 +192,9 @@ impl ReadJob {
         {
             let reply = match task {
                 Task::Read(read) => {
-                    let reply = view.reply_within(&read.request, self.part_size);
+                    let takes_brief_gets = read.caller.is_current;
+                    let audience = Audience { part: self.part_size, takes_brief_gets };
+                    let reply = view.reply_to(&read.request, audience);
                     SignedReply::to_read(&self.identity, &read, reply)
                 }
                 Task::Resent(resent) => answer_resent(&self.identity, &view, &resent),

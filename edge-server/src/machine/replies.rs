@@ -4,7 +4,7 @@ use wedge_protocol::answer::{Abridged, Exchange, Hint, Reply};
 use wedge_protocol::codec::encode;
 use wedge_protocol::promise::{WriteExchange, WriteReply};
 use wedge_protocol::request::Request;
-use wedge_protocol::signing::Identity;
+use wedge_protocol::signing::{Identity, Signature};
 use wedge_protocol::term::TermNumber;
 use wedge_protocol::wire::{EdgeToClient, Id};
 use wedge_protocol::write::{Outline, Write};
@@ -15,6 +15,8 @@ use wedge_server_kit::machine::Link;
 pub struct Caller {
     pub link: Link,
     pub id: Id,
+    /// The link has version 2.
+    pub is_current: bool,
 }
 
 /// A read that has no reply yet.
@@ -37,6 +39,8 @@ pub struct SignedReply {
 }
 
 impl SignedReply {
+    /// A client checks this signature only if there is no sound promise. So under link version 2 a
+    /// promise has its header's alone.
     pub fn to_write(
         identity: &Identity,
         term: TermNumber,
@@ -44,7 +48,10 @@ impl SignedReply {
         write: &Write,
         reply: WriteReply,
     ) -> Self {
-        let signature = identity.signature(&WriteExchange { term, write, reply: &reply });
+        let signature = match reply {
+            Ok(_) if caller.is_current => Signature::NONE,
+            _ => identity.signature(&WriteExchange { term, write, reply: &reply }),
+        };
         let message = encode(&EdgeToClient::Written { id: caller.id, reply, signature });
         Self { link: caller.link, message }
     }
@@ -63,6 +70,23 @@ mod tests {
     use super::*;
     use crate::machine::fixture::{Partition, caller, get, read};
     use wedge_protocol::codec::decode;
+    use wedge_protocol::request::Refusal;
+
+    #[test]
+    fn only_a_promise_under_link_version_2_goes_without_a_signature_of_its_own() {
+        let mut partition = Partition::new();
+        let block = partition.commit("a");
+        let (term, write) = (partition.term.number, &block.outlines[0].envelope.write.body);
+        let is_signed = |is_current, reply: WriteReply| {
+            let expected = partition.edge.signature(&WriteExchange { term, write, reply: &reply });
+            let caller = Caller { is_current, ..caller(1, 7) };
+            let sent = SignedReply::to_write(&partition.edge, term, caller, write, reply).message;
+            matches!(decode(&sent), Ok(EdgeToClient::Written { signature, .. }) if signature == expected)
+        };
+        let promise = || Ok(Box::new(block.promise(0)));
+        assert!(is_signed(false, promise()) && !is_signed(true, promise()));
+        assert!(is_signed(false, Err(Refusal::Busy)) && is_signed(true, Err(Refusal::Busy)));
+    }
 
     #[test]
     fn an_abridged_answer_is_signed_whole() {

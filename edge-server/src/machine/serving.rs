@@ -1,6 +1,6 @@
 //! The way of a put through the parts, from top to bottom, and then that of a read.
 
-use super::door::{Arrival, Dismissal};
+use super::door::{Arrival, Dismissal, Entrant};
 use super::indexer::{self, Ground};
 use super::levels::{Built, Fetched, Purpose, Step};
 use super::merger::{Computed, Merged, Needs, Started};
@@ -21,7 +21,7 @@ use std::sync::Arc;
 use wedge_protocol::certificate::Role;
 use wedge_protocol::checkpoint::{Checkpoint, Level, Time};
 use wedge_protocol::codec::Span;
-use wedge_protocol::handshake::{Credential, DenialCode};
+use wedge_protocol::handshake::DenialCode;
 use wedge_protocol::request::Refusal;
 use wedge_protocol::search_tree::Leaf;
 use wedge_protocol::signing::{Signed, Verified};
@@ -36,7 +36,7 @@ impl Edge {
     pub(super) fn client_message(&mut self, link: Link, bytes: &[u8]) {
         match self.door.receive(&self.identity, link, bytes, self.clock.now_ms(), &mut self.out) {
             Arrival::Handled => {}
-            Arrival::Login(login) => self.admit_client(link, login.credential),
+            Arrival::Login(entrant) => self.admit_client(link, entrant),
             Arrival::Write(caller, write) => {
                 self.door.owe_reply(link);
                 if let Some(write) = self.turns.pass(caller, write, self.clock.now_ms()) {
@@ -176,7 +176,7 @@ impl Edge {
 
     pub(super) fn poll_certifier(&mut self) {
         let Some(view) = self.served.view().filter(|_| self.cloud.is_synced()) else { return };
-        while let Some(message) = self.certifier.next_message(view, self.newest.certified()) {
+        for message in self.certifier.poll(view, self.newest.certified(), &mut self.clock) {
             self.cloud.send(&message, &mut self.out);
         }
         if *self.assigned.duty() == Duty::Drain
@@ -529,11 +529,11 @@ impl Edge {
 
     // Clients come, are answered, and go.
 
-    fn admit_client(&mut self, link: Link, credential: Credential) {
+    fn admit_client(&mut self, link: Link, entrant: Entrant) {
         let view = self.served.view().filter(|_| self.cloud.was_tried());
         let term = view.map(|view| view.term.signed());
         let time_ms = self.cloud_time_ms();
-        if self.door.admit(link, credential, term, time_ms, &mut self.out) {
+        if self.door.admit(link, entrant, term, time_ms, &mut self.out) {
             self.reader.open(link);
         }
     }

@@ -1,7 +1,7 @@
 //! Answers the reads that the cloud makes for a client that got no answer.
 
 use super::pins::Pins;
-use crate::index::{PartSize, View};
+use crate::index::{Audience, PartSize, View};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use wedge_protocol::answer::{Exchange, Reply};
@@ -107,7 +107,9 @@ impl Summonses {
 
 impl SummonsJob {
     pub fn run(self) -> Answered {
-        let reply = self.view.reply_within(&self.request, self.size);
+        // The cloud may relay it to a client of any version.
+        let audience = Audience { part: self.size, takes_brief_gets: false };
+        let reply = self.view.reply_to(&self.request, audience);
         let signature =
             self.identity.signature(&Exchange { request: &self.request, reply: &reply });
         Answered { id: self.id, reply: Box::new(reply), signature, epoch: self.epoch }

@@ -105,7 +105,8 @@ impl Waiting {
     }
 
     pub fn forget(&mut self, link: Link) {
-        let callers = Caller { link, id: 0 }..=Caller { link, id: Id::MAX };
+        let first = Caller { link, id: 0, is_current: false };
+        let callers = first..=Caller { link, id: Id::MAX, is_current: true };
         self.reads.extract_if(callers.clone(), |_, _| true).for_each(drop);
         self.probing.extract_if(callers, |_| true).for_each(drop);
     }

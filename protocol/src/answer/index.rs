@@ -1,13 +1,13 @@
 //! Proofs of a get or a scan: a pruned tree from each page and level, newest first.
 
-use super::State;
 use super::support::{Change, Hit, Support};
+use super::{State, Versions};
 use crate::block::{Header, Tip};
 use crate::codec::{Bytes, Span, at_most};
 use crate::fault::{Checked, ensure};
 use crate::hash::Digest;
 use crate::request::KeyRange;
-use crate::search_tree::{self, Pruned, Selection};
+use crate::search_tree::{self, Leaf, Pruned, Selection};
 use crate::term::{MAX_BACKLOG_BLOCKS, MAX_LEVELS};
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -36,9 +36,16 @@ pub struct Found {
 }
 
 impl IndexProof {
-    pub(super) fn verify_get(&self, state: &mut State, floor: Tip, key: &[u8]) -> Checked<Found> {
+    /// `tiles` are the runs between the pages and the levels, if the headers leave a gap there.
+    pub(super) fn verify_get(
+        &self,
+        state: &mut State,
+        floor: Tip,
+        key: &[u8],
+        tiles: Option<&Versions>,
+    ) -> Checked<Found> {
         state.verify_level_0(floor)?;
-        self.verify_keys(state, vec![key], None)
+        self.verify_keys(state, vec![key], tiles, None)
     }
 
     pub(super) fn verify_many(
@@ -50,29 +57,25 @@ impl IndexProof {
     ) -> Checked<Found> {
         let tip = state.verify_level_0(floor)?;
         ensure(!pinned || tip == floor, "a read moved to another state")?;
-        self.verify_keys(state, answered_keys(keys, self.stop.as_ref())?, self.stop.clone())
+        self.verify_keys(state, answered_keys(keys, self.stop.as_ref())?, None, self.stop.clone())
     }
 
-    /// Each tree is pruned to the keys that no newer one has.
     fn verify_keys(
         &self,
         state: &mut State,
-        mut missing: Vec<&[u8]>,
+        keys: Vec<&[u8]>,
+        tiles: Option<&Versions>,
         stop: Option<Bytes>,
     ) -> Checked<Found> {
-        let mut trees = self.trees.iter();
-        let mut hits = Vec::new();
-        for (root, header) in state.roots() {
-            if missing.is_empty() {
-                break;
-            }
-            let tree = trees.next();
-            ensure(tree.is_some(), "the answer skips a page or level")?;
-            let Some(tree) = tree else { break };
-            let leaves = search_tree::verify(root, tree, Selection::Keys(&missing))?;
-            missing.retain(|key| leaves.binary_search_by(|leaf| (*leaf.key).cmp(key)).is_err());
-            hits.extend(leaves.into_iter().map(|leaf| (leaf, header)));
+        let mut lookup = Lookup { trees: self.trees.iter(), missing: keys, hits: Vec::new() };
+        let (mut roots, pages) = (state.roots(), state.tips.len());
+        lookup.search(&mut roots.by_ref().take(pages))?;
+        if let Some(versions) = tiles {
+            lookup.take(versions.verify_unmerged(state, &lookup.missing)?, None);
         }
+        lookup.search(&mut roots)?;
+
+        let Lookup { mut trees, missing, mut hits } = lookup;
         ensure(trees.next().is_none(), "the answer goes on past the latest value")?;
         let oldest = hits.iter().map(|hit| hit.0.position.block).min();
         let since = oldest.filter(|_| missing.is_empty()).unwrap_or(0);
@@ -102,6 +105,35 @@ impl IndexProof {
         hits.dedup_by(|later, first| later.0.key == first.0.key);
         ensure(self.stop.is_none() || !hits.is_empty(), "a scan makes no progress")?;
         state.conclude(&self.support, hits, 0, self.stop.clone())
+    }
+}
+
+/// A root, with its header if it is a page's.
+type Source<'a> = (&'a Digest, Option<&'a Header>);
+
+/// The search for some keys, newest tree first. Each is pruned to the keys that no newer one has.
+struct Lookup<'a, 'b> {
+    trees: std::slice::Iter<'b, Pruned>,
+    missing: Vec<&'b [u8]>,
+    hits: Vec<Hit<'a>>,
+}
+
+impl<'a> Lookup<'a, '_> {
+    fn search(&mut self, sources: &mut dyn Iterator<Item = Source<'a>>) -> Checked<()> {
+        while !self.missing.is_empty()
+            && let Some((root, header)) = sources.next()
+        {
+            let tree = self.trees.next();
+            ensure(tree.is_some(), "the answer skips a page or level")?;
+            let Some(tree) = tree else { break };
+            self.take(search_tree::verify(root, tree, Selection::Keys(&self.missing))?, header);
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, leaves: Vec<Leaf>, header: Option<&'a Header>) {
+        self.missing.retain(|key| leaves.binary_search_by(|leaf| (*leaf.key).cmp(key)).is_err());
+        self.hits.extend(leaves.into_iter().map(|leaf| (leaf, header)));
     }
 }
 
@@ -147,10 +179,10 @@ impl<'a> State<'a> {
         })
     }
 
-    /// The chain must hold the certified log's last block and the floor, unless they are merged.
+    /// The chain must hold the certified log's last block and the floor, unless it starts after them.
     fn verify_level_0(&self, floor: Tip) -> Checked<Tip> {
-        let (merged, certified) = (self.checkpoint.merged(), self.checkpoint.tip());
-        let holds = |tip: Tip| match tip.size.checked_sub(merged + 1) {
+        let certified = self.checkpoint.tip();
+        let holds = |tip: Tip| match tip.size.checked_sub(self.first + 1) {
             Some(at) => usize::try_from(at).is_ok_and(|at| self.tips.get(at) == Some(&tip)),
             None => true,
         };
@@ -160,7 +192,7 @@ impl<'a> State<'a> {
     }
 
     /// The root of each page and level, newest first.
-    fn roots(&self) -> impl Iterator<Item = (&'a Digest, Option<&'a Header>)> + use<'a> {
+    fn roots(&self) -> impl Iterator<Item = Source<'a>> + use<'a> {
         let pages = self.answer.headers.iter().rev().map(|it| (&it.body.page, Some(&it.body)));
         pages.chain(self.checkpoint.levels.iter().map(|level| (&level.root, None)))
     }

@@ -29,8 +29,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Answer {
     pub checkpoint: Signed<Checkpoint>,
-    /// Consecutive. For the index, all of level 0. For the log, the blocks that are answered one
-    /// by one. For an author, its block.
+    /// Consecutive. For the index, those of level 0 whose pages count. For the log, the blocks that
+    /// are answered one by one. For an author, its block.
     pub headers: Vec<Signed<Header>>,
     pub proof: Proof,
 }
@@ -47,6 +47,8 @@ pub enum Proof {
     Pruned(Signed<ChangeIndex>),
     /// Their reader checks them, against what only the cloud can tell it.
     Remnants(Bytes),
+    /// Of a get. A few runs of the change index stand for the pages of all certified blocks.
+    Tiled(IndexProof, Versions),
 }
 
 pub type Reply = Result<Answer, Refusal>;
@@ -102,13 +104,13 @@ impl Answer {
         let checkpoint = verifier.in_term(term, &self.checkpoint)?;
         ensure(checkpoint.term == term.digest(), "the checkpoint is from another term")?;
         let first = match (&self.proof, &request.query) {
-            (Proof::Leap(_), _) => checkpoint.log.count,
+            (Proof::Leap(_) | Proof::Tiled(..), _) => checkpoint.log.count,
             (_, Query::Author { position, .. }) => position.block,
             (_, query) => query.first_block().unwrap_or(checkpoint.merged()),
         };
         let (tips, promises) = self.verify_chain(verifier, term, &checkpoint, first)?;
         let mut state =
-            State { verifier, term, checkpoint: &checkpoint, answer: self, tips: &tips };
+            State { verifier, term, checkpoint: &checkpoint, answer: self, first, tips: &tips };
         let content = self.proof.verify(&mut state, request)?;
         Ok(Proved { checkpoint, tips, promises, content })
     }
@@ -154,7 +156,10 @@ impl Proof {
         let floor = *floor;
         Ok(match (self, query) {
             (Self::Index(proof), Query::Get { key }) => {
-                Content::Index(proof.verify_get(state, floor, key)?)
+                Content::Index(proof.verify_get(state, floor, key, None)?)
+            }
+            (Self::Tiled(proof, versions), Query::Get { key }) => {
+                Content::Index(proof.verify_get(state, floor, key, Some(versions))?)
             }
             (Self::Index(proof), Query::GetMany { keys, pinned }) => {
                 Content::Index(proof.verify_many(state, floor, keys, *pinned)?)
@@ -210,5 +215,7 @@ struct State<'a> {
     term: &'a Term,
     checkpoint: &'a Checkpoint,
     answer: &'a Answer,
+    /// The block at which the headers start.
+    first: u64,
     tips: &'a [Tip],
 }

@@ -76,6 +76,17 @@ impl Versions {
         Ok(searched)
     }
 
+    /// The newest version of each of `keys` in the certified blocks that are not merged.
+    pub(super) fn verify_unmerged(&self, state: &mut State, keys: &[&[u8]]) -> Checked<Vec<Leaf>> {
+        let merged = state.checkpoint.merged();
+        // Before that block, the runs have no deletes.
+        let is_complete = self.index.body.complete_from <= merged;
+        ensure(is_complete, "the change index does not reach back to the levels")?;
+        let is_bare = self.support.values.is_empty() && self.support.origins.is_empty();
+        ensure(is_bare, "the runs of a get have a support of their own")?;
+        Ok(self.verify(state, Wanted::newest_since(Selection::Keys(keys), merged), 0)?.leaves)
+    }
+
     /// `size` is as for [`verify`](Self::verify).
     fn verify_alone(&self, state: &mut State, wanted: Wanted, size: u64) -> Checked<Searched> {
         ensure(state.tips.is_empty(), "an answer from the change index has headers")?;

@@ -36,6 +36,11 @@ impl<'a> Wanted<'a> {
         Self { keys, since, before, newest_only: true }
     }
 
+    /// What the blocks from this one on have left.
+    pub fn newest_since(keys: Selection<'a>, block: u64) -> Self {
+        Self { keys, since: Position::start_of(block), before: Position::END, newest_only: true }
+    }
+
     pub fn all(keys: Selection<'a>, since: Position, before: Position) -> Self {
         Self { keys, since, before, newest_only: false }
     }

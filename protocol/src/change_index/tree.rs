@@ -66,6 +66,16 @@ pub fn verify(root: Summary, mut pruned: &[u8], search: &mut Search) -> Checked<
     ensure(computed == root, "a pruned run does not lead to its root")
 }
 
+/// How many hashes lie between the root and the leaf, in a tree that is pruned to one version.
+pub fn depth(mut pruned: &[u8]) -> usize {
+    let mut next_is_node = || match take(&mut pruned).ok()? {
+        NODE => take::<Cut>(&mut pruned).ok().map(|_| true),
+        STUB => take::<Summary>(&mut pruned).ok().map(|_| false),
+        _ => None,
+    };
+    std::iter::from_fn(&mut next_is_node).filter(|node| *node).count()
+}
+
 fn verify_subtree(
     rest: &mut &[u8],
     bounds: Bounds,

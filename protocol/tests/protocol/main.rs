@@ -24,6 +24,7 @@ mod search_tree;
 mod signatures;
 mod signers;
 mod tampering;
+mod tiled;
 mod users;
 mod vector_cases;
 mod vectors;

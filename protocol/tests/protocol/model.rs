@@ -76,6 +76,12 @@ pub struct Sealed {
     pub page: Page,
 }
 
+impl Sealed {
+    pub fn has(&self, key: &str) -> bool {
+        self.page.leaves().iter().any(|leaf| *leaf.key == *key.as_bytes())
+    }
+}
+
 #[derive(Clone)]
 pub struct Model {
     pub scope: Scope,
@@ -447,7 +453,9 @@ pub fn last_part_start(keys: &[Bytes], limit: u16) -> Option<Bytes> {
 }
 
 pub fn index_of(answer: &mut Answer) -> &mut IndexProof {
-    let Proof::Index(proof) = &mut answer.proof else { panic!("not an index proof") };
+    let (Proof::Index(proof) | Proof::Tiled(proof, _)) = &mut answer.proof else {
+        panic!("not an index proof")
+    };
     proof
 }
 

@@ -35,6 +35,7 @@ pub fn versions_of(answer: &mut Answer) -> &mut Versions {
         Proof::Past(PastProof { versions, .. })
         | Proof::History(HistoryProof { versions, .. })
         | Proof::Author(AuthorProof { versions, .. })
+        | Proof::Tiled(_, versions)
         | Proof::Leap(LeapProof { versions, .. }) => versions,
         _ => panic!("not from the change index"),
     }
@@ -120,6 +121,28 @@ impl Model {
             _ => return self.leap(query, self.certified as u64),
         };
         Answer { checkpoint: self.checkpoint(), headers: Vec::new(), proof }
+    }
+
+    /// A get, with runs in place of the certified blocks' pages.
+    pub fn tiled(&self, key: &str) -> Answer {
+        let mut answer = self.answer(&get(key));
+        let merged = answer.checkpoint.body.merged();
+        let (certified, promised) =
+            (self.certified - merged as usize, self.blocks.len() - self.certified);
+        answer.headers.drain(..certified);
+        let mut proof = index_of(&mut answer).clone();
+        let keys: &[&[u8]] = if self.blocks[self.certified..].iter().any(|it| it.has(key)) {
+            &[]
+        } else {
+            &[key.as_bytes()]
+        };
+        let (versions, leaves) = self.search(Wanted::newest_since(Selection::Keys(keys), merged));
+        let searched = proof.trees.len();
+        proof.trees.drain(promised.min(searched)..(promised + certified).min(searched));
+        if !leaves.is_empty() {
+            proof.support.origins.clear();
+        }
+        Answer { proof: Proof::Tiled(proof, versions), ..answer }
     }
 
     fn author(&self, key: &[u8], at: Position) -> Answer {

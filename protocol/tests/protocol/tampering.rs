@@ -49,14 +49,19 @@ fn answers() {
         history("b", 9, Position::END),
         author("b", 0, 1),
     ];
-    for query in
-        [get("a"), get("c"), get("f"), get("absent"), get_many(&["a", "c", "f"]), scan("a", "z", 5)]
-            .into_iter()
-            .chain(of_log)
-            .chain(of_versions)
-    {
+    let of_index = [
+        get("a"),
+        get("c"),
+        get("f"),
+        get("absent"),
+        get_many(&["a", "c", "f"]),
+        scan("a", "z", 5),
+    ];
+    let queries = of_index.into_iter().chain(of_log).chain(of_versions);
+    let tiled = ["a", "b", "c", "f"].map(|key| (model.tiled(key), get(key)));
+    for (answer, query) in queries.map(|query| (model.answer(&query), query)).chain(tiled) {
         let request = model.request(query);
-        tamper(&encode(&model.answer(&request.query)), &[1, 0x80], |bytes| {
+        tamper(&encode(&answer), &[1, 0x80], |bytes| {
             let proved = decode::<Answer>(bytes)?.verify(&mut verifier, &model.term, &request)?;
             let mut describe = |block| match block {
                 BlockRead::Whole(block) => format!("{:?}", block.audit(&mut verifier, &model.term)),

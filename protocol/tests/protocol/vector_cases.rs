@@ -94,6 +94,19 @@ pub fn answers() -> Value {
     ];
     let mut cases: Vec<_> =
         sound.map(|(name, query)| answer_case(name, model, query, |_| {})).into();
+    let tiled = |name, key, change: &dyn Fn(&mut Answer)| {
+        answer_case(name, model, get(key), |it| {
+            *it = model.tiled(key);
+            change(it)
+        })
+    };
+    cases.extend([
+        tiled("a tiled get from a level", "a", &|_| {}),
+        tiled("a tiled get from a run", "b", &|_| {}),
+        tiled("a tiled get of a key that a run deletes", "c", &|_| {}),
+        tiled("a tiled get from a promised block", "f", &|_| {}),
+        tiled("refuse: a tiled get that skips a run", "a", &|it| versions_of(it).trees.clear()),
+    ]);
     let (old, new) = (&under(OLD), &under(NEW));
     cases.extend([
         answer_case(

@@ -8,7 +8,7 @@ use super::relied::Relied;
 use super::trust::Letterhead;
 use crate::call::{Basis, CallId, Cursor, Question};
 use crate::error::{Code, Error};
-use crate::event::{Event, Marks, Ticket, buffer, itemize};
+use crate::event::{Event, Marks, Ticket, buffer};
 use serde_bytes::ByteBuf;
 use std::rc::Rc;
 use wedge_protocol::answer::{
@@ -142,7 +142,7 @@ impl Answers {
     }
 
     pub fn remember(&mut self, Sound { answer, tip, .. }: Sound) {
-        if let Answer { checkpoint, headers, proof: Proof::Index(_) } = answer {
+        if let Answer { checkpoint, headers, proof: Proof::Index(_) | Proof::Tiled(..) } = answer {
             self.known = Some(Rc::new(Known { checkpoint, headers, tip }));
         }
     }
@@ -166,7 +166,7 @@ impl Answers {
         let needs_freshness = match asked.question {
             _ if matches!(proved.content, Content::Pruned { .. }) => false,
             Question::Block(_) => proved.tips.is_empty(),
-            Question::Head { .. } | Question::Follow { .. } => false,
+            Question::Head | Question::Follow { .. } => false,
             ref question => question.basis() == Basis::Newest,
         };
         if needs_freshness && age.ms - age.transfer_ms > asked.window_ms {
@@ -179,7 +179,7 @@ impl Answers {
             self.blocks.deliver(asked, stretch, relied, verifier)
         };
         match (proved.content, &asked.question) {
-            (_, Question::Head { .. }) => {
+            (_, Question::Head) => {
                 let start = sound.bookmark().no_later_than(asked.ceiling.unwrap_or(u64::MAX));
                 Delivery::Done(Event::Head { call: asked.call, cursor: encode(&start).into() })
             }
@@ -276,7 +276,6 @@ impl Sound {
         age_ms: f64,
         letterhead: &Letterhead,
     ) -> Delivery {
-        let (entries, marks) = itemize(found.changes);
         let material = match question {
             Question::Scan { for_receipt: true, .. }
             | Question::History { for_receipt: true, .. } => self.material(letterhead),
@@ -284,8 +283,8 @@ impl Sound {
         };
         Delivery::Done(Event::Scanned {
             call: *call,
-            entries,
-            marks,
+            marks: Marks::of(&found.changes),
+            entries: found.changes,
             stop: found.stop.map(buffer),
             basis: self.basis(question),
             cursor: encode(&Bookmark { handed: Some(self.tip), ..self.bookmark() }).into(),

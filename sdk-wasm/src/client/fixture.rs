@@ -193,7 +193,7 @@ pub fn failures(out: &mut Outputs) -> Vec<(CallId, Code)> {
 
 pub fn stored(out: &mut Outputs) -> Vec<(String, Vec<u8>)> {
     let entry = |event| match event {
-        Event::Store { key, value: Some(value) } => Some((key, value.into_vec())),
+        Event::Store { key, value: Some(value), .. } => Some((key, value.into_vec())),
         _ => None,
     };
     events(out).into_iter().filter_map(entry).collect()

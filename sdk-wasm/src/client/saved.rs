@@ -213,7 +213,11 @@ fn parse<T: BorshDeserialize>(value: Option<&[u8]>) -> Result<Option<T>, Error> 
 }
 
 fn save(key: String, value: &impl BorshSerialize, out: &mut Outputs) {
-    out.emit(Event::Store { key, value: Some(encode(&(FORMAT, value)).into()) });
+    store(key, Some(encode(&(FORMAT, value))), false, out);
+}
+
+fn store(key: String, value: Option<Vec<u8>>, may_wait: bool, out: &mut Outputs) {
+    out.emit(Event::Store { key, value: value.map(Into::into), may_wait });
 }
 
 fn promise_key(write_key: &str) -> String {
@@ -239,7 +243,8 @@ pub fn save_auditing(auditing: &Signed<Auditing>, out: &mut Outputs) {
     save(AUDITING.into(), auditing, out);
 }
 
-/// Returns its key.
+/// Returns its key. A write that leaves at once may wait for its promise, since the app hears of
+/// neither before both are stored.
 pub fn save_write(
     owner: &str,
     order: Order,
@@ -248,7 +253,7 @@ pub fn save_write(
     out: &mut Outputs,
 ) -> String {
     let key = format!("{OUTBOX}{owner}/w{order:016x}");
-    save(key.clone(), &(order, waited, unsigned), out);
+    store(key.clone(), Some(encode(&(FORMAT, order, waited, unsigned))), !waited, out);
     key
 }
 
@@ -277,14 +282,14 @@ pub fn save_dispute(owner: &str, number: u64, dispute: &Dispute, out: &mut Outpu
 }
 
 pub fn remove(key: String, out: &mut Outputs) {
-    out.emit(Event::Store { key, value: None });
+    store(key, None, false, out);
 }
 
-/// With its promise.
-pub fn remove_write(key: String, out: &mut Outputs) {
+/// With its promise. A certified write that a crash leaves behind is only proved again.
+pub fn remove_write(key: String, is_certified: bool, out: &mut Outputs) {
     let promise_key = promise_key(&key);
-    remove(key, out);
-    remove(promise_key, out);
+    store(key, None, is_certified, out);
+    store(promise_key, None, is_certified, out);
 }
 
 pub fn remove_mark(mark: &Mark, out: &mut Outputs) {

@@ -3,7 +3,7 @@
 use super::{thrown, to_js};
 use crate::client;
 use crate::error::Error;
-use crate::receipts;
+use crate::{outline, receipts};
 use wasm_bindgen::prelude::*;
 use wedge_protocol::codec::{decode, to_hex};
 use wedge_protocol::condition::{self, MAX_CONDITIONS, MAX_RANGE_KEYS};
@@ -90,7 +90,7 @@ pub fn listing_receipt(
 
 #[wasm_bindgen(js_name = outlineProof)]
 pub fn outline_proof(material: &[u8], key: &[u8]) -> Result<JsValue, JsValue> {
-    thrown(receipts::outline(material, key).map(|it| to_js(&it)).map_err(Error::of_proof))
+    thrown(outline::outline(material, key).map(|it| to_js(&it)).map_err(Error::of_proof))
 }
 
 /// `stolen` is keys, with commas between them.

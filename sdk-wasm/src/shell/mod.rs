@@ -333,8 +333,8 @@ impl Engine {
         self.ask(call, Question::Block(block as u64), window_ms);
     }
 
-    pub fn head(&self, call: f64, key: Vec<u8>) {
-        self.ask(call, Question::Head { key: key.into() }, f64::INFINITY);
+    pub fn head(&self, call: f64) {
+        self.ask(call, Question::Head, f64::INFINITY);
     }
 
     /// `cursor` and `range` may be empty. Without a range, it follows whole blocks.

@@ -16,6 +16,7 @@ use wedge_protocol::signing::Statement;
 use wedge_protocol::verdict::Evidence;
 use wedge_protocol::verifier::Verifier;
 use wedge_protocol::write::commit_to;
+use wedge_sdk::outline::outline;
 use wedge_sdk::receipts::{self, Heading};
 
 thread_local!(static VERIFIER: RefCell<Verifier> = RefCell::new(MODEL.verifier()));
@@ -48,6 +49,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
         let provenance =
             Provenance { stamp: Some(MODEL.stamp(5)), authorship: Some(MODEL.authorship(5, 0, 0)) };
         seeds.push(seed(5, &(claim, provenance)));
+    }
+    for key in ["a", "b", "f"] {
+        let (answer, request) = (MODEL.tiled(key), MODEL.request(get(key)));
+        let abridged = Abridged::new(&MODEL.scope, answer.clone(), None);
+        seeds.extend([seed(0, &(&request, abridged)), seed(1, &(&request, &answer))]);
     }
     let (header, placed) = (block.header.clone(), MODEL.placed(0, 0));
     let (operations, certified) = (block.writes[0].operations.clone(), MODEL.block_proof(&[0]));
@@ -96,8 +102,10 @@ fn check(verifier: &mut Verifier, choice: u8, bytes: &[u8]) -> Option<()> {
                 let narrowed = answer.narrow(&found.changes, &keys[0]).unwrap();
                 narrowed.verify(verifier, term, &get).unwrap();
                 let heading = Heading { issuer: issuer(), partition: "main".into() };
-                receipts::outline(&encode(&(heading, term.signed(), get, narrowed)), &keys[0])
-                    .unwrap();
+                outline(&encode(&(heading, term.signed(), get, narrowed)), &keys[0]).unwrap();
+            } else if let Query::Get { key } = &request.query {
+                let heading = Heading { issuer: issuer(), partition: "main".into() };
+                outline(&encode(&(heading, term.signed(), &request, &answer)), key).unwrap();
             }
             // Only the model's blocks are signed, so a get of a given log has one answer.
             if let Content::Index(found) = &proved.content

@@ -92,11 +92,15 @@ impl Rogue {
             }
             (Lie::FeignNewer, ..) => answer.checkpoint.body.signer = Signer::Unknown(2),
             (Lie::Equivocate, ..) => return self.twin_reply(link, request),
-            (Lie::TamperValue, Query::Get { .. } | Query::GetMany { .. }, Proof::Index(proof)) => {
+            (
+                Lie::TamperValue,
+                Query::Get { .. } | Query::GetMany { .. },
+                Proof::Index(proof) | Proof::Tiled(proof, _),
+            ) => {
                 let bytes = &mut proof.support.values.first_mut()?.bytes;
                 *bytes = [bytes, &b"0"[..]].concat().into();
             }
-            (Lie::OldValue, Query::Get { key }, Proof::Index(proof)) => {
+            (Lie::OldValue, Query::Get { key }, Proof::Index(proof) | Proof::Tiled(proof, _)) => {
                 let old = index_proof(self.answers.before_write.get(key)?, request.query.clone())?;
                 *proof = Some(old).filter(|old| {
                     !old.support.values.is_empty() && old.support.values != proof.support.values
@@ -107,6 +111,12 @@ impl Rogue {
             {
                 *proof =
                     index_proof(view, Query::Get { key: Bytes::from([&key[..], &[0]].concat()) })?;
+                proof.support = Support::default();
+            }
+            (Lie::HideKey, Query::Get { .. }, Proof::Tiled(proof, versions))
+                if !proof.support.values.is_empty() =>
+            {
+                past::hide_changes(versions);
                 proof.support = Support::default();
             }
             (Lie::SkipInScan, Query::Scan { range, .. }, Proof::Index(proof))

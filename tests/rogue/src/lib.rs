@@ -15,10 +15,11 @@ use wedge_protocol::answer::{Abridged, Exchange, Reply};
 use wedge_protocol::certificate::Certificate;
 use wedge_protocol::codec::{decode, encode};
 use wedge_protocol::handshake::{Credential, Login};
+use wedge_protocol::promise::WriteExchange;
 use wedge_protocol::request::{Query, Request};
 use wedge_protocol::signing::{Identity, Signature, Signed};
 use wedge_protocol::wire::{ClientToEdge, CloudToEdge, EdgeToClient, EdgeToCloud, Id};
-use wedge_protocol::write::{Envelope, FullWrite};
+use wedge_protocol::write::{Envelope, FullWrite, Write};
 use wedge_server_kit::machine::{Action, Event, Link, Machine, Now, Outbox};
 use wedge_server_kit::metrics::Report;
 
@@ -103,6 +104,7 @@ struct Seen {
     /// A client's. The standby is told the truth, so that the lie is a client's to catch.
     certificate: Option<Signed<Certificate>>,
     requests: BTreeMap<Id, Request>,
+    writes: BTreeMap<Id, Write>,
 }
 
 impl Rogue {
@@ -151,7 +153,11 @@ impl Rogue {
         else {
             return Some(bytes);
         };
-        match decode(&bytes) {
+        let message = decode(&bytes);
+        if let (Lie::BadPage, Ok(ClientToEdge::Write { id, write, .. })) = (self.lie, &message) {
+            seen.writes.insert(*id, write.body.clone());
+        }
+        match message {
             Ok(ClientToEdge::Read { id, request, wait, .. }) => {
                 if wait
                     && self.lie == Lie::FeignQuiet
@@ -220,8 +226,19 @@ impl Rogue {
             let reply =
                 reply.map(|answer| Box::new(Abridged::new(&self.identity.scope, answer, None)));
             return self.out.send(link, &EdgeToClient::Reply { id, reply, signature });
+        } else if let Some(written) = self.signed_apart(link, &bytes) {
+            return self.out.send(link, &written);
         }
         self.out.push(Action::Send(link, bytes));
+    }
+
+    /// A promise from a bad page is evidence only with a signature of its own.
+    fn signed_apart(&mut self, link: Link, bytes: &[u8]) -> Option<EdgeToClient> {
+        let EdgeToClient::Written { id, reply, .. } = decode(bytes).ok()? else { return None };
+        let write = &self.links.get_mut(&link)?.writes.remove(&id)?;
+        let term = self.honest.view()?.term.number;
+        let signature = self.identity.signature(&WriteExchange { term, write, reply: &reply });
+        Some(EdgeToClient::Written { id, reply, signature })
     }
 
     fn falsified(&mut self, link: Link, id: Id, honest: Reply) -> Option<(Reply, Signature)> {

@@ -9,6 +9,8 @@ use wedge_sdk::event::{Event, State, Status};
 
 /// The apps that watch.
 const WATCHERS: [usize; 2] = [1, 2];
+/// How long a change may wait to be saved.
+const SAVE_MS: u64 = 10;
 
 #[derive(Default)]
 pub struct App {
@@ -22,6 +24,8 @@ pub struct App {
     /// When its status last said that writes wait. Reads go on without them then.
     pub stuck_at_ms: Option<u64>,
     pub asleep: bool,
+    /// The changes to storage that wait for a save to share.
+    unsaved: Vec<(String, Option<Vec<u8>>)>,
     started: bool,
     wake_ms: u64,
     /// Its last write and its last read have succeeded after the healing.
@@ -68,6 +72,7 @@ impl World {
         }
         tracing::info!(app, "reload");
         self.count("tabs closed");
+        self.save(app);
         self.hang_up_all(Node::App(app));
         self.history.abandon(app);
         let own = &mut self.apps[app];
@@ -164,16 +169,33 @@ impl World {
         });
     }
 
+    pub fn save(&mut self, app: usize) {
+        let own = &mut self.apps[app];
+        let storage = &mut self.devices[own.device].storage;
+        for (key, value) in own.unsaved.drain(..) {
+            match value {
+                Some(value) => storage.insert(key, value),
+                None => storage.remove(&key),
+            };
+        }
+    }
+
     fn take_event(&mut self, app: usize, event: Event) -> Result<()> {
         let own = &mut self.apps[app];
         match event {
-            Event::Store { key, value } => {
-                let storage = &mut self.devices[own.device].storage;
-                match value {
-                    Some(value) => storage.insert(key, value.into_vec()),
-                    None => storage.remove(&key),
-                };
+            Event::Store { key, value, may_wait } => {
+                own.unsaved.push((key, value.map(|value| value.into_vec())));
+                if !may_wait {
+                    self.save(app);
+                } else if own.unsaved.len() == 1 {
+                    let delay_ms = self.rng.u64(..SAVE_MS);
+                    self.in_this_tab(app, delay_ms, move |world| {
+                        world.save(app);
+                        Ok(())
+                    });
+                }
             }
+            Event::Flush => self.save(app),
             Event::Look { locked } => self.look_at_outbox(app, locked, self.now_ms),
             Event::Status { status } => {
                 let is_stuck =
@@ -215,7 +237,7 @@ impl World {
                 ensure!(!self.plan.is_calm || is_late, "slow links led to a dispute: {reason}");
                 self.count("disputes by honest clients");
             }
-            Event::Verdict { .. } | Event::Flush => {}
+            Event::Verdict { .. } => {}
             event => {
                 self.continue_transaction(&event)?;
                 self.trace_origin(app, &event)?;

@@ -91,6 +91,7 @@ impl World {
     }
 
     fn unlock_outbox(&mut self, app: usize) -> Result<()> {
+        self.save(app);
         self.devices[self.apps[app].device].outbox_lock.take_if(|holder| *holder == app);
         self.with_client(app, |client| client.unlocked(true))
     }

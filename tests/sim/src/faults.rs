@@ -158,6 +158,7 @@ impl World {
 
     /// The tab's monotonic clock stops, and its sockets die.
     fn sleep(&mut self, app: usize, lasts_ms: u64) {
+        self.save(app);
         if std::mem::replace(&mut self.apps[app].asleep, true) {
             return;
         }

@@ -11,6 +11,7 @@ use crate::writes::{Written, call_of};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeMap;
 use wedge_protocol::answer::Answer;
+use wedge_protocol::answer::Change;
 use wedge_protocol::block::Placed;
 use wedge_protocol::codec::{decode, take};
 use wedge_protocol::hash::Digest;
@@ -192,6 +193,10 @@ pub fn pairs_of(items: &[Item]) -> Pairs {
     items.iter().map(|it| (bytes(&it.key).unwrap_or_default(), bytes(&it.value))).collect()
 }
 
+pub fn pairs_of_changes(changes: &[Change]) -> Pairs {
+    changes.iter().map(|it| (it.key.to_vec(), it.value.as_deref().map(<[u8]>::to_vec))).collect()
+}
+
 /// Values reach the cloud only as the subject of a dispute.
 pub fn check_data_free(from: Node, to: Node, message: &[u8]) -> Result<()> {
     if to == Node::Cloud && message.windows(6).any(|window| window == b"SECRET") {
@@ -236,7 +241,7 @@ impl World {
             Some(Question::Get { .. }) if self.healed && code == Code::Lost => {
                 self.apps[app].finished |= history.has_written_since_healing(app);
             }
-            Some(Question::Follow { .. } | Question::Head { .. }) => {
+            Some(Question::Follow { .. } | Question::Head) => {
                 ensure!(code != Code::Unauthorized, "an expired token ended a watch");
                 self.count(if code == Code::Lost { "watches undone" } else { "watches failed" });
                 self.in_this_tab(app, 2000, move |world| world.watch(app));

@@ -14,9 +14,9 @@ use wedge_protocol::codec::{Bytes, Span, decode, encode};
 use wedge_protocol::handshake::{Credential, ServerRole, Transcript, hello};
 use wedge_protocol::link::{Channel, Lane};
 use wedge_protocol::outcome::WrongOutcome;
-use wedge_protocol::promise::WriteReply;
+use wedge_protocol::promise::{WriteExchange, WriteReply};
 use wedge_protocol::request::{Query, Request};
-use wedge_protocol::signing::{PublicKey, SecretKey, Signature, Signed, Statement};
+use wedge_protocol::signing::{Identity, PublicKey, SecretKey, Signature, Signed, Statement};
 use wedge_protocol::verdict::{Dispute, Evidence};
 use wedge_protocol::wire::{ClientToCloud, ClientToEdge, EdgeToClient, Id};
 use wedge_protocol::write::{
@@ -53,7 +53,9 @@ struct Errand {
 }
 
 impl Liar {
-    pub fn overhear(&mut self, from: Node, to: Node, message: &[u8]) {
+    /// `edge` is the sender, if that is one. It signs each promise apart, as it would for a released
+    /// client, so that the judge has to look further than the signature.
+    pub fn overhear(&mut self, from: Node, to: Node, message: &[u8], edge: Option<&Identity>) {
         match (from, to) {
             (Node::App(_), Node::Edge(_)) => match decode(message) {
                 Ok(ClientToEdge::Read { id, request, .. }) => {
@@ -74,14 +76,16 @@ impl Liar {
                     self.answers
                         .extend(exchange.map(|(request, reply)| (request, reply, signature)));
                 }
-                Ok(EdgeToClient::Written { id, reply: Ok(promise), signature }) => {
-                    let placed = promise.placed.clone();
+                Ok(EdgeToClient::Written { id, reply: Ok(promise), .. }) => {
+                    let (placed, reply) = (promise.placed.clone(), Ok(promise));
                     self.headers.push(placed.header.clone());
-                    self.promises.extend(
-                        self.sent
-                            .remove(&(to, id))
-                            .map(|it| (it.0, it.1, Ok(promise), signature, placed)),
-                    );
+                    if let Some(((write, operations), edge)) = self.sent.remove(&(to, id)).zip(edge)
+                    {
+                        let term = placed.header.body.term;
+                        let exchange = WriteExchange { term, write: &write.body, reply: &reply };
+                        let signature = edge.signature(&exchange);
+                        self.promises.push((write, operations, reply, signature, placed));
+                    }
                 }
                 _ => {}
             },

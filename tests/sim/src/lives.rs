@@ -2,7 +2,7 @@
 
 use crate::World;
 use crate::calls::{HOT_KEYS, key, scan};
-use crate::history::{Observation, pairs_of};
+use crate::history::{Observation, Pairs, pairs_of, pairs_of_changes};
 use crate::scans::divide;
 use anyhow::{Result, bail};
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ use wedge_protocol::codec::{Bytes, decode};
 use wedge_protocol::request::KeyRange;
 use wedge_sdk::call::{Basis, Question};
 use wedge_sdk::client::Bookmark;
-use wedge_sdk::event::{Event, Item, Ticket};
+use wedge_sdk::event::{Event, Ticket};
 
 /// The history keeps it under the call that it waits for.
 pub struct Live {
@@ -26,8 +26,8 @@ fn range() -> KeyRange {
 }
 
 impl Live {
-    fn apply(&mut self, items: &[Item]) {
-        self.entries.extend(pairs_of(items));
+    fn apply(&mut self, pairs: Pairs) {
+        self.entries.extend(pairs);
         self.entries.retain(|_, value| value.is_some());
     }
 }
@@ -56,7 +56,7 @@ impl World {
         let (app, pause_ms) = (live.app, self.rng.u64(..1500));
         let after: Bookmark = match event {
             Event::Scanned { entries, stop, basis, cursor, ticket, .. } => {
-                live.apply(entries);
+                live.apply(pairs_of_changes(entries));
                 live.size = decode::<Bookmark>(cursor)?.next;
                 live.ticket = *ticket;
                 if let (_, Some(rest)) = divide(&range(), stop.as_ref().map(|it| &it[..]), false) {
@@ -68,7 +68,7 @@ impl World {
             }
             Event::Blocks { blocks, cursor, .. } => {
                 for block in blocks {
-                    live.apply(&block.entries);
+                    live.apply(pairs_of(&block.entries));
                     live.size = block.block + 1;
                     live.ticket = block.ticket;
                 }

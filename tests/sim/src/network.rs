@@ -1,9 +1,14 @@
 //! Connections that keep their order, and can be narrow, late, cut, or silently dead.
 
 use crate::World;
+use crate::servers::EdgeNode;
 use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
+use wedge_protocol::answer::Proof;
+use wedge_protocol::codec::decode;
 use wedge_protocol::link::{Arrival, Channel};
+use wedge_protocol::signing::Identity;
+use wedge_protocol::wire::EdgeToClient;
 use wedge_sdk::client::Peer;
 use wedge_server_kit::machine::Link;
 
@@ -100,9 +105,20 @@ impl World {
             && is_heard
             && let Ok(Arrival::Message(message)) = pipe.taps[to].receive(message.clone(), 0)
         {
-            self.liar.overhear(from.0, receiver, &message);
+            let edge = if let Node::Edge(at) = from.0 { Some(&self.edges[at]) } else { None };
+            let identity = |edge: &EdgeNode| Identity {
+                scope: self.cloud.scope.clone(),
+                key: edge.key.clone(),
+            };
+            self.liar.overhear(from.0, receiver, &message, edge.map(identity).as_ref());
             crate::history::check_data_free(from.0, receiver, &message)?;
             self.check_privacy(receiver, &message)?;
+            if let (Node::Edge(_), Node::App(_)) = (from.0, receiver)
+                && let Ok(EdgeToClient::Reply { reply: Ok(answer), .. }) = decode(&message)
+                && let Proof::Tiled(..) = answer.proof
+            {
+                self.count("tiled gets");
+            }
         }
         if !silent {
             self.carry(id, to, Signal::Message(message));

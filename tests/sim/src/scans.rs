@@ -2,7 +2,7 @@
 
 use crate::World;
 use crate::calls::scan;
-use crate::history::{Allowed, Observation, pairs_of};
+use crate::history::{Allowed, Observation, pairs_of_changes};
 use anyhow::{Context, Result, bail, ensure};
 use wedge_protocol::codec::{Bytes, decode};
 use wedge_protocol::request::KeyRange;
@@ -37,7 +37,7 @@ impl World {
             Basis::Past(size) => (term, size),
             Basis::Newest => bail!("an answer from no state"),
         };
-        let mut pairs = pairs_of(&entries);
+        let mut pairs = pairs_of_changes(&entries);
         let Question::Scan { range, reverse, .. } = &asked.question else {
             if is_first {
                 self.history.check_fresh(call, size, &allowed)?;

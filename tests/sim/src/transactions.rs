@@ -98,9 +98,7 @@ impl World {
                 range.until = stop.as_ref().map(|stop| stop[..].into()).or(range.until);
                 let (mut pairs, mut live) = (Vec::new(), Vec::new());
                 for (entry, (version, _)) in entries.iter().zip(marks_of(marks)) {
-                    let (Some(key), Some(value)) = (&entry.key, &entry.value) else {
-                        bail!("no value")
-                    };
+                    let (key, Some(value)) = (&entry.key, &entry.value) else { bail!("no value") };
                     pairs.push((key.to_vec(), value.to_vec()));
                     live.push((key[..].into(), version));
                 }

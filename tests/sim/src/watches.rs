@@ -35,7 +35,7 @@ impl World {
     pub fn watch(&mut self, app: usize) -> Result<()> {
         self.count("watches");
         self.history.watches.push(Watch { app, called_at_ms: self.now_ms, ..Watch::default() });
-        self.ask(app, Question::Head { key: range().from })
+        self.ask(app, Question::Head)
     }
 
     pub fn continue_watch(

@@ -161,7 +161,7 @@ impl Queue {
         self.conditional -= usize::from(pending.is_conditional);
         if let Some(count) = self.counts.of(&pending) {
             *count -= pending.commitments.len();
-            saved::remove_write(pending.key.clone(), out);
+            saved::remove_write(pending.key.clone(), error.is_none(), out);
         }
         if pending.is_listed {
             out.emit(Event::Left { id: id_of(order), error: error.cloned() });

@@ -89,10 +89,10 @@ impl Device {
         let mut looks = false;
         for event in events(&mut self.out) {
             match event {
-                Event::Store { key, value: Some(it) } => {
+                Event::Store { key, value: Some(it), .. } => {
                     _ = self.storage.insert(key, it.into_vec())
                 }
-                Event::Store { key, value: None } => _ = self.storage.remove(&key),
+                Event::Store { key, value: None, .. } => _ = self.storage.remove(&key),
                 Event::Look { .. } => looks = true,
                 Event::Flush => {}
                 event => self.events.push(event),

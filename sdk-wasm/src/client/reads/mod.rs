@@ -92,7 +92,7 @@ pub struct Obstacle {
 
 /// A watch outlasts outages and suspensions.
 fn is_patient(question: &Question) -> bool {
-    matches!(question, Question::Follow { .. } | Question::Head { .. })
+    matches!(question, Question::Follow { .. } | Question::Head)
 }
 
 fn outlasts(question: &Question, obstacle: &Obstacle) -> bool {
@@ -164,7 +164,7 @@ impl Reads {
                 self.pinned.add(call);
                 barrier = 0;
             }
-            Question::Head { .. } => {
+            Question::Head => {
                 self.heads.insert(call, Head { start: trust.bookmark(), by_ms: now_ms + HEAD_MS })
             }
             _ => {}

@@ -3,6 +3,7 @@
 use crate::call::{Basis, Question};
 use crate::client::bookmark::Bookmark;
 use crate::client::trust::Trust;
+use wedge_protocol::codec::Bytes;
 use wedge_protocol::request::{KeyRange, Query, Request};
 use wedge_protocol::search_tree::Position;
 use wedge_protocol::term::Term;
@@ -23,7 +24,12 @@ pub fn request(question: &Question, term: &Term, trust: &Trust) -> Request {
 fn query(question: Question, term: &Term, trust: &Trust) -> Query {
     let pinned = matches!(question.basis(), Basis::Pinned(_));
     match question {
-        Question::Get { key } | Question::Head { key } => Query::Get { key },
+        Question::Get { key } => Query::Get { key },
+        // The answer to a get may leave out the newest blocks. That to a scan of no key has them all.
+        Question::Head => {
+            let range = KeyRange { until: Some(Bytes::default()), ..KeyRange::default() };
+            Query::Scan { range, limit: 1, pinned }
+        }
         Question::GetMany { keys, basis: Basis::Past(size) } => Query::GetAt { keys, size },
         Question::GetMany { keys, .. } => Query::GetMany { keys, pinned },
         Question::Block(from) => Query::Blocks { from, limit: 1 },

@@ -84,7 +84,7 @@ fn a_watch_outlasts_a_suspension_but_not_a_conviction() {
 
 #[test]
 fn a_head_leaves_out_later_writes() {
-    let mut reads = asking([Question::Head { key: Default::default() }]);
+    let mut reads = asking([Question::Head]);
     for (order, block) in [(0, 3), (1, 5), (2, 6)] {
         reads.note_write(order, block);
     }
@@ -108,8 +108,7 @@ fn a_watch_that_was_given_an_undone_block_fails_when_the_term_ends() {
 
 #[test]
 fn a_watch_that_cannot_ask_the_edge_starts_from_what_the_client_knew() {
-    let (mut reads, mut out) =
-        (asking([Question::Head { key: Default::default() }]), Outputs::default());
+    let (mut reads, mut out) = (asking([Question::Head]), Outputs::default());
     reads.sweep(0, Flow { edge_is_up: false, ..FLOWING }, &mut out);
     let start = encode(&trust().bookmark());
     assert!(matches!(&events(&mut out)[..], [Event::Head { cursor, .. }] if cursor[..] == start));

@@ -1,0 +1,125 @@
+//! Proves a get in few bytes, however many blocks level 0 has.
+
+use super::changes::{Budget, Proven};
+use super::{View, origins};
+use crate::block::Block;
+use anyhow::Result;
+use std::sync::Arc;
+use wedge_protocol::answer::{Answer, IndexProof, Proof, Support};
+use wedge_protocol::change_index::Wanted;
+use wedge_protocol::search_tree::{Pruned, Selection};
+
+impl View {
+    /// The key's newest value, from the shortest log that has it and the `floor`'s blocks. So a key
+    /// that has not changed lately needs no uncertified page, and is read in Phase II.
+    pub(super) fn brief_get(&self, key: &[u8], floor: u64) -> Result<Answer> {
+        let checkpoint = &self.checkpoint.body;
+        let before = |size: u64| self.level_0.partition_point(|block| block.tip.size <= size);
+        let (certified, needed) = (before(checkpoint.log.count), before(floor));
+        let last_change = self.level_0[certified..].iter().rposition(|block| block.has(key));
+        let end = needed.max(certified + last_change.map_or(0, |at| at + 1));
+
+        let keys: &[&[u8]] = if last_change.is_some() { &[] } else { &[key] };
+        let is_merge_behind = certified > self.term.rules.level_pages[0] as usize;
+        let tiles = is_merge_behind.then(|| self.tiles(keys)).flatten();
+        let blocks = &self.level_0[if tiles.is_some() { certified } else { 0 }..end];
+        let proof = self.prove_key(key, blocks, tiles.as_ref())?;
+        Ok(Answer {
+            checkpoint: self.checkpoint.clone(),
+            headers: blocks.iter().map(|block| block.header.clone()).collect(),
+            proof: match tiles {
+                Some(tiles) => Proof::Tiled(proof, tiles.versions),
+                None => Proof::Index(proof),
+            },
+        })
+    }
+
+    /// The runs that hold the certified blocks of level 0. Where those fail, the pages still serve.
+    fn tiles(&self, keys: &[&[u8]]) -> Option<Proven> {
+        let merged = self.checkpoint.body.merged();
+        let index = self.index().filter(|index| index.signed.body.complete_from <= merged)?;
+        index.prove(Wanted::newest_since(Selection::Keys(keys), merged), Budget::ANY).ok()?
+    }
+
+    /// Searches the pages of `blocks`, then what the `tiles` have found, and then the levels.
+    fn prove_key(
+        &self,
+        key: &[u8],
+        blocks: &[Arc<Block>],
+        tiles: Option<&Proven>,
+    ) -> Result<IndexProof> {
+        let selection = Selection::Keys(&[key]);
+        let (mut trees, mut found, mut holder) = (Vec::new(), Vec::new(), None);
+        for block in blocks.iter().rev() {
+            trees.push(block.page.prove(selection, &mut found));
+            if !found.is_empty() {
+                holder = Some(&**block);
+                break;
+            }
+        }
+        found.extend(tiles.into_iter().flat_map(|tiles| tiles.leaves.clone()));
+        for level in &self.levels {
+            if !found.is_empty() {
+                break;
+            }
+            trees.push(match level {
+                Some(run) => run.prove(selection, &mut found)?,
+                None => Pruned::default(),
+            });
+        }
+        let mut support = Support::default();
+        if let Some(leaf) = found.pop() {
+            support.values.extend(self.live_value_of(&leaf)?);
+            support.origins = origins(&[(leaf, holder)]);
+        }
+        Ok(IndexProof { stop: None, trees, support })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::machine::fixture::{Partition, get, request};
+    use wedge_protocol::answer::{Content, Proof};
+    use wedge_protocol::request::Request;
+    use wedge_protocol::term::Rules;
+
+    #[test]
+    fn it_proves_what_the_whole_of_level_0_does_from_the_shortest_log() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let keys = ["a", "b", "c", "d", "e", "f", "g", "h"];
+        let mut kinds = [0, 0];
+        for _ in 0..40 {
+            let rules = Rules { level_pages: [2, 1, 1, 1], ..Rules::default() };
+            let mut partition = Partition::with_rules(rules);
+            let mut tips = vec![partition.log.tip()];
+            for _ in 0..rng.u8(..16) {
+                tips.push(partition.commit(keys[rng.usize(..keys.len())]).tip);
+                match rng.u8(..12) {
+                    0 => drop(partition.merge()),
+                    1..4 => partition.certify(),
+                    _ => {}
+                }
+            }
+            let (view, verifier) = (partition.indexed_view(), &mut partition.verifier());
+            for key in keys {
+                let request = Request { floor: tips[rng.usize(..tips.len())], ..request(get(key)) };
+                let brief = view.brief_get(key.as_bytes(), request.floor.size).unwrap();
+                kinds[usize::from(matches!(brief.proof, Proof::Tiled(..)))] += 1;
+                let [brief, whole] = [brief, view.reply(&request).unwrap()]
+                    .map(|answer| answer.verify(verifier, &view.term, &request).unwrap());
+                let size = brief.tip().size;
+                let (Content::Index(brief), Content::Index(whole)) = (brief.content, whole.content)
+                else {
+                    panic!("not a get's answer")
+                };
+                assert_eq!(brief, whole);
+                let written = whole.changes.first().map_or(0, |it| it.position.block + 1);
+                assert_eq!(
+                    size,
+                    written.max(request.floor.size).max(view.checkpoint.body.log.count)
+                );
+            }
+        }
+        assert!(kinds.iter().all(|count| *count > 50), "{kinds:?}");
+    }
+}
