@@ -115,7 +115,7 @@ export type EngineEvent =
   | CallEvent
   | { type: "started"; error: Failure | undefined }
   | { type: "needToken" }
-  | { type: "store"; key: string; value: Uint8Array | undefined }
+  | { type: "store"; key: string; value: Uint8Array | undefined; mayWait: boolean }
   | { type: "flush" }
   | { type: "look"; locked: boolean }
   | { type: "left"; id: string; error: Failure | undefined }

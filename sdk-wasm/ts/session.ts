@@ -54,7 +54,11 @@ export class Session {
   #causes = new Causes();
   #alarm = new Alarm(() => this.#engine?.tick());
   #closing: Promise<void> | undefined;
-  #nudge = (): void => this.#engine?.nudge();
+  /** A page that is hidden may never run again. */
+  #nudge = (): void => {
+    this.journal.hurry();
+    this.#engine?.nudge();
+  };
   #hurry = (): void => this.#engine?.hurry();
 
   constructor({ tabs, isPrivate, socketClass, token, ...options }: SessionSetup) {
@@ -202,16 +206,14 @@ export class Session {
 
   /** Called from inside the wasm, so it runs none of the app's code. */
   #deliver(events: EngineEvent[], tookMs: number, wakeInMs: number): void {
-    const has = (type: string): boolean => events.some((event) => event.type === type);
-    const onlyCertifies = has("certified") && !has("failed");
-    for (const event of events) this.#route(event, tookMs, onlyCertifies);
+    for (const event of events) this.#route(event, tookMs);
     this.#alarm.set(wakeInMs);
   }
 
-  #route(event: EngineEvent, tookMs: number, onlyCertifies: boolean): void {
+  #route(event: EngineEvent, tookMs: number): void {
     switch (event.type) {
       case "store":
-        return this.#tabs.set(event.key, event.value, onlyCertifies);
+        return this.#tabs.set(event.key, event.value, event.mayWait);
       case "flush":
         return this.#tabs.flush();
       case "look":
@@ -279,8 +281,9 @@ export class Session {
   }
 
   #report(changes: Partial<Status>): void {
-    const { cause, ...status } = { ...this.status, ...changes };
-    this.status = Object.freeze(cause === undefined ? status : { ...status, cause });
+    const status = { ...this.status, ...changes };
+    if (status.cause === undefined) delete status.cause;
+    this.status = Object.freeze(status);
     this.listeners.emit("status", this.status);
   }
 }

@@ -90,6 +90,18 @@ for (const name of BROWSERS) {
       });
     }
 
+    test("a write that waits for its promise is saved before its page can be hidden and frozen", async (t) => {
+      const page = await (await setUp(t, { lie: "ignore-write" })).tab();
+      await page.evaluate(async () => {
+        // No timer of a frozen page fires.
+        globalThis.setTimeout = () => 0;
+        db.put("k", "v").catch(() => {});
+        await undefined;
+        document.dispatchEvent(new Event("visibilitychange", { bubbles: true }));
+      });
+      await until("the save", async () => (await leftovers(page)).some((key) => key.startsWith("w")));
+    });
+
     test("a write that waits offline is stored with strict durability", async (t) => {
       const { stack, tab } = await setUp(t);
       const page = await tab(() => {

@@ -19,7 +19,42 @@ async function offlineDevice(t, storage = fileStorage(scratch(t))) {
   return { stack, open: (options) => stack.connect({ storage, ...options }) };
 }
 
+/** A storage that notes which of a write's two records each finished save has added. */
+function notingSaves() {
+  const [memory, saves] = [memoryStorage(), []];
+  const save = async (changes) => {
+    await sleep(5);
+    await memory.save(changes);
+    const added = changes.filter(([key, value]) => value && /\/w[0-9a-f]+p?$/.test(key));
+    if (added.length > 0) saves.push(added.map(([key]) => (key.endsWith("p") ? "promise" : "write")).join());
+  };
+  return { saves, storage: { ...memory, volatile: false, save } };
+}
+
 describe("the outbox", { concurrency: 3 }, () => {
+  test("a call resolves only once its write and its promise are stored, which may share a save", async (t) => {
+    const { saves, storage } = notingSaves();
+    const stack = await startStack(t);
+    const db = await stack.connect({ storage });
+    const put = async () => {
+      await db.put("k", "v");
+      const made = saves.splice(0);
+      assert.equal(made.join(), "write,promise");
+      return made.length;
+    };
+    await until("a shared save", async () => (await put()) === 1);
+    stack.edgeRelay.rttMs = 200;
+    assert.equal(await put(), 2);
+  });
+
+  test("a write that has left is stored though its promise never comes", async (t) => {
+    const { saves, storage } = notingSaves();
+    const db = await (await startStack(t, { lie: "ignore-write" })).connect({ storage });
+    db.put("k", "v").catch(ignore);
+    await until("the save", () => saves.length > 0);
+    assert.deepEqual([saves, db.status.state], [["write"], "connected"]);
+  });
+
   test("offline writes land in call order, whatever tabs and reloads came between", async (t) => {
     const { stack, open } = await offlineDevice(t);
     const [lasting, expected] = [await open(), []];

@@ -7,8 +7,8 @@ export type Entries = [string, Uint8Array][];
 /** A storage that takes longer over one call counts as failed. Some browsers never answer an open. */
 export const PATIENCE_MS = 5000;
 const RETRY_MS = 2000;
-/** The removal of a certified write waits this long for a save to share, since the next write would otherwise queue behind it. */
-const SHARE_MS = 20;
+/** A change that may wait does so for this long. A write then shares one save with the promise of a nearby edge. */
+const SHARE_MS = 10;
 /** Of one call of `save`, so that a long queue is not taken for a failure. */
 const [MAX_CHANGES, MAX_BYTES] = [128, 4 << 20];
 
@@ -60,7 +60,7 @@ export class Journal {
     return false;
   }
 
-  /** A removal that `mayWait` does no harm if a crash loses it. */
+  /** A change that `mayWait` is saved with the next that may not, or else soon. */
   set(key: string, value: Uint8Array | undefined, mayWait = false): void {
     if (this.#isAbandoned) return;
     const wasLive = this.#live.has(key);
@@ -70,20 +70,21 @@ export class Journal {
     if (this.#failedAtMs !== undefined && !value && this.#unsaved.get(key)) this.#unsaved.delete(key);
     else if (value || wasLive) this.#unsaved.set(key, value);
     if (this.#failedAtMs !== undefined && performance.now() <= this.#failedAtMs + RETRY_MS) return;
-    if (value || !mayWait || this.#storage.volatile) this.#saveNow();
-    else this.#later ??= setTimeout(() => this.#saveRemovals(), SHARE_MS);
+    // A hidden tab's timers are late.
+    if (!mayWait || this.#storage.volatile || globalThis.document?.hidden) this.#saveNow();
+    else this.#later ??= setTimeout(() => this.hurry(), SHARE_MS);
   }
 
   #saveNow(): void {
+    clearTimeout(this.#later);
+    this.#later = undefined;
     this.#isUrgent = true;
     this.#saving ??= this.#saveAll();
   }
 
-  #saveRemovals(): void {
-    if (this.#later === undefined) return;
-    clearTimeout(this.#later);
-    this.#later = undefined;
-    if (this.#unsaved.size > 0) this.#saveNow();
+  /** Saves the changes that wait. */
+  hurry(): void {
+    if (this.#later !== undefined) this.#saveNow();
   }
 
   /** The next save is to reach the disk itself, and all earlier ones with it. */
@@ -93,7 +94,7 @@ export class Journal {
 
   /** Calls back once all that was set is saved, or has failed to be. */
   whenSaved(callback: () => void): void {
-    this.#saveRemovals();
+    this.hurry();
     if (this.#saving) this.#waiters.push(callback);
     else callback();
   }
@@ -104,7 +105,7 @@ export class Journal {
 
   /** Says whether everything is stored, after one more try if it was not. */
   async finish(): Promise<boolean> {
-    this.#saveRemovals();
+    this.hurry();
     await this.#saving;
     if (this.#failedAtMs !== undefined) await (this.#saving ??= this.#saveAll());
     return !this.hasFailed;
