@@ -61,7 +61,10 @@ export class Client implements api.Client {
   }
 
   get historyFromBlock(): number | undefined {
-    return this.status.state === "closed" ? undefined : this.#session.engine.historyFrom();
+    if (this.status.state === "closed") return undefined;
+    const { engine } = this.#session;
+    const first = engine.historyFrom();
+    return first === undefined ? undefined : Math.max(first, engine.horizon());
   }
 
   put(key: api.Bytes, value: api.Bytes, options?: api.WriteOptions): Promise<api.Write> {

@@ -514,6 +514,7 @@ export interface Client {
   readonly checkpoint: Checkpoint | undefined;
   /**
    * The block from which histories are complete. Of earlier ones, they have only the value that those left.
+   * Under a retention, it rises with each history and each `PRUNED` that shows a later horizon.
    * `undefined` if the partition keeps no history.
    */
   readonly historyFromBlock: number | undefined;

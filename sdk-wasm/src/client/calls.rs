@@ -16,7 +16,7 @@ use super::standing;
 use crate::call::{CallId, Edit, Question, Reserve};
 use crate::error::{Code, Error};
 use crate::event::Listed;
-use wedge_protocol::answer::{Proved, Reply};
+use wedge_protocol::answer::{Content, History, Proved, Reply};
 use wedge_protocol::block::{Header, Tip};
 use wedge_protocol::checkpoint::BlockProof;
 use wedge_protocol::fault::Checked;
@@ -418,6 +418,11 @@ impl Client {
             Ok(()) => {
                 self.trust.take_checkpoint(&proved.checkpoint);
                 self.trust.raise_floor(proved.tip());
+                if let Content::Pruned { horizon }
+                | Content::History(History { complete_from: horizon, .. }) = proved.content
+                {
+                    self.trust.raise_horizon(horizon);
+                }
                 let Some(asked) = self.reads.asked(call) else { return };
                 let transfer_ms = self.reads.transfer_ms(call) as f64;
                 let age = Age { ms: self.clock.age_ms(&proved.checkpoint), transfer_ms };

@@ -174,6 +174,11 @@ impl Client {
         self.trust.audited_from()
     }
 
+    /// No earlier block is kept, as far as answers have shown.
+    pub fn horizon(&self) -> u64 {
+        self.trust.horizon()
+    }
+
     pub fn set_time(&mut self, now: Now) {
         self.clock.advance(now);
     }

@@ -21,6 +21,8 @@ pub struct Trust {
     newest: Option<Verified<Checkpoint>>,
     floor: Tip,
     auditing: Option<Signed<Auditing>>,
+    /// The highest that an answer has proved.
+    horizon: u64,
     newest_is_unsaved: bool,
     may_save_at_ms: u64,
 }
@@ -69,6 +71,14 @@ impl Trust {
 
     pub fn audited_from(&self) -> Option<u64> {
         self.auditing.as_ref().map(|auditing| auditing.body.from_block)
+    }
+
+    pub fn horizon(&self) -> u64 {
+        self.horizon
+    }
+
+    pub fn raise_horizon(&mut self, block: u64) {
+        self.horizon = self.horizon.max(block);
     }
 
     pub fn term(&self) -> Option<&Rc<Verified<Term>>> {

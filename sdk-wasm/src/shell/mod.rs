@@ -351,6 +351,10 @@ impl Engine {
         self.0.state.borrow().client.history_from().map(|block| block as f64)
     }
 
+    pub fn horizon(&self) -> f64 {
+        self.0.state.borrow().client.horizon() as f64
+    }
+
     pub fn conviction(&self, call: f64, serial: f64) {
         self.0.step(|client| client.fetch_conviction(call as u64, serial as u64));
     }
