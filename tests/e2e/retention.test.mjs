@@ -42,18 +42,22 @@ describe("retention", { concurrency: 3 }, () => {
   test("drops old versions, says so, and keeps each live value with its author", async (t) => {
     const { stack, first, receipts } = await pruned(t);
     await assertWhole(stack);
-    const db = await stack.connect();
     for (const reading of [
-      () => db.read(first.block),
-      async () => (await db.at({ block: first.block })).get(KEYS[0]),
-      () => db.watch({ fromBlock: 0 }).next(),
-      () => db.tail({ fromBlock: 0 }).next(),
-    ])
-      await assert.rejects(reading, { code: "PRUNED" });
+      (db) => db.read(first.block),
+      async (db) => (await db.at({ block: first.block })).get(KEYS[0]),
+      (db) => db.watch({ fromBlock: 0 }).next(),
+      (db) => db.tail({ fromBlock: 0 }).next(),
+    ]) {
+      const reader = await stack.connect();
+      await assert.rejects(() => reading(reader), { code: "PRUNED" });
+      assert.ok(reader.historyFromBlock > first.block);
+    }
+    const db = await stack.connect();
     assert.deepEqual(
       (await all(db.history(KEYS[0]))).map((it) => it.text()),
       [`by bob ${KEYS[0]}`],
     );
+    assert.ok(db.historyFromBlock > first.block);
     for (const receipt of receipts) await verifyReceipt(receipt, stack.connection.cloudKey);
     const hasGone = (key) => filesWith(stack.path("edge"), `by alice ${key}`).length === 0;
     await until("the old values to go", () => hasGone(KEYS[0]) && hasGone(KEYS[29]));
@@ -143,17 +147,20 @@ describe("retention", { concurrency: 3 }, () => {
   const ROUNDS = Number(process.env.WEDGE_KILL_ROUNDS ?? 8);
   test(`${ROUNDS} rounds of kill -9 during pruning lose nothing`, { timeout: 60_000 + 20_000 * ROUNDS }, async (t) => {
     const stack = await startStack(t, { partitionFlags: RETAIN });
-    const [db, model] = [await stack.connect(), new Map()];
+    const [db, calls] = [await stack.connect(), []];
     const write = (keys, round) => {
-      for (const key of keys) model.set(key, `${round} ${key}`.padEnd(4000));
-      return db.batch(keys.map((key) => ({ type: "put", key, value: model.get(key) })));
+      const call = { puts: keys.map((key) => ({ type: "put", key, value: `${round} ${key}`.padEnd(4000) })) };
+      calls.push(call);
+      // An edge that dies this often may be suspended for a while. A write is then turned away as it is made.
+      const note = (error) => (call.isTurnedAway = error.code === "EDGE_SUSPENDED" && !error.mayHaveCommitted);
+      return db.batch(call.puts).catch(note);
     };
     const keys = range(600).map((at) => `k/${at}`);
     await write(keys, 0);
     const snapshots = () => readdirSync(stack.path("edge")).filter((name) => name.startsWith("remnants-"));
     for (const round of range(ROUNDS)) {
       const known = snapshots();
-      const writing = setInterval(() => void write([keys[Math.floor(Math.random() * 600)]], round).catch(() => {}), 50);
+      const writing = setInterval(() => void write([keys[Math.floor(Math.random() * 600)]], round), 50);
       try {
         await until("a pruning", () => snapshots().some((name) => !known.includes(name)), 60_000, 1);
       } finally {
@@ -163,7 +170,11 @@ describe("retention", { concurrency: 3 }, () => {
       await stack.edge.stop("SIGKILL");
       await stack.edge.start();
     }
+    await until("the edge", () => db.status.state === "connected");
     await (await db.put("last", "")).certified();
+    const taken = calls.filter((call) => !call.isTurnedAway);
+    t.diagnostic(`${calls.length - taken.length} of ${calls.length} writes were turned away`);
+    const model = new Map(taken.flatMap((call) => call.puts).map(({ key, value }) => [key, value]));
     const entries = await all(db.scan({ prefix: "k/" }));
     assert.deepEqual(new Map(entries.map((it) => [it.keyText(), it.text()])), model);
     assert.deepEqual((await edgeCommand(stack, "edge", "check")).findings, []);

@@ -9,6 +9,9 @@ async function readOnly(db, key, written) {
   ok(read === undefined || written.includes(read.text()), `nobody is handed ${read?.text()}`);
 }
 
+/** For a write whose own block convicts. The cloud's verdict may reach a slow client before the edge's promise. */
+const unlessConvicted = (write) => write.catch((error) => equal(error.code, "EDGE_CONVICTED"));
+
 const convicted = (lie, use) =>
   on({ lie }, async ({ connect, connection, sdk }) => {
     const [db, other, bystander] = [await connect(), await connect(), await connect()];
@@ -70,11 +73,11 @@ export const scenarios = {
     await refusedWithEvidence(other.get("k"));
   }),
   "forge-write is convicted": convicted("forge-write", async (db, other) => {
-    await db.put("k", "v");
+    await unlessConvicted(db.put("k", "v"));
     await readOnly(other, "k", []);
   }),
   "replay-write is convicted": convicted("replay-write", async (db, other) => {
-    await db.put("k", "old");
+    await unlessConvicted(db.put("k", "old"));
     await db.put("k", "new").catch(() => {});
     await readOnly(other, "k", ["old", "new"]);
   }),
