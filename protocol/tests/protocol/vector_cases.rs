@@ -7,6 +7,7 @@ use crate::receipts::{conviction_claim, in_format_1, read_claim, receipt, write_
 use crate::signers::{NEW, OLD, checkpoint_by, under};
 use serde_json::{Value, json};
 use wedge_protocol::answer::{Answer, BlockRead, Change, Content, Entry, IndexProof, Part, Proof};
+use wedge_protocol::change_index::list_hash;
 use wedge_protocol::codec::{encode, to_hex};
 use wedge_protocol::fault::Checked;
 use wedge_protocol::receipt::{Claim, Listed, Receipt, Statement};
@@ -107,6 +108,27 @@ pub fn answers() -> Value {
         tiled("a tiled get from a promised block", "f", &|_| {}),
         tiled("refuse: a tiled get that skips a run", "a", &|it| versions_of(it).trees.clear()),
     ]);
+    // Its first run reaches back into level 1, and two more follow. Nothing is only promised.
+    let mut long = Model::sample();
+    for key in ["g", "h"] {
+        long.commit(vec![put(key, "newer"), delete("a")]);
+        long.certify();
+    }
+    long.run_ends.remove(0);
+    for (name, key) in [
+        ("a tiled get from the run that reaches into a level", "b"),
+        ("a tiled get past that run, from the level", "d"),
+        ("a tiled get from the newest of several runs", "h"),
+        ("a tiled get of a key that was never written", "absent"),
+    ] {
+        cases.push(answer_case(name, &long, get(key), |it| *it = long.tiled(key)));
+    }
+    cases.push(answer_case("refuse: a tiled get without its oldest run", &long, get("b"), |it| {
+        *it = long.tiled("b");
+        let versions = versions_of(it);
+        versions.older = list_hash(versions.older, &[versions.runs.remove(0)]);
+        versions.trees.pop();
+    }));
     let (old, new) = (&under(OLD), &under(NEW));
     cases.extend([
         answer_case(
