@@ -5,7 +5,7 @@ import { transform } from "esbuild";
 import { program } from "../../scripts/build/servers.mjs";
 import { pathWith, root } from "../../scripts/setup/shell.mjs";
 import { CLI, environmentOf } from "../rig/cli.mjs";
-import { examplesIn, execute, followGuide } from "../rig/manual.mjs";
+import { GREETINGS, examplesIn, execute, followGuide } from "../rig/manual.mjs";
 import { serveSite } from "../rig/site.mjs";
 import { defer, scratch, startStack } from "../rig/stack.mjs";
 
@@ -76,9 +76,6 @@ test(
   async (t) => {
     const env = { PATH: pathWith(dirname(program("wedge-cloud"))), CHECKOUT: root };
     const printed = await followGuide(t, env, 'mkdir node_modules; ln -s "$CHECKOUT" node_modules/wedgechain');
-    assert.deepEqual(
-      printed.match(/^hello.*/gm),
-      [1, 1, 2, 3, 5, 6, 8].map((term) => `hello from term ${term}`),
-    );
+    assert.deepEqual(printed.match(/^hello.*/gm), GREETINGS);
   },
 );

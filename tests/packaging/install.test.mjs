@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { pathToFileURL } from "node:url";
 import { pathWith, root } from "../../scripts/setup/shell.mjs";
-import { followGuide } from "../rig/manual.mjs";
+import { GREETINGS, followGuide } from "../rig/manual.mjs";
 import { importAndRequire, install, pack } from "../rig/package.mjs";
 import { scratch, startStack } from "../rig/stack.mjs";
 
@@ -21,5 +21,5 @@ test("the operations guide works from its first command, outside the checkout", 
   const home = scratch(t);
   const cargo = { CARGO_INSTALL_ROOT: home, CARGO_TARGET_DIR: join(home, "target"), PATH: pathWith(join(home, "bin")) };
   const printed = await followGuide(t, { ...cargo, REPOSITORY: repository, TARBALL: await pack(home) });
-  assert.equal(printed.match(/^hello/gm).length, 4);
+  assert.deepEqual(printed.match(/^hello.*/gm), GREETINGS);
 });

@@ -15,6 +15,9 @@ export const examplesIn = (page, language) =>
     (it) => it[1],
   );
 
+/** What the guide's app prints, each time that it is run. */
+export const GREETINGS = [1, 1, 2, 3, 5, 6, 8].map((term) => `hello from term ${term}`);
+
 /** Runs the commands of the operations guide and the runbook in one shell, with `install` in place of its first block if given. */
 export async function followGuide(t, env, install) {
   const [first, ...rest] = ["operations", "runbook"].flatMap((page) => examplesIn(`docs/${page}.md`, "sh"));
