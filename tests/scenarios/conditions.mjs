@@ -188,6 +188,8 @@ export const scenarios = {
     };
     await fails(db.transaction(scanning, { maxStalenessMs: Infinity }), "TOO_LARGE");
     await rig("cutCloud", false);
+    // A slow phone takes so long that the absent edge may be suspended, until it has merged.
+    await state(db, "connected");
     await (await behind).certified();
     equal(texts(await db.getMany(["mine", "behind"])), [undefined, "it"]);
   },
