@@ -1,8 +1,9 @@
 //! Who is owed a reply, and the signing of it. The door, the sealer and the reader build on this.
 
 use wedge_protocol::answer::{Abridged, Exchange, Hint, Reply};
+use wedge_protocol::block::Placed;
 use wedge_protocol::codec::encode;
-use wedge_protocol::promise::{WriteExchange, WriteReply};
+use wedge_protocol::promise::{Promise, WriteExchange, WriteReply};
 use wedge_protocol::request::Request;
 use wedge_protocol::signing::{Identity, Signature};
 use wedge_protocol::term::TermNumber;
@@ -39,8 +40,20 @@ pub struct SignedReply {
 }
 
 impl SignedReply {
-    /// A client checks this signature only if there is no sound promise. So under link version 2 a
-    /// promise has its header's alone.
+    /// For a block that has just been sealed. A client checks a reply's signature only if there is no
+    /// sound promise, so under link version 2 this has its header's alone. A promise from the log is
+    /// always signed apart: if that log is bad, its writer needs the evidence to get on.
+    pub fn of_new_promise(identity: &Identity, caller: Caller, promise: Promise) -> Self {
+        let Placed { header, envelope, .. } = &promise.placed;
+        let (term, write) = (header.body.term, envelope.write.body.clone());
+        let reply = Ok(Box::new(promise));
+        if !caller.is_current {
+            return Self::to_write(identity, term, caller, &write, reply);
+        }
+        let written = EdgeToClient::Written { id: caller.id, reply, signature: Signature::NONE };
+        Self { link: caller.link, message: encode(&written) }
+    }
+
     pub fn to_write(
         identity: &Identity,
         term: TermNumber,
@@ -48,10 +61,7 @@ impl SignedReply {
         write: &Write,
         reply: WriteReply,
     ) -> Self {
-        let signature = match reply {
-            Ok(_) if caller.is_current => Signature::NONE,
-            _ => identity.signature(&WriteExchange { term, write, reply: &reply }),
-        };
+        let signature = identity.signature(&WriteExchange { term, write, reply: &reply });
         let message = encode(&EdgeToClient::Written { id: caller.id, reply, signature });
         Self { link: caller.link, message }
     }
@@ -70,22 +80,27 @@ mod tests {
     use super::*;
     use crate::machine::fixture::{Partition, caller, get, read};
     use wedge_protocol::codec::decode;
-    use wedge_protocol::request::Refusal;
 
     #[test]
-    fn only_a_promise_under_link_version_2_goes_without_a_signature_of_its_own() {
+    fn only_a_new_promise_under_link_version_2_goes_without_a_signature_of_its_own() {
         let mut partition = Partition::new();
         let block = partition.commit("a");
-        let (term, write) = (partition.term.number, &block.outlines[0].envelope.write.body);
-        let is_signed = |is_current, reply: WriteReply| {
-            let expected = partition.edge.signature(&WriteExchange { term, write, reply: &reply });
-            let caller = Caller { is_current, ..caller(1, 7) };
-            let sent = SignedReply::to_write(&partition.edge, term, caller, write, reply).message;
-            matches!(decode(&sent), Ok(EdgeToClient::Written { signature, .. }) if signature == expected)
+        let (edge, term) = (&partition.edge, partition.term.number);
+        let (write, reply) =
+            (&block.outlines[0].envelope.write.body, Ok(Box::new(block.promise(0))));
+        let expected = edge.signature(&WriteExchange { term, write, reply: &reply });
+        let is_signed = |sent: SignedReply| match decode(&sent.message) {
+            Ok(EdgeToClient::Written { signature, .. }) => signature == expected,
+            _ => panic!("expected the reply to a write"),
         };
-        let promise = || Ok(Box::new(block.promise(0)));
-        assert!(is_signed(false, promise()) && !is_signed(true, promise()));
-        assert!(is_signed(false, Err(Refusal::Busy)) && is_signed(true, Err(Refusal::Busy)));
+        for is_current in [false, true] {
+            let caller = Caller { is_current, ..caller(1, 7) };
+            assert_eq!(
+                is_signed(SignedReply::of_new_promise(edge, caller, block.promise(0))),
+                !is_current
+            );
+            assert!(is_signed(SignedReply::to_write(edge, term, caller, write, reply.clone())));
+        }
     }
 
     #[test]

@@ -72,12 +72,15 @@ impl SealJob {
         };
         let mut replies = Vec::with_capacity(batch.writers.len());
         for (index, caller) in batch.writers.into_iter().enumerate() {
-            let reply = match appended {
-                Appended::Stored => Ok(Box::new(block.promise(index))),
-                Appended::NoRoom(_) => Err(Refusal::Storage),
-            };
-            let write = &writes[index].envelope.write.body;
-            replies.push(SignedReply::to_write(&identity, term, caller, write, reply));
+            replies.push(match appended {
+                Appended::Stored => {
+                    SignedReply::of_new_promise(&identity, caller, block.promise(index))
+                }
+                Appended::NoRoom(_) => {
+                    let write = &writes[index].envelope.write.body;
+                    SignedReply::to_write(&identity, term, caller, write, Err(Refusal::Storage))
+                }
+            });
         }
         Ok(Sealed { block: Arc::new(block), appended, replies })
     }

@@ -13,3 +13,9 @@ fn a_seed_replays_exactly() {
         assert_eq!(simulate(seed).unwrap(), simulate(seed).unwrap());
     }
 }
+
+/// An edge that has stopped lying answers a resent write from the log that it has spoilt.
+#[test]
+fn a_false_promise_from_the_log_does_not_hold_its_writer_up_for_good() {
+    simulate(10_879).unwrap();
+}
