@@ -5,13 +5,23 @@ import { join } from "node:path";
 import { root } from "../../scripts/setup/shell.mjs";
 import { Relay } from "../../scripts/stack/relay.mjs";
 import { Stack } from "../../scripts/stack/stack.mjs";
-import { defer, freePort, scratch } from "./stack.mjs";
+import { defer, freePort, scratch, until } from "./stack.mjs";
 
 const folder = join(root, "tests/fixtures");
-/** The archives' term records fix the edges' addresses. So only one test file may use them. */
+/** The archives' term records fix the edges' addresses. So tests that run at once take turns at them. */
 const DOORS = { edge: 11_841, "users-edge": 11_842 };
 
 export const FIXTURES = readdirSync(folder).filter((name) => name.endsWith(".tar.gz"));
+
+/** Gives nothing while another test holds the door. */
+async function openDoor(name, edgePort) {
+  try {
+    return await new Relay(edgePort).listen(DOORS[name]);
+  } catch (error) {
+    if (error.code === "EADDRINUSE") return undefined;
+    throw error;
+  }
+}
 
 /** Nothing runs until `start` is called. */
 export async function unpackFixture(t, archive) {
@@ -24,7 +34,7 @@ export async function unpackFixture(t, archive) {
   stack.saved = saved;
   const start = async () => {
     for (const [name, { port }] of Object.entries(saved.edges)) {
-      const door = await new Relay(port).listen(DOORS[name]);
+      const door = await until(`port ${DOORS[name]} to be free`, () => openDoor(name, port), 180_000);
       defer(t, () => door.close());
     }
     defer(t, () => stack.stop("SIGKILL"));
