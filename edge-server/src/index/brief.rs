@@ -2,12 +2,11 @@
 
 use super::changes::{Budget, Proven};
 use super::{View, origins};
-use crate::block::Block;
 use anyhow::Result;
-use std::sync::Arc;
+use std::ops::Range;
 use wedge_protocol::answer::{Answer, IndexProof, Proof, Support};
 use wedge_protocol::change_index::Wanted;
-use wedge_protocol::search_tree::{Pruned, Selection};
+use wedge_protocol::search_tree::Selection;
 
 impl View {
     /// The key's newest value, from the shortest log that has it and the `floor`'s blocks. So a key
@@ -22,11 +21,11 @@ impl View {
         let keys: &[&[u8]] = if last_change.is_some() { &[] } else { &[key] };
         let is_merge_behind = certified > self.term.rules.level_pages[0] as usize;
         let tiles = is_merge_behind.then(|| self.tiles(keys)).flatten();
-        let blocks = &self.level_0[if tiles.is_some() { certified } else { 0 }..end];
-        let proof = self.prove_key(key, blocks, tiles.as_ref())?;
+        let blocks = if tiles.is_some() { certified..end } else { 0..end };
+        let proof = self.prove_key(key, blocks.clone(), tiles.as_ref())?;
         Ok(Answer {
             checkpoint: self.checkpoint.clone(),
-            headers: blocks.iter().map(|block| block.header.clone()).collect(),
+            headers: self.level_0[blocks].iter().map(|block| block.header.clone()).collect(),
             proof: match tiles {
                 Some(tiles) => Proof::Tiled(proof, tiles.versions),
                 None => Proof::Index(proof),
@@ -41,34 +40,35 @@ impl View {
         index.prove(Wanted::newest_since(Selection::Keys(keys), merged), Budget::ANY).ok()?
     }
 
-    /// Searches the pages of `blocks`, then what the `tiles` have found, and then the levels.
+    /// Searches these `blocks` of level 0, then what the `tiles` have found, and then the levels.
     fn prove_key(
         &self,
         key: &[u8],
-        blocks: &[Arc<Block>],
+        blocks: Range<usize>,
         tiles: Option<&Proven>,
     ) -> Result<IndexProof> {
         let selection = Selection::Keys(&[key]);
-        let (mut trees, mut found, mut holder) = (Vec::new(), Vec::new(), None);
-        for block in blocks.iter().rev() {
-            trees.push(block.page.prove(selection, &mut found));
-            if !found.is_empty() {
-                holder = Some(&**block);
-                break;
+        let mut trees = Vec::new();
+        let mut search = |numbers: Range<usize>| -> Result<_> {
+            for at in numbers {
+                let (tree, block, mut found) = self.prune(at, selection)?;
+                trees.push(tree);
+                if let Some(leaf) = found.pop() {
+                    return Ok(Some((leaf, block)));
+                }
             }
+            Ok(None)
+        };
+        let pages = self.level_0.len();
+        let mut hit = search(pages - blocks.end..pages - blocks.start)?;
+        if let Some(leaf) = tiles.and_then(|tiles| tiles.leaves.last()) {
+            hit = Some((leaf.clone(), None));
         }
-        found.extend(tiles.into_iter().flat_map(|tiles| tiles.leaves.clone()));
-        for level in &self.levels {
-            if !found.is_empty() {
-                break;
-            }
-            trees.push(match level {
-                Some(run) => run.prove(selection, &mut found)?,
-                None => Pruned::default(),
-            });
+        if hit.is_none() {
+            hit = search(pages..pages + self.levels.len())?;
         }
         let mut support = Support::default();
-        if let Some(leaf) = found.pop() {
+        if let Some((leaf, holder)) = hit {
             support.values.extend(self.live_value_of(&leaf)?);
             support.origins = origins(&[(leaf, holder)]);
         }

@@ -108,7 +108,7 @@ impl View {
     }
 
     /// Tree number `at`, counting from the newest, with its block if it is a page.
-    fn prune(
+    pub(super) fn prune(
         &self,
         at: usize,
         selection: Selection,
