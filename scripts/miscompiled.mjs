@@ -49,8 +49,10 @@ if (output(join(folder, "sample"), []) === "true" && findIn(join(folder, "sample
 }
 
 const build = join(folder, "build");
-const env = { RUSTFLAGS: "--emit=mir -Cno-prepopulate-passes -Awarnings", CARGO_TARGET_DIR: build };
-const check = ["check", "--quiet", "--locked"];
+const env = { CARGO_TARGET_DIR: build };
+// `RUSTFLAGS` would replace the flags of .cargo/config.toml, and these add to them.
+const flags = ["--emit=mir", "-Cno-prepopulate-passes", "-Awarnings"];
+const check = ["check", "--quiet", "--locked", "--config", `target."cfg(all())".rustflags=${JSON.stringify(flags)}`];
 run("cargo", [...check, "--release", "--workspace"], { env });
 run("cargo", [...check, "--profile=wasm", "--package=wedge-sdk", "--target", TARGET], {
   env: { ...wasmEnvironment(), ...env },
