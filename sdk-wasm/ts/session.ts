@@ -281,9 +281,8 @@ export class Session {
   }
 
   #report(changes: Partial<Status>): void {
-    const status = { ...this.status, ...changes };
-    if (status.cause === undefined) delete status.cause;
-    this.status = Object.freeze(status);
+    const { cause, ...status } = { ...this.status, ...changes };
+    this.status = Object.freeze(cause === undefined ? status : { ...status, cause });
     this.listeners.emit("status", this.status);
   }
 }
