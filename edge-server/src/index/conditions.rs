@@ -2,10 +2,9 @@
 
 use super::View;
 use crate::block::Draft;
-use crate::storage::paged::RunFile;
 use anyhow::{Result, ensure};
 use std::cell::Cell;
-use wedge_protocol::condition::{Index, Referee, source_within, within};
+use wedge_protocol::condition::{Index, Referee, source_within};
 use wedge_protocol::level::Source;
 use wedge_protocol::request::KeyRange;
 use wedge_protocol::write::Outline;
@@ -30,7 +29,7 @@ impl Index for View {
         let mut pages = run.pages_of(range);
         Box::new(move || {
             for page in &mut pages {
-                let leaves = within(&run.leaves(page)?, range).to_vec();
+                let leaves = run.leaves_within(page, range)?;
                 if !leaves.is_empty() {
                     return Ok(leaves);
                 }

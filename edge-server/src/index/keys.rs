@@ -2,7 +2,6 @@
 
 use super::{PartSize, View, origins};
 use crate::block::{Block, grant_bytes};
-use crate::storage::paged::RunFile;
 use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
 use wedge_protocol::answer::{IndexProof, Support};
@@ -148,7 +147,7 @@ impl View {
         for run in self.levels.iter().flatten() {
             let mut pages = run.pages_of(range);
             while let Some(page) = if reverse { pages.next_back() } else { pages.next() }
-                && offer(&run.leaves(page)?, None)
+                && offer(&run.leaves_within(page, range)?, None)
             {}
         }
         Ok(latest)

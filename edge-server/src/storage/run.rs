@@ -96,6 +96,21 @@ impl Run {
         self.directory.page_of(&range.from)..end.min(self.paged.pages())
     }
 
+    /// The leaves of page `at` that lie within `range`. Only their sections are decoded.
+    pub fn leaves_within(&self, at: usize, range: &KeyRange) -> Result<Vec<Leaf>> {
+        self.with_page(at, |roots, sections| {
+            let splits = roots.get(1..)?;
+            let section_of = |key: &[u8]| splits.partition_point(|(split, _)| **split <= *key);
+            let last = range.until.as_deref().map_or(splits.len(), section_of);
+            let mut leaves = Vec::new();
+            for section in sections[..=last].iter().skip(section_of(&range.from)) {
+                leaves.append(&mut decode(section).ok()?);
+            }
+            leaves.retain(|leaf: &Leaf| range.selection().contains(&leaf.key));
+            Some(leaves)
+        })
+    }
+
     /// The level's tree pruned to `selection`. What is read for it is checked against the root.
     pub fn prove(&self, selection: Selection, found: &mut Vec<Leaf>) -> Result<Pruned> {
         let mut out = Vec::with_capacity(1024);
@@ -153,5 +168,43 @@ fn encode_page(page: &Page, out: &mut Vec<u8>) {
         encode_into(&(0u32, section), out);
         let length = (out.len() - length_at - 4) as u32;
         encode_into(&length, &mut &mut out[length_at..]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::fixture::Partition;
+    use wedge_protocol::condition::within;
+    use wedge_protocol::search_tree::Position;
+
+    fn key(rng: &mut fastrand::Rng) -> Bytes {
+        (0..rng.usize(..5)).map(|_| rng.u8(..6)).collect::<Vec<_>>().into()
+    }
+
+    #[test]
+    fn a_range_read_by_sections_has_the_leaves_of_that_range() {
+        for seed in 0..30 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let leaf = |operation| Leaf {
+                key: key(&mut fastrand::Rng::with_seed(seed << 32 | u64::from(operation))),
+                value: Some(Digest::ZERO),
+                erases: false,
+                position: Position { block: 0, write: 0, operation },
+            };
+            let mut leaves: Vec<_> = (0..rng.u32(1..1500)).map(leaf).collect();
+            keep_latest(&mut leaves);
+            let shape = Shape::of(Span { start: 0, end: 1 }, 0);
+            let sources = vec![level::source_of(leaves.clone())];
+            let run =
+                Run::create(&*Partition::new().disk, "level-1".into(), shape, sources).unwrap();
+            for _ in 0..100 {
+                let until = rng.bool().then(|| key(&mut rng));
+                let range = KeyRange { from: key(&mut rng), until };
+                let read = |page| run.leaves_within(page, &range).unwrap();
+                let found: Vec<_> = run.pages_of(&range).flat_map(read).collect();
+                assert_eq!(found, within(&leaves, &range), "seed {seed}");
+            }
+        }
     }
 }
