@@ -47,6 +47,15 @@ test("the status, and a read that fails, say why the edge is out of reach", asyn
   assert.deepEqual([error.code, error.cause.code], ["UNAVAILABLE", "ECONNREFUSED"]);
 });
 
+test("the status still says why a dead edge is out of reach once it is suspended", async (t) => {
+  const stack = await startStack(t);
+  const db = await stack.connect({ certifyTimeoutMs: 300 });
+  await stack.edge.stop("SIGKILL");
+  await assert.rejects(db.get("k"), { code: "EDGE_SUSPENDED" });
+  assert.equal(db.status.state, "suspended");
+  assert.match(db.status.cause, /edge cannot be reached/);
+});
+
 test("in a browser, a missing SIMD and a barred local network each get their advice", async (t) => {
   const [stack, site] = [await startStack(t), await serveSite()];
   const browser = await launch("chromium", ["--host-resolver-rules=MAP app.test 127.0.0.1", "--no-proxy-server"]);

@@ -35,6 +35,7 @@ pub fn cause<'a>(
             message(token_trouble.or(links.edge.objection()).or(links.cloud.objection()))
         }
         State::CloudAway => delay.or(message(links.cloud.objection())),
+        State::Suspended => message(links.edge.objection()).or(delay),
         _ => delay,
     }
 }
@@ -90,6 +91,16 @@ mod tests {
         assert_eq!(state(Condition::Serving, false, &links), State::CloudAway);
         bring_up(&mut links.cloud);
         assert_eq!(state(Condition::Serving, false, &links), State::Connected);
+    }
+
+    #[test]
+    fn each_state_that_an_absent_edge_leads_to_says_why_it_is_absent() {
+        let mut links = links();
+        links.edge.object(links.edge.unreachable("it is gone"));
+        for state in [State::Offline, State::Suspended] {
+            let cause = cause(state, None, &links, Some("the disk is full"));
+            assert_eq!(cause, Some("The edge cannot be reached: it is gone"));
+        }
     }
 
     #[test]
