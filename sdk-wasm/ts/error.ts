@@ -94,3 +94,6 @@ export const invalid = (message: string): WedgeError => new WedgeError("INVALID_
 
 /** @internal */
 export const describe = (cause: unknown): string => (cause instanceof Error ? cause.message : String(cause));
+
+/** @internal The same, to go within a sentence. Some of a browser's errors have only a name. */
+export const clause = (cause: unknown): string => (describe(cause) || String(cause)).replace(/[\s.!?]+$/, "");

@@ -73,6 +73,7 @@ export class Session {
     const explain = this.#causes.explain.bind(this.#causes);
     this.#engine = lifted(() => new Engine(engineOptions, socketClass, this.#deliver.bind(this), explain));
     journal.onKindChange = () => this.#report({ storage: journal.kind });
+    tabs.health.onChange = () => this.#report({ storageError: tabs.health.error });
     for (const name of WAKE_EVENTS) globalThis.addEventListener?.(name, this.#nudge);
     tabs.onBell = this.#nudge;
     this.#engine.tick();

@@ -356,6 +356,8 @@ export interface Status {
   hasStandby: boolean;
   /** `memory` when queued writes would not outlive this client, as when IndexedDB has failed. */
   storage: "durable" | "memory";
+  /** What is wrong with the device's storage, while anything is. The client keeps trying. */
+  storageError?: string | undefined;
   /** Why a server cannot be reached, the client is shut out, or writes wait, as far as that is known. */
   cause?: string | undefined;
 }

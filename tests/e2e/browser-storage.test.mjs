@@ -116,6 +116,30 @@ for (const name of BROWSERS) {
       assert.equal(await until("the save", () => page.evaluate(() => globalThis.durability)), "strict");
     });
 
+    test("records of every size up to the limit are read back after a reload, and land", async (t) => {
+      const { stack, tab } = await setUp(t);
+      const sizes = [10, 65_000, 65_536, 70_000, 300_000, 1 << 20];
+      const first = await tab();
+      stack.goOffline(true);
+      await first.evaluate(async (all) => {
+        await stage.state(db, "offline");
+        for (const size of all) {
+          db.put(`k/${size}`, stage.randomBytes(size)).catch(() => {});
+          await stage.sleep(0);
+        }
+        await db.close();
+      }, sizes);
+      await first.close();
+      const next = await tab();
+      assert.equal(await next.evaluate(() => db.status.pendingWrites), sizes.length);
+      stack.goOffline(false);
+      const lengths = async (all) => {
+        await stage.state(db, "connected");
+        return (await db.getMany(all.map((size) => `k/${size}`))).map((read) => read.value?.length);
+      };
+      assert.deepEqual(await next.evaluate(lengths, sizes), sizes);
+    });
+
     test("if IndexedDB refuses to open, the client works in memory, and says so", async (t) => {
       const page = await (
         await setUp(t)

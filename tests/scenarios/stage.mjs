@@ -4,6 +4,13 @@ export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 export const text = (bytes) => bytes && new TextDecoder().decode(bytes);
 export const range = (count) => Array.from({ length: count }, (_, at) => at);
 
+/** They do not compress, as a photo does not. */
+export function randomBytes(length) {
+  const bytes = new Uint8Array(length);
+  for (let at = 0; at < length; at += 65_536) crypto.getRandomValues(bytes.subarray(at, at + 65_536));
+  return bytes;
+}
+
 /** Gives a scenario the options for its servers. */
 export const on = (servers, scenario) => Object.assign(scenario, { servers });
 

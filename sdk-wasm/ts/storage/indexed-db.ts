@@ -26,7 +26,8 @@ export function indexedDbStorage(name = "wedgechain"): Storage {
     try {
       const transaction = (await (opening ??= open())).transaction(STORE, mode, flush ? { durability: "strict" } : {});
       const result = work(transaction.objectStore(STORE));
-      transaction.commit?.();
+      // Chromium fetches a value of over 64 KB apart, and a read that is committed before it has come fails.
+      if (mode === "readwrite") transaction.commit?.();
       return await new Promise((resolve, reject) => {
         transaction.addEventListener("complete", () => resolve(result));
         transaction.addEventListener("abort", () => reject(transaction.error));

@@ -2,6 +2,7 @@
 import { folderOf } from "#glue";
 import { toUtf8 } from "../bytes.js";
 import { CACHE, Cache } from "./cache.js";
+import { Health } from "./health.js";
 import { type Entries, Journal, PATIENCE_MS, patiently } from "./journal.js";
 import { Bell, SIGNED_OUT, forgetTab, forgetUser, isWrite } from "./sign-out.js";
 import type { Storage, StorageChange } from "./storage.js";
@@ -49,6 +50,7 @@ export class Tabs {
   /** The lock of this name is held while the client lives, so that no other adopts its writes. */
   readonly owner = Array.from(crypto.getRandomValues(new Uint32Array(3)), (part) => part.toString(36)).join("-");
   readonly journal: Journal;
+  readonly health = new Health();
   onBell = (): void => {};
   #storage: Storage;
   #cloudPrefix: string;
@@ -137,8 +139,8 @@ export class Tabs {
     if (this.journal.isAbandoned) return { adopted: [], others: [], hasCompany: false };
     if (performance.now() < this.#blindUntilMs) return undefined;
     for (let tries = 0; tries < LOOK_TRIES; tries++) {
-      const records = await this.#look().catch(() => undefined);
-      if (records) return records;
+      const records = await this.health.watch("look", () => this.#look());
+      if (records) return records.value;
     }
     this.#blindUntilMs = performance.now() + BLIND_MS;
     return undefined;
