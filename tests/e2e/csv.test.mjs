@@ -98,6 +98,40 @@ test("what would be a guess can be chosen", () => {
   assert.equal(rows("id,n\na,n/a\nb,2\nc,3").length, 3);
 });
 
+const TITLED = {
+  "a padded file": ["Deliveries, March\n\ncode, town\nX1, Oslo", 3, "code"],
+  "a padded file with no gap": ["Deliveries, March\ncode, town\nX1, Oslo\nX2, Rome", 2, "code"],
+  "a padded file of names": ["Deliveries, March\n\nName, Town\nAnn, Oslo\nBob, Rome", 3, "Name"],
+  "a year in the title": ["Deliveries, 2024\n\nCode, Town\nX1, Oslo", 3, "Code"],
+  "two titles": ["Deliveries, March\nDepot, North\n\nCode, Town\nX1, Oslo\nX2, Rome", 4, "Code"],
+  "two titles apart": ["Deliveries, March\n\nDepot, North\n\ncode, town\nX1, Oslo\nX2, Rome", 5, "code"],
+  "a title of two cells": ["Deliveries;March\n;\nname;town\nAnn;Oslo", 3, "name"],
+  "a title that is a cell short": ["Deliveries,March,\n,,\nName,Town,Mail\nAnn,Oslo,ann@example.com", 3, "Name"],
+};
+for (const [name, [contents, header, key]] of Object.entries(TITLED)) {
+  test(`${name}: a title above text is never taken for the header`, () => {
+    assert.throws(() => read(contents), {
+      message: /^Line 1 may be a title, with the header on line/,
+      option: "header",
+    });
+    assert.deepEqual(read(contents, { key }), read(contents, { header }));
+  });
+}
+
+test("a gap below a header or among rows of text makes no title", () => {
+  for (const contents of [
+    "code, town\n\nX1, Oslo\nX2, Rome\nX3, Bern",
+    "Code, Town\n\nX1, Oslo\nX2, Rome\nX3, Bern",
+    "name, town\n\nAnn, Oslo\nBob, Rome\nCy, Bern",
+    "Name, Town\n\nAnn, Oslo\n\nBob, Rome\n\nCy, Bern",
+    "Name, Town\nAnn, Oslo\n\nbob, Rome\nCy, Bern",
+    'Name,"Home\ntown"\nann,Oslo\nBob,Rome\nCy,Bern',
+  ])
+    assert.deepEqual(load(contents).summary, { rows: 3, keys: 3, remarks: [] }, contents);
+  const { summary } = load("Name,Town\n\nAnn,Oslo\nBob,Rome");
+  assert.deepEqual([summary.rows, /on line 3. Line 1 was read as the header/.test(summary.remarks)], [2, true]);
+});
+
 const CODE_PAGES = {
   "windows-1250": ["a3f3649f", "Łódź"],
   "windows-1251": ["cceef1eae2e0", "Москва"],

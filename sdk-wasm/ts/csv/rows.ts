@@ -2,7 +2,7 @@
 import Papa from "papaparse";
 import { FileError } from "./text.js";
 
-const DELIMITERS = ["\t", ";", ",", "|"];
+export const DELIMITERS = ["\t", ";", ",", "|"];
 export const SAMPLE_ROWS = 200;
 const SAMPLE_CHARACTERS = 1 << 20;
 
@@ -45,7 +45,8 @@ export function mode(values: number[]): [value: number, count: number] {
 /** The one that splits the most rows into the same number of cells. */
 function findDelimiter(start: string): string {
   const fits = DELIMITERS.map((delimiter) => {
-    const [cells, rows] = mode(parse(unpadded(start, delimiter), delimiter, true).map((row) => row.cells.length));
+    const text = hasPadding(start, delimiter) ? unpadded(start, delimiter) : start;
+    const [cells, rows] = mode(parse(text, delimiter, true).map((row) => row.cells.length));
     return { delimiter, rows: cells > 1 ? rows : 0 };
   });
   const [best, rival] = fits.sort((a, b) => b.rows - a.rows);
@@ -63,19 +64,26 @@ function cellsOf(delimiter: string): RegExp {
   return new RegExp(`(^|${escaped})( *)("[^"]*(?:""[^"]*)*"|[^${escaped}\\n]*)`, "gm");
 }
 
-/** Without the spaces after its delimiters, if nearly every unquoted cell has one. Otherwise they are data. */
-function unpadded(text: string, delimiter: string): string {
+/** Nearly every unquoted cell has a space after its delimiter. Otherwise such spaces are data. */
+function hasPadding(text: string, delimiter: string): boolean {
   const cells = [...text.slice(0, SAMPLE_CHARACTERS).matchAll(cellsOf(delimiter))].filter(
     (it) => it[1] && /^[^"]/.test(it[3]!),
   );
-  const isPadded = cells.filter((it) => it[2]).length > 0.9 * cells.length;
-  return isPadded ? text.replace(cellsOf(delimiter), "$1$3") : text;
+  return cells.filter((it) => it[2]).length > 0.9 * cells.length;
 }
 
-/** The rows that are not empty. */
-export function toRows(text: string): Row[] {
+export const unpadded = (text: string, delimiter: string): string => text.replace(cellsOf(delimiter), "$1$3");
+
+/** The delimiter that a first line such as `sep=;` declares, and the text without that. Lines keep their numbers. */
+export function takeDeclared(text: string): { declared: string | undefined; body: string } {
   const [hint = "", declared] = text.match(/^"?sep=(.)"?(?=\n)/i) ?? [];
-  const body = text.slice(hint.length);
+  return { declared, body: text.slice(hint.length) };
+}
+
+/** The rows that are not empty, and whether spaces after the delimiters were dropped. */
+export function toRows(text: string): { rows: Row[]; isPadded: boolean } {
+  const { declared, body } = takeDeclared(text);
   const delimiter = declared ?? findDelimiter(body.slice(0, SAMPLE_CHARACTERS));
-  return parse(unpadded(body, delimiter), delimiter);
+  const isPadded = hasPadding(body, delimiter);
+  return { rows: parse(isPadded ? unpadded(body, delimiter) : body, delimiter), isPadded };
 }

@@ -7,14 +7,18 @@ export interface Layout {
   header?: number | undefined;
   /** Lines to leave out. */
   skip?: readonly number[] | undefined;
+  /** The name of a column. Where two rows could be the header, it is the one that has this. */
+  key?: string | undefined;
 }
 
 export interface Table {
+  headerLine: number;
   columns: string[];
   rows: Row[];
   remarks: string[];
 }
 
+const MAX_TITLE_ROWS = 10;
 const TOTAL = /^\s*((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totale|totaal|average|mean)\s*:?\s*$/i;
 
 /** Without the empty cells that spreadsheets pad a row with. */
@@ -68,6 +72,59 @@ function findHeader(rows: Row[]): number {
   return isNamed && !sample.slice(first, afterGap).some(isData) ? afterGap : first;
 }
 
+/** What a cell looks like: a code or an address, a word with a capital, or any other. */
+const shapeOf = (cell = ""): "code" | "capital" | "plain" =>
+  /[\d@]/.test(cell) ? "code" : /^\s*\p{Lu}/u.test(cell) ? "capital" : "plain";
+
+/** One of its cells looks like none in that column of `below`. */
+const standsOut = (row: Row, below: Row[]): boolean =>
+  row.cells.some(
+    (cell, column) => !isBlank(cell) && below.every((other) => shapeOf(other.cells[column]) !== shapeOf(cell)),
+  );
+
+const lastLineOf = (row: Row): number => row.line + row.cells.join("").split("\n").length - 1;
+
+/** A later row that may be the header, which would make the first a title. */
+interface Rival {
+  row: Row;
+  isLikely: boolean;
+}
+
+/** The rivals of `rows[0]`. Where the columns hold text, no figure tells a header from data. */
+function findRivals(rows: Row[], isPadded: boolean): Rival[] {
+  const followsGap = (at: number): boolean =>
+    at > 0 && at < rows.length && rows[at]!.line > lastLineOf(rows[at - 1]!) + 1;
+  // In a padded file, a sentence with a comma looks like any row, so it needs no gap to be a title.
+  const places = [...rows.slice(0, -1).keys()].filter(
+    (at) => at <= MAX_TITLE_ROWS && (followsGap(at) || (isPadded && at === 1)),
+  );
+  const startsLikeTitle = shapeOf(rows[0]!.cells[0]) !== "plain";
+  return places.flatMap((at) => {
+    const [row, between, below] = [rows[at]!, rows.slice(1, at), rows.slice(at + 1)];
+    const names = row.cells.slice(0, width(row));
+    const recurs = (name: string, column: number): boolean => below.some((other) => other.cells[column] === name);
+    if (names.length < mode(below.map(width))[0] || !names.every(isName) || names.some(recurs)) return [];
+    if (!between.every((other) => standsOut(other, below))) return [];
+    if (standsOut(row, below) && (startsLikeTitle || followsGap(at))) return [{ row, isLikely: true }];
+    const isSetApart = startsLikeTitle && followsGap(at) && !followsGap(at + 1);
+    return isSetApart && names.every((name) => shapeOf(name) !== "code") ? [{ row, isLikely: isPadded }] : [];
+  });
+}
+
+/** The header's place in `rows`, with a remark if the row after a gap might have been it. */
+function guessHeader(rows: Row[], isPadded: boolean, key: string | undefined): { at: number; doubt?: string } {
+  const at = findHeader(rows);
+  const found = rows[at]!;
+  const rivals = width(found) > 1 ? findRivals(rows.slice(at, at + SAMPLE_ROWS), isPadded) : [];
+  const keyed = [found, ...rivals.map(({ row }) => row)].filter((row) => row.cells.some((cell) => cell.trim() === key));
+  if (keyed.length === 1) return { at: rows.indexOf(keyed[0]!) };
+  const rival = rivals.findLast(({ isLikely }) => isLikely) ?? rivals[0];
+  if (!rival) return { at };
+  const doubt = `Line ${found.line} may be a title, with the header on line ${rival.row.line}.`;
+  if (rival.isLikely) throw new FileError(`${doubt} Say which line is the header.`, "header");
+  return { at, doubt: `${doubt} Line ${found.line} was read as the header.` };
+}
+
 /** It has figures above all columns of figures, and they are not years that name those. */
 function refuseData(header: Row, below: Row[]): void {
   const cells = figureColumns(below.slice(0, SAMPLE_ROWS)).map((column) => header.cells[column]!);
@@ -112,10 +169,13 @@ function refuseUneven(header: Row, rows: Row[]): void {
 }
 
 export function toTable(text: string, layout: Layout = {}): Table {
-  const all = toRows(text).filter((row) => !layout.skip?.includes(row.line));
+  const { rows: parsed, isPadded } = toRows(text);
+  const all = parsed.filter((row) => !layout.skip?.includes(row.line));
   if (all.length === 0) throw new FileError("The file is empty.");
   const isGuess = layout.header === undefined;
-  const at = isGuess ? findHeader(all) : all.findIndex((row) => row.line === layout.header);
+  const { at, doubt } = isGuess
+    ? guessHeader(all, isPadded, layout.key)
+    : { at: all.findIndex((row) => row.line === layout.header) };
   const header = all[at];
   if (!header) throw new FileError(`No row starts on line ${layout.header}, so it cannot be the header.`, "header");
   if (isGuess && header.cells.slice(0, width(header)).every(isFigure))
@@ -124,6 +184,7 @@ export function toTable(text: string, layout: Layout = {}): Table {
   const rows = all.slice(at + 1).filter((row) => !isHeader(row));
   if (rows.length === 0) throw new FileError(`There are no rows below the header on line ${header.line}.`);
   const remarks = at > 0 ? [`The text above the header, up to line ${all[at - 1]!.line}, was skipped.`] : [];
+  if (doubt) remarks.push(doubt);
   const total = isGuess ? takeTotal(rows) : undefined;
   if (total) remarks.push(`The total on line ${total.line} was skipped.`);
   refuseUneven(header, rows);
@@ -136,5 +197,5 @@ export function toTable(text: string, layout: Layout = {}): Table {
   const twice = columns.find((name, index) => columns.indexOf(name) < index);
   if (twice) throw new FileError(`The header on line ${header.line} names the column “${twice}” twice. Rename one.`);
   for (const row of rows) row.cells = used.map((column) => row.cells[column] ?? "");
-  return { columns, rows, remarks };
+  return { headerLine: header.line, columns, rows, remarks };
 }
