@@ -151,7 +151,7 @@ test("a watch says when the edge is away, and a signal leaves no draft behind", 
   await until("the copy of the input", () => readdirSync(cwd).length > 0);
   for (const child of [watch, load]) {
     child.kill("SIGINT");
-    assert.deepEqual(await once(child, "exit"), [130, null]);
+    assert.deepEqual(await once(child, "exit"), [null, "SIGINT"]);
   }
   assert.deepEqual(readdirSync(cwd), []);
 });

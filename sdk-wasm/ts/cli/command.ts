@@ -1,6 +1,6 @@
 // What a command is given, and how it fails.
 import type { Client } from "../types.js";
-import { print, toJsonLine } from "./terminal.js";
+import { print, remark, toJsonLine } from "./terminal.js";
 
 export const EXIT = { failed: 1, usage: 2, absent: 3, conflict: 4, badProof: 5 };
 
@@ -52,6 +52,12 @@ export class Call {
     const text = this.text(name);
     if (text !== undefined && !/^\d{1,15}$/.test(text)) throw misuse(`--${name} takes a whole number.`);
     return text === undefined ? undefined : Number(text);
+  }
+
+  /** On standard error, at once. */
+  warn(warning: string): void {
+    if (this.has("json")) process.stderr.write(toJsonLine({ warning }));
+    else remark(`warning: ${warning}`);
   }
 
   /** Prints one result: `facts` under `--json`, and otherwise the line that `words` gives. */

@@ -1,8 +1,11 @@
 // Finds the options for `connect`: in a file or at a URL, in flags, or in the environment.
+import { Readable } from "node:stream";
+import type { ReadableStream } from "node:stream/web";
+import { FileError, toText } from "../csv/text.js";
 import { describe } from "../error.js";
 import type { ConnectOptions } from "../types.js";
 import { type Call, EXIT, type Flags, Stop, misuse } from "./command.js";
-import { readInput } from "./files.js";
+import { openInput, readAll } from "./input.js";
 
 const FETCH_MS = 10_000;
 const MAX_BYTES = 1 << 20;
@@ -15,15 +18,21 @@ export const CONNECTION_FLAGS: Flags = {
   "cloud-key": ["KEY", "The cloud's public key, in place of the connection's"],
 };
 
+async function download(url: string): Promise<Buffer> {
+  const response = await fetch(url, { signal: AbortSignal.timeout(FETCH_MS) });
+  if (response.ok && response.body) return readAll(Readable.fromWeb(response.body as ReadableStream), MAX_BYTES, "it");
+  await response.body?.cancel();
+  throw new Error(`status ${response.status}`);
+}
+
 async function load(source: string): Promise<Partial<ConnectOptions>> {
   try {
-    if (!/^https?:\/\//i.test(source)) return Object(JSON.parse(String(await readInput(source, MAX_BYTES))));
-    const response = await fetch(source, { signal: AbortSignal.timeout(FETCH_MS) });
-    if (!response.ok) throw new Error(`status ${response.status}`);
-    return Object(await response.json());
+    const bytes = await (/^https?:\/\//i.test(source) ? download(source) : readAll(openInput(source), MAX_BYTES, "it"));
+    return Object(JSON.parse(toText(bytes).text));
   } catch (error) {
-    // JSON's own message would quote the file, and so perhaps a token.
-    const cause = error instanceof SyntaxError ? "it is not JSON" : describe((error as Error).cause ?? error);
+    // Their own messages would quote the file, and so perhaps a token.
+    const isGarbled = error instanceof SyntaxError || error instanceof FileError;
+    const cause = isGarbled ? "it is not JSON" : describe((error as Error).cause ?? error).replace(/\.$/, "");
     throw new Stop("UNAVAILABLE", EXIT.failed, `Cannot read the connection from ${source}: ${cause}.`);
   }
 }

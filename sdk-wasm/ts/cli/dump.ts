@@ -1,6 +1,7 @@
 // The two formats of an export. Each holds any bytes, an entry to a line.
 import Papa from "papaparse";
 import { FileError } from "../csv/text.js";
+import { looksEncrypted } from "./encrypted.js";
 import { asText, harmless, toJsonLine } from "./terminal.js";
 
 export interface Pair {
@@ -8,14 +9,17 @@ export interface Pair {
   value: Uint8Array;
 }
 
-export interface Format {
-  header: string;
-  write(pair: Pair): string;
-  /** It throws if the line is not one that `write` could give. */
-  read(line: string): Pair;
+export interface Entry extends Pair {
+  /** Where it was exported from. Only JSON Lines says so, and only of an encrypted value. */
+  partition?: string | undefined;
 }
 
-const CSV_HEADER = "wedgechain key,value,encoding";
+export interface Format {
+  header: string;
+  write(pair: Pair, partition: string): string;
+}
+
+export const CSV_COLUMNS = ["wedgechain key", "value", "encoding"];
 /** A spreadsheet would take such a cell for a formula. A quote makes it text, and so must be doubled itself. */
 const NEEDS_QUOTE = /^[\s=+\-@'＝＋－＠]/;
 
@@ -34,17 +38,20 @@ function fromText(text: unknown): Uint8Array {
 
 export const JSON_LINES: Format = {
   header: "",
-  write: ({ key, value }) => toJsonLine({ key, value }),
-  read(line) {
-    const fields = JSON.parse(line) as Record<string, unknown>;
-    const field = (name: string): Uint8Array =>
-      name in fields ? fromText(fields[name]) : fromBase64(fields[`${name}Base64`]);
-    return { key: field("key"), value: field("value") };
-  },
+  write: ({ key, value }, partition) => toJsonLine({ key, value, ...(looksEncrypted(value) && { partition }) }),
 };
 
+/** It throws if the line is not one that `JSON_LINES` could write. */
+export function fromJson(line: string): Entry {
+  const fields = JSON.parse(line) as Record<string, unknown>;
+  const field = (name: string): Uint8Array =>
+    name in fields ? fromText(fields[name]) : fromBase64(fields[`${name}Base64`]);
+  const partition = typeof fields.partition === "string" ? fields.partition : undefined;
+  return { key: field("key"), value: field("value"), partition };
+}
+
 export const CSV: Format = {
-  header: `${CSV_HEADER}\n`,
+  header: `${CSV_COLUMNS.join(",")}\n`,
   write({ key, value }) {
     const texts = [key, value].map(asText);
     const isText = texts.every((text) => text !== undefined && text === harmless(text) && !text.includes("\ufeff"));
@@ -52,18 +59,12 @@ export const CSV: Format = {
     const guarded = cells.map((cell) => (NEEDS_QUOTE.test(cell) ? `'${cell}` : cell));
     return `${Papa.unparse([[...guarded, isText ? "text" : "base64"]], { quotes: true })}\n`;
   },
-  read(line) {
-    const { data, errors } = Papa.parse<string[]>(line, { delimiter: "," });
-    const [key, value, encoding, ...rest] = data[0]!.map((cell) => cell.replace(/^'/, ""));
-    if (errors.length + rest.length > 0 || (encoding !== "text" && encoding !== "base64"))
-      throw new FileError("no entry");
-    const decode = encoding === "text" ? fromText : fromBase64;
-    return { key: decode(key), value: decode(value) };
-  },
 };
 
-/** By the start of a file. `undefined` if it is no export. */
-export function formatOf(start: string): Format | undefined {
-  if (start.replace(/^\ufeff/, "").startsWith(CSV_HEADER)) return CSV;
-  return start === "" || /^\ufeff?\s*\{/.test(start) ? JSON_LINES : undefined;
+/** The cells are in the order of `CSV_COLUMNS`. It throws if they are not ones that `CSV` could write. */
+export function fromCells(cells: (string | undefined)[]): Entry {
+  const [key, value, encoding] = cells.map((cell) => cell?.replace(/^'/, ""));
+  if (encoding !== "text" && encoding !== "base64") throw new FileError("no entry");
+  const decode = encoding === "text" ? fromText : fromBase64;
+  return { key: decode(key), value: decode(value) };
 }

@@ -1,6 +1,3 @@
-import { mkdtemp } from "node:fs/promises";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { FileError } from "../csv/text.js";
 import { WedgeError } from "../error.js";
@@ -8,7 +5,6 @@ import type { Client, Write } from "../types.js";
 import { clipped, counted, number } from "../words.js";
 import { type Call, type Command, EXIT, Stop } from "./command.js";
 import type { Pair } from "./dump.js";
-import { removeAtExit } from "./files.js";
 import { type Source, sourceOf } from "./sources.js";
 import { Progress, remark, shown } from "./terminal.js";
 import { whileConnected } from "./writing.js";
@@ -20,8 +16,13 @@ const [BACKLOG_PAUSE_MS, BACKLOG_TRIES] = [200, 300];
 const HINTS = {
   encoding: "See --encoding.",
   header: "See --header and --skip.",
-  key: "See --key and --keep-last.",
+  key: "See --key.",
 };
+
+function hintFor({ option, message }: FileError): string {
+  if (option === "key" && message.includes("” repeats: ")) return " See --key and --keep-last.";
+  return option ? ` ${HINTS[option]}` : "";
+}
 
 async function* batchesOf(source: Source, rows: number): AsyncGenerator<Pair[]> {
   let [batch, bytes]: [Pair[], number] = [[], 0];
@@ -83,16 +84,21 @@ async function preview(call: Call, source: Source): Promise<void> {
   await call.report({ ...source.summary, dryRun: true, first }, () => [...lines, total].join("\n"));
 }
 
-async function run(call: Call, scratch: string): Promise<void> {
-  const source = await sourceOf(call, scratch).catch((error: unknown) => {
+async function run(call: Call): Promise<void> {
+  const source = await sourceOf(call).catch((error: unknown) => {
     if (!(error instanceof FileError)) throw error;
-    const hint = error.option ? ` ${HINTS[error.option]}` : "";
-    throw new Stop("BAD_FILE", EXIT.failed, `${error.message}${hint} Nothing was written.`);
+    throw new Stop("BAD_FILE", EXIT.failed, `${error.message}${hintFor(error)} Nothing was written.`);
   });
   const { rows, keys, remarks } = source.summary;
   if (!call.has("json")) remarks.forEach(remark);
-  if (call.has("dry-run")) return preview(call, source);
-  await write(await call.connect(), source);
+  const db = call.has("dry-run") ? undefined : await call.connect();
+  const warning = source.encrypted?.warning(call.text("prefix"), db?.partition);
+  if (warning) {
+    call.warn(warning);
+    remarks.push(warning);
+  }
+  if (!db) return preview(call, source);
+  await write(db, source);
   await call.report(source.summary, () => `${counted(rows, "row")} certified, as ${counted(keys, "key")}.`);
 }
 
@@ -108,9 +114,5 @@ export const importFile: Command = {
     header: ["LINE", "The header's line. Every row below it is then data."],
     skip: ["LINES", "Lines to leave out, such as 2,9"],
   },
-  async run(call) {
-    const scratch = await mkdtemp(join(tmpdir(), "wedgechain-"));
-    removeAtExit(scratch);
-    await run(call, scratch);
-  },
+  run,
 };

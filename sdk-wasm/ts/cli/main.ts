@@ -1,5 +1,4 @@
 // The program `wedgechain`: reads its arguments, runs one command, and turns a failure into an exit code.
-import { constants } from "node:os";
 import { parseArgs } from "node:util";
 import { connect } from "wedgechain";
 import { WedgeError, describe } from "../error.js";
@@ -111,7 +110,4 @@ process.stdout.on("error", (error: NodeJS.ErrnoException) => {
   if (error.code !== "EPIPE") fail(error);
   process.exit();
 });
-// By an exit, so that drafts are removed.
-for (const name of ["SIGINT", "SIGTERM", "SIGHUP"] as const)
-  process.on(name, () => process.exit(128 + constants.signals[name]));
 main().catch(fail);

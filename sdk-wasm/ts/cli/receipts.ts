@@ -2,7 +2,8 @@
 import { verifyReceipt } from "wedgechain";
 import { describeReceipt } from "../words.js";
 import { type Call, type Command, misuse } from "./command.js";
-import { readInput, withOutput } from "./files.js";
+import { readInput } from "./input.js";
+import { withOutput } from "./output.js";
 import { LIMIT, PAST_FLAGS, stateOf } from "./reading.js";
 import { harmless, print } from "./terminal.js";
 

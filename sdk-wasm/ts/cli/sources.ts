@@ -1,89 +1,120 @@
 // What import reads: a table in CSV, or an export. All of it is checked before any is given out.
-import { createWriteStream } from "node:fs";
-import { open, stat } from "node:fs/promises";
+import { mkdtempSync } from "node:fs";
+import { appendFile, stat } from "node:fs/promises";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { pipeline } from "node:stream/promises";
 import { MAX_FILE_BYTES, type Summary, readTable, toPuts } from "../csv/puts.js";
-import { FileError } from "../csv/text.js";
+import { isBlank } from "../csv/rows.js";
+import { FileError, peekText, toLines } from "../csv/text.js";
+import { clipped, quoted } from "../words.js";
 import { type Call, misuse } from "./command.js";
-import { type Format, type Pair, formatOf } from "./dump.js";
-import { openInput, readInput } from "./files.js";
-import { asText } from "./terminal.js";
+import type { Entry, Pair } from "./dump.js";
+import { EncryptedValues } from "./encrypted.js";
+import { removeAtExit } from "./exit.js";
+import { type Chunks, nameOfInput, openInput, readAll, withStart } from "./input.js";
+import { type Reader, readerOf } from "./recognise.js";
 
 const [MAX_KEY_BYTES, MAX_VALUE_BYTES] = [1 << 10, 1 << 20];
 /** The largest value, with each byte escaped. */
-const MAX_LINE_BYTES = 7 << 20;
-export const TABLE_FLAGS = ["key", "keep-last", "encoding", "header", "skip"];
+const MAX_LINE_LENGTH = 7 << 20;
+/** An export is known by this much of its start. */
+const START_BYTES = 1 << 20;
+const TABLE_FLAGS = ["key", "keep-last", "header"];
 
 export interface Source {
   summary: Summary;
+  encrypted?: EncryptedValues;
   pairs(): AsyncIterable<Pair> | Iterable<Pair>;
 }
 
-async function* linesOf(path: string): AsyncGenerator<Buffer> {
-  let rest: Buffer = Buffer.alloc(0);
-  for await (const chunk of openInput(path)) {
-    rest = Buffer.concat([rest, chunk]);
-    for (let end; (end = rest.indexOf(10)) >= 0; rest = rest.subarray(end + 1)) yield rest.subarray(0, end);
-    if (rest.length > MAX_LINE_BYTES) throw new FileError("A line is too long to be an entry of an export.");
-  }
-  yield rest;
+interface Export {
+  encoding: string;
+  reader: Reader;
 }
 
-async function* entriesOf(path: string, format: Format, prefix: Buffer): AsyncGenerator<Pair> {
-  let number = 0;
-  for await (const bytes of linesOf(path)) {
-    const line = asText(bytes)?.replace(/^\ufeff|\r$/g, "");
-    if ((++number === 1 && format.header) || line?.trim() === "") continue;
-    let pair: Pair;
-    try {
-      pair = format.read(line!);
-    } catch {
-      throw new FileError(`Line ${number} is not an entry of an export, which has a key and a value as strings.`);
-    }
-    const key = Buffer.concat([prefix, pair.key]);
-    if (key.length > MAX_KEY_BYTES || pair.value.length > MAX_VALUE_BYTES)
-      throw new FileError(`Line ${number} has a key of more than 1 KiB, or a value of more than 1 MiB.`);
-    yield { key, value: pair.value };
-  }
-}
-
-async function fromExport(call: Call, path: string, format: Format): Promise<Source> {
-  const stray = TABLE_FLAGS.find((name) => call.has(name));
-  if (stray) throw misuse(`This file is an export, so --${stray} does not apply.`);
-  const pairs = (): AsyncIterable<Pair> => entriesOf(path, format, Buffer.from(call.text("prefix") ?? ""));
-  let rows = 0;
-  for await (const _ of pairs()) rows++;
-  return { summary: { rows, keys: rows, remarks: [] }, pairs };
-}
-
-async function fromTable(call: Call, path: string): Promise<Source> {
+function skippedLines(call: Call): number[] {
   const skip = call.text("skip");
   if (skip !== undefined && !/^\d+(,\d+)*$/.test(skip)) throw misuse("--skip takes line numbers, such as 2 or 2,9.");
-  const layout = { encoding: call.text("encoding"), header: call.count("header"), skip: skip?.split(",").map(Number) };
-  const table = readTable(await readInput(path, MAX_FILE_BYTES), layout);
-  const { puts, summary } = toPuts(table, {
-    prefix: call.text("prefix") ?? "",
-    key: call.text("key"),
-    keepLast: call.has("keep-last"),
-  });
+  return skip?.split(",").map(Number) ?? [];
+}
+
+async function* entriesOf(call: Call, input: Chunks, { encoding, reader }: Export): AsyncGenerator<Entry> {
+  const [prefix, skip] = [Buffer.from(call.text("prefix") ?? ""), skippedLines(call)];
+  let followsEmptyKey = false;
+  for await (const { number, text } of toLines(input, encoding, MAX_LINE_LENGTH)) {
+    if (isBlank(text) || skip.includes(number)) continue;
+    let entry: Entry | undefined;
+    try {
+      // Files that were joined keep their byte-order marks.
+      entry = reader.read({ number, text: text.replace(/^\ufeff/, "") });
+    } catch {
+      throw new FileError(`Line ${number} is not an entry of an export, which has ${reader.expects}.`);
+    }
+    if (!entry) continue;
+    if (followsEmptyKey && entry.key.length === 0)
+      throw new FileError(`Line ${number} has no key, nor has the entry above it.`);
+    followsEmptyKey = entry.key.length === 0;
+    const key = Buffer.concat([prefix, entry.key]);
+    if (key.length > MAX_KEY_BYTES || entry.value.length > MAX_VALUE_BYTES)
+      throw new FileError(`Line ${number} has a key of more than 1 KiB, or a value of more than 1 MiB.`);
+    yield { ...entry, key };
+  }
+}
+
+/** It checks `input`. By its end, the same bytes must be at `path`, to be read again. */
+async function fromExport(call: Call, input: Chunks, path: string, file: Export): Promise<Source> {
+  const stray = TABLE_FLAGS.find((name) => call.has(name));
+  if (stray) throw misuse(`This file is an export, so --${stray} does not apply.`);
+  const encrypted = new EncryptedValues();
+  let rows = 0;
+  for await (const entry of entriesOf(call, input, file)) {
+    rows++;
+    encrypted.note(entry);
+  }
+  async function* pairs(): AsyncGenerator<Pair> {
+    if (rows === 0) return;
+    for await (const { key, value } of entriesOf(call, openInput(path), file)) yield { key, value };
+  }
+  return { summary: { rows, keys: rows, remarks: [...file.reader.remarks] }, encrypted, pairs };
+}
+
+function fromTable(call: Call, bytes: Uint8Array): Source {
+  const key = call.text("key");
+  const layout = { encoding: call.text("encoding"), header: call.count("header"), skip: skippedLines(call), key };
+  const table = readTable(bytes, layout);
+  if (key !== undefined && !table.columns.includes(key)) {
+    const found = `The header on line ${table.headerLine} has: ${clipped(table.columns.join(", "))}.`;
+    throw new FileError(`There is no column ${quoted(key)}. ${found}`, "header");
+  }
+  const { puts, summary } = toPuts(table, { prefix: call.text("prefix") ?? "", key, keepLast: call.has("keep-last") });
   function* pairs(): Generator<Pair> {
-    for (const { key, value } of puts) yield { key: Buffer.from(key), value: Buffer.from(value) };
+    for (const put of puts) yield { key: Buffer.from(put.key), value: Buffer.from(put.value) };
   }
   return { summary, pairs };
 }
 
-/** A pipe is first copied into the folder `scratch`, since it is read twice. */
-export async function sourceOf(call: Call, scratch: string): Promise<Source> {
-  let path = call.args[0]!;
-  if (path === "-" || !(await stat(path)).isFile()) {
-    const copy = join(scratch, "input");
-    await pipeline(openInput(path), createWriteStream(copy));
-    path = copy;
+async function* copiedTo(path: string, input: Chunks): AsyncGenerator<Buffer> {
+  for await (const chunk of input) {
+    await appendFile(path, chunk);
+    yield chunk;
   }
-  const file = await open(path);
-  const { buffer, bytesRead } = await file.read(Buffer.alloc(64), 0, 64, 0).finally(() => file.close());
-  const start = buffer.toString("utf8", 0, bytesRead);
-  const format = start === "" && /\.[ct]sv$/i.test(path) ? undefined : formatOf(start);
-  return format ? fromExport(call, path, format) : fromTable(call, path);
+}
+
+function makeScratch(): { path: string; remove(): void } {
+  const folder = mkdtempSync(join(tmpdir(), "wedgechain-"));
+  return { path: join(folder, "input"), remove: removeAtExit(folder) };
+}
+
+/** A table is held in memory. An export is read twice, so one from a pipe is copied while it is checked. */
+export async function sourceOf(call: Call): Promise<Source> {
+  const path = call.args[0]!;
+  const copy = path === "-" || !(await stat(path)).isFile() ? makeScratch() : undefined;
+  return withStart(openInput(path), START_BYTES, async (start, input) => {
+    const { encoding, text } = peekText(start, call.text("encoding"));
+    const reader = text === "" && /\.[ct]sv$/i.test(path) ? undefined : readerOf(text, skippedLines(call));
+    if (reader)
+      return fromExport(call, copy ? copiedTo(copy.path, input) : input, copy?.path ?? path, { encoding, reader });
+    copy?.remove();
+    return fromTable(call, await readAll(input, MAX_FILE_BYTES, nameOfInput(path)));
+  });
 }

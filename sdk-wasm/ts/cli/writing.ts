@@ -2,7 +2,8 @@
 import { WedgeError } from "../error.js";
 import type { Client, Operation, Write } from "../types.js";
 import { type Call, type Command, type Flags, misuse } from "./command.js";
-import { readInput } from "./files.js";
+import { atExit } from "./exit.js";
+import { readInput } from "./input.js";
 import { remark } from "./terminal.js";
 
 const MAX_VALUE_BYTES = 1 << 20;
@@ -26,11 +27,10 @@ export async function whileConnected<T>(db: Client, work: Promise<T>): Promise<T
       if (awayMs >= PATIENCE_MS) reject(new WedgeError("UNAVAILABLE", message, { mayHaveCommitted: true }));
     }, 1000);
   });
-  const warn = (): void => remark("Interrupted. What was sent may have been applied.");
-  process.once("exit", warn);
+  const cancelWarning = atExit(() => remark("Interrupted. What was sent may have been applied."));
   return Promise.race([work, away]).finally(() => {
     clearInterval(timer);
-    process.off("exit", warn);
+    cancelWarning();
   });
 }
 
