@@ -158,6 +158,7 @@ const FAULTS = [
   ["1,2\n3,4", /Line 1 holds data/],
   ["1,Oslo,5\n2,Rome,6\n3,Bern,7", /Line 1 holds data. Add/],
   ["name,town\nann,Oslo,NO\nbob,Rome,IT\ncy,Bern,CH", /Line 2 has 3 cells/],
+  ["Code, Town\nX1,Oslo\nX2, Rome\nX3, Bern", /Line 1 may be a title or the header. Say/],
   ["name\nDoe, John\nLi, Ann\nRay, Bo", /Line 1 may be a title or the header/],
   ["Name, first;Price, EUR\nDoe, J;1,50\nLi, A;2,50", /Both “;” and “,” could be the delimiter/],
   ['id,n\n"a\nb",1\n\nc,2,3\nd,4', /Line 5 has 3 cells/],

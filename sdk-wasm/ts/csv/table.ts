@@ -42,6 +42,9 @@ function isHeading(row: Row, below: Row[]): boolean {
   return cells.some(isName) && !cells.some(isFigure);
 }
 
+const titleOrHeader = (row: Row): FileError =>
+  new FileError(`Line ${row.line} may be a title or the header. Say which line is the header.`, "header");
+
 function findHeader(rows: Row[]): number {
   const sample = rows.slice(0, SAMPLE_ROWS);
   const [usual] = mode(sample.map(width));
@@ -56,11 +59,19 @@ function findHeader(rows: Row[]): number {
   const first = sample.findIndex((row, at) => isWide(row) && !isTitle(row, at));
   const [above, found] = [sample[first - 1], sample[first]];
   if (!found) return 0;
-  if (above?.line === found.line - 1 && !isHeading(found, sample.slice(first + 1))) {
+  // Where most rows have spaces after their commas, those do not make a title.
+  const rest = sample.slice(first + 1);
+  if (
+    above?.line === found.line - 1 &&
+    isWide(above) &&
+    !isHeading(found, rest) &&
+    rest.filter((row) => width(row) > 1 && isProse(row)).length > rest.length / 2
+  )
+    throw titleOrHeader(above);
+  if (above?.line === found.line - 1 && !isHeading(found, rest)) {
     // The rows are wider than their header, and the first of them is no header.
     if (width(above) > 1 && !isProse(above)) return first - 1;
-    if (width(above) === 1 && /^\S+$/.test(above.cells[0]!) && !found.cells.some(isFigure))
-      throw new FileError(`Line ${above.line} may be a title or the header. Say which line is the header.`, "header");
+    if (width(above) === 1 && /^\S+$/.test(above.cells[0]!) && !found.cells.some(isFigure)) throw titleOrHeader(above);
   }
   // A title can be as wide as the table. Then a gap follows it, and names stand above columns of figures.
   const afterGap = sample.findIndex((row, at) => at > first && row.line > sample[at - 1]!.line + 1);
