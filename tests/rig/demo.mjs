@@ -1,12 +1,16 @@
 // `npm start`, and its page.
+import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { mkdirSync } from "node:fs";
 import { join } from "node:path";
+import axe from "axe-core";
 import { root } from "../../scripts/setup/shell.mjs";
-import { launch } from "./browser.mjs";
+import { PHONE, launch } from "./browser.mjs";
 import { defer, scratch, until } from "./stack.mjs";
 
 export const SCREENSHOTS = join(root, "target/screenshots");
+export const DESKTOP = { width: 1280, height: 860 };
 
 /** `signal` reaches the whole process group, as Ctrl-C does. */
 export async function npmStart(t, args = ["--data", scratch(t)]) {
@@ -62,4 +66,33 @@ export function withReading(page) {
   page.press = async (selector) =>
     (await page.waitForSelector(selector, { visible: true, timeout: 90_000 })).evaluate((it) => it.click());
   return page;
+}
+
+/** Whether all of an element is within the window. */
+export const isOnScreen = (page, selector) =>
+  page.$eval(selector, (element) => {
+    const { top, bottom, height } = element.getBoundingClientRect();
+    return height > 0 && top >= -1 && bottom <= innerHeight + 1;
+  });
+
+/** Saves the sections that hold these elements, at both sizes and in both themes, and checks their width and accessibility. */
+export async function inspect(page, name, ...selectors) {
+  mkdirSync(SCREENSHOTS, { recursive: true });
+  await page.evaluate(axe.source);
+  for (const [size, { width, height }] of Object.entries({ phone: PHONE, desktop: DESKTOP })) {
+    await page.setViewport({ width, height });
+    for (const theme of ["dark", "light"]) {
+      await page.emulateMediaFeatures([{ name: "prefers-color-scheme", value: theme }]);
+      assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width);
+      for (const selector of selectors) {
+        const section = await page.$(`section:has(${selector})`);
+        await section.screenshot({ path: join(SCREENSHOTS, `${name}-${selector.slice(1)}-${size}-${theme}.png`) });
+        const { violations } = await section.evaluate((element) => globalThis.axe.run(element));
+        assert.deepEqual(
+          violations.map((violation) => `${violation.id}: ${violation.nodes[0].html}`),
+          [],
+        );
+      }
+    }
+  }
 }

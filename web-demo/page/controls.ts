@@ -1,13 +1,22 @@
 // The cloud's distance, and the two switches.
 import { byId, setNote } from "./dom.js";
+import { explain } from "./errors.js";
 import type { Stack } from "./stack.js";
-import { explain } from "./words.js";
+
+/** How long the reason for a refusal shows. */
+const REFUSAL_MS = 6000;
 
 export function startControls(stack: Stack): void {
   const [cut, offline] = [byId<HTMLInputElement>("cut"), byId<HTMLInputElement>("offline")];
   const distances = byId("distance").querySelectorAll("input");
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const clearRefusal = (): void => setNote("control-note", "");
   const control: Stack["control"] = (request) =>
-    stack.control(request).catch((error) => setNote("trouble", "bad", explain(error)));
+    stack.control(request).then(clearRefusal, (error) => {
+      setNote("control-note", "bad", explain(error));
+      clearTimeout(timer);
+      timer = setTimeout(clearRefusal, REFUSAL_MS);
+    });
   for (const radio of distances) radio.addEventListener("change", () => control({ rttMs: Number(radio.value) }));
   cut.addEventListener("change", () => control({ cloudCut: cut.checked }));
   offline.addEventListener("change", () => (stack.offline = offline.checked));

@@ -15,6 +15,18 @@ export function html<Tag extends keyof HTMLElementTagNameMap>(
   return element;
 }
 
+export function button(label: string, press: () => unknown): HTMLButtonElement {
+  const element = html("button", "plain", label);
+  element.addEventListener("click", press);
+  return element;
+}
+
+/** All of a value, in a box that scrolls if it is long. */
+export function wholeValue(value: Uint8Array): HTMLElement {
+  const box = html("span", "whole", new TextDecoder().decode(value));
+  return Object.assign(box, { tabIndex: 0, role: "group", ariaLabel: "The whole value" });
+}
+
 export function svg(tag: string, attributes: Record<string, string | number>, ...children: Child[]): SVGElement {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, String(value));

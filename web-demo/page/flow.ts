@@ -1,11 +1,13 @@
 // The live picture: who is connected, and each write passing from Phase I to Phase II.
 import type { Client, Status, Write } from "wedgechain";
+import type { StackState } from "../state.js";
 import { type Tone, byId, fill, html, setText } from "./dom.js";
+import { Latencies } from "./latencies.js";
 import type { Stack } from "./stack.js";
 import { certified } from "./waiting.js";
-import { duration, number, size } from "./words.js";
+import { number, size } from "./words.js";
 
-const [MAX_BLOCKS, SAMPLES, MAX_DOTS] = [10, 9, 6];
+const [MAX_BLOCKS, MAX_DOTS] = [10, 6];
 const STATES: Record<Status["state"], [string, Tone]> = {
   connected: ["Connected", "two"],
   offline: ["Offline: writes queue", "one"],
@@ -20,10 +22,14 @@ const STATES: Record<Status["state"], [string, Tone]> = {
 export class Flow {
   /** The newest block that this page has written to. */
   newestBlock = -1;
-  #latencies: [number[], number[]] = [[], []];
+  #latencies = new Latencies();
 
   constructor(db: Client, stack: Stack) {
-    const draw = (): void => drawParties(db.status, stack);
+    const draw = (): void => {
+      drawParties(db.status, stack);
+      drawBytes(stack.state);
+      this.#latencies.follow(db.status, stack);
+    };
     db.on("status", draw);
     stack.addEventListener("change", draw);
     draw();
@@ -37,7 +43,8 @@ export class Flow {
     const show = (phase: 1 | 2): void => {
       chip.className = phase === 1 ? "one" : "two";
       chip.replaceChildren(html("b", "", `#${write.block}`), phase === 1 ? "Phase I" : "Phase II");
-      this.#note(phase, performance.now() - startedMs);
+      this.#latencies.note(phase, performance.now() - startedMs);
+      sendDot(byId(phase === 1 ? "edge-wire" : "cloud-wire"));
     };
     this.newestBlock = write.block;
     byId("blocks").prepend(chip);
@@ -48,17 +55,6 @@ export class Flow {
       () => {},
     );
     return write;
-  }
-
-  #note(phase: 1 | 2, ms: number): void {
-    const samples = this.#latencies[phase === 1 ? 0 : 1];
-    if (samples.push(ms) > SAMPLES) samples.shift();
-    const medians = this.#latencies.map((it) => it.toSorted((a, b) => a - b)[it.length >> 1] ?? 0);
-    for (const [at, median] of medians.entries()) {
-      setText(`phase-${at + 1}`, median ? duration(median) : "–");
-      fill(byId(`phase-${at + 1}-bar`), median / Math.max(...medians));
-    }
-    sendDot(byId(phase === 1 ? "edge-wire" : "cloud-wire"));
   }
 }
 
@@ -80,11 +76,15 @@ function drawParties(status: Status, { state }: Stack): void {
   byId("edge-node").classList.toggle("bad", rogue || tone === "bad");
   byId("edge-wire").classList.toggle("down", !status.edgeConnected);
   byId("cloud-wire").classList.toggle("down", state.cloudCut);
-  for (const [id, bytes] of [
-    ["stored", state.storedBytes],
-    ["seen", state.cloudBytes],
-  ] as const) {
-    setText(id, size(bytes));
-    fill(byId(`${id}-bar`), bytes / Math.max(state.storedBytes, state.cloudBytes));
-  }
+}
+
+/** The bars compare like with like: what each has taken in since the stack started. */
+function drawBytes({ storedBytes, storedAtStartBytes, cloudBytes }: StackState): void {
+  const addedBytes = Math.max(0, storedBytes - storedAtStartBytes);
+  setText("stored", size(storedBytes));
+  setText("seen", size(cloudBytes));
+  fill(byId("stored-bar"), addedBytes / Math.max(addedBytes, cloudBytes));
+  fill(byId("seen-bar"), cloudBytes / Math.max(addedBytes, cloudBytes));
+  const restarted = `The edge held ${size(storedAtStartBytes)} at the last restart. The cloud’s figure, and the bars of both, count from then.`;
+  setText("restarted", storedAtStartBytes > 0 ? restarted : "");
 }

@@ -4,14 +4,14 @@ import { startChart } from "./chart.js";
 import { startControls } from "./controls.js";
 import { startLoader } from "./csv/loader.js";
 import { setNote, setText } from "./dom.js";
-import { startExplorer } from "./explorer.js";
+import { explain } from "./errors.js";
+import { Explorer } from "./explorer.js";
 import { Flow } from "./flow.js";
 import { startLevels } from "./levels.js";
 import { startReceipts } from "./receipts.js";
 import { startSensors } from "./sensors.js";
 import { Stack, fetchJson } from "./stack.js";
 import { Story } from "./story.js";
-import { explain } from "./words.js";
 
 async function main(): Promise<void> {
   const connection = await fetchJson<ConnectOptions & { cloud: string }>("connection.json");
@@ -23,8 +23,7 @@ async function main(): Promise<void> {
   const story = new Story(db, observer, flow, stack, connection.cloudKey);
   startControls(stack);
   startLevels([db, observer], flow);
-  startExplorer(db, flow);
-  startLoader(db, flow);
+  startLoader(db, flow, new Explorer(db, flow));
   startReceipts(connection.cloudKey);
   startSensors(db, flow, () => story.isRunning || stack.isStaging);
   void startChart(observer);
@@ -33,5 +32,9 @@ async function main(): Promise<void> {
 
 main().catch((error) => {
   setText("status", "Not connected");
-  setNote("trouble", "bad", explain(error));
+  setNote(
+    "trouble",
+    "bad",
+    explain(error, { UNAVAILABLE: "A server was out of reach. Run npm start, and reload this page." }),
+  );
 });

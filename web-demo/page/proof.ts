@@ -1,14 +1,21 @@
 // Draws the proof behind one read.
 import type { ProofStep, Read } from "wedgechain";
-import { byId, html, svg } from "./dom.js";
+import { byId, html, svg, wholeValue } from "./dom.js";
 import { receiptButton } from "./receipts.js";
-import { counted, duration, quoted, size } from "./words.js";
+import { counted, duration, size } from "./words.js";
 
 /** With the cloud away, level 0 can hold thousands of pages. */
 const MAX_ROWS = 16;
 const [STEP, MIN_STEPS] = [15, 16];
 
-export function drawProof(key: string | Uint8Array, read: Read): void {
+/** `why` stands in the proof's place. */
+export function clearProof(
+  why = "Get a key, or choose one from a scan, to see why this browser believes the answer.",
+): void {
+  byId("proof").replaceChildren(html("p", "empty", why));
+}
+
+export function drawProof(key: string, read: Read): void {
   const { checkpoint, steps } = read.proof();
   const facts = [
     ["Verified here in", read.verifyMs < 0.1 ? "< 0.1 ms" : duration(read.verifyMs)],
@@ -27,7 +34,7 @@ export function drawProof(key: string | Uint8Array, read: Read): void {
   }
   const newer = read.phase === 1 ? " Newer blocks rested on the edge’s promise." : "";
   byId("proof").replaceChildren(
-    html("p", "note answer", html("b", "", quoted(key)), read.value ? quoted(read.value) : "is proved absent"),
+    html("p", "note answer", html("b", "", `“${key}”`), read.value ? wholeValue(read.value) : "is proved absent"),
     html("dl", "facts", ...facts),
     html(
       "p",

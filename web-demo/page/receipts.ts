@@ -1,41 +1,72 @@
 // Downloads receipts, and checks those that are dropped back in.
-import { verifyReceipt } from "wedgechain";
+import { type Proven, verifyReceipt } from "wedgechain";
 import { describeReceipt } from "../../sdk-wasm/ts/words.js";
-import { html, onFiles, setNote } from "./dom.js";
-import { explain } from "./words.js";
+import { button, byId, html, onFiles, setNote, setText, wholeValue } from "./dom.js";
+import { explain } from "./errors.js";
+import { isClipped } from "./words.js";
 
 const MAX_RECEIPT_BYTES = 80 << 20;
+const REFUSALS = {
+  BAD_PROOF: "The receipt is from another cloud than this key’s, or the file is altered, damaged or no receipt.",
+  INVALID_INPUT: "The file is no receipt, or the key is no cloud’s key.",
+  UNSUPPORTED: "The receipt is of a newer format than this page can check, or the browser is too old.",
+};
 
 export function receiptButton(source: { receipt(): Promise<Uint8Array> }, name: string): HTMLElement {
   const label = "Download the receipt";
-  const button = html("button", "plain", label);
-  button.addEventListener("click", async () => {
-    button.textContent = "Waiting for the cloud…";
+  const download = button(label, async () => {
+    download.textContent = "Waiting for the cloud…";
     try {
       const href = URL.createObjectURL(new Blob([new Uint8Array(await source.receipt())]));
       Object.assign(html("a"), { href, download: `${name}.receipt` }).click();
       setTimeout(() => URL.revokeObjectURL(href), 10_000);
-      button.textContent = label;
+      download.textContent = label;
     } catch (error) {
-      button.textContent = explain(error);
+      download.textContent = `${label}. The last try ended with ${explain(error)}`;
     }
   });
-  return button;
+  return download;
 }
 
-/** Tells the outcome in the element `receipt-note`. */
-export async function checkReceipt(file: File, cloudKey: string): Promise<void> {
+/** The value of a receipt that is about one value. */
+function valueOf(proven: Proven): Uint8Array | undefined {
+  if (proven.type === "write" && proven.entries.length === 1) return proven.entries[0]?.value;
+  return proven.type === "value" ? proven.value : undefined;
+}
+
+/** Tells the outcome in the element `receipt-note`. A `caveat` says why the key may not deserve trust. */
+export async function checkReceipt(file: File, cloudKey: string, caveat?: string): Promise<void> {
+  setNote("receipt-note", "", "Checking…");
   try {
     if (file.size > MAX_RECEIPT_BYTES) throw new Error("The file is too large to be a receipt.");
-    const [first = "", ...rest] = describeReceipt(
-      await verifyReceipt(new Uint8Array(await file.arrayBuffer()), cloudKey),
+    const proven = await verifyReceipt(new Uint8Array(await file.arrayBuffer()), cloudKey);
+    const [first = "", ...rest] = describeReceipt(proven);
+    const value = valueOf(proven);
+    setNote(
+      "receipt-note",
+      caveat ? "one" : "two",
+      ...(caveat ? [html("b", "", `Valid, ${caveat}.`), html("br")] : [html("b", "", "Valid. ")]),
+      first,
+      ...rest.flatMap((line) => [html("br"), line]),
+      ...(value && isClipped(value) ? [html("br"), "The whole value:", wholeValue(value)] : []),
     );
-    setNote("receipt-note", "two", html("b", "", "Valid. "), first, ...rest.flatMap((line) => [html("br"), line]));
   } catch (error) {
-    setNote("receipt-note", "bad", html("b", "", "Not valid. "), explain(error));
+    setNote("receipt-note", "bad", html("b", "", "Not valid. "), explain(error, REFUSALS));
   }
 }
 
+async function copyKey(cloudKey: string): Promise<void> {
+  getSelection()?.selectAllChildren(byId("cloud-key"));
+  const outcome = await navigator.clipboard.writeText(cloudKey).then(
+    () => "Copied.",
+    () => "The browser refused. The key is selected, so copy it yourself.",
+  );
+  setText("copy-note", outcome);
+}
+
 export function startReceipts(cloudKey: string): void {
+  setText("cloud-key", cloudKey);
+  byId("copy-key").addEventListener("click", () => copyKey(cloudKey));
+  byId<HTMLAnchorElement>("verify-link").hash = `key=${cloudKey}`;
   onFiles("receipt", ([file]) => file && checkReceipt(file, cloudKey));
 }

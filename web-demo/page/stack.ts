@@ -4,9 +4,14 @@ import { setNote } from "./dom.js";
 import { sleep } from "./waiting.js";
 
 const POLL_MS = 400;
+const NO_ANSWER = "The demo’s servers do not answer. Run npm start again.";
 
 export async function fetchJson<T>(path: string, body?: object): Promise<T> {
-  const response = await fetch(path, body && { method: "POST", body: JSON.stringify(body) });
+  // With `keepalive`, a page that is closing can still call its lie off.
+  const request = body && { method: "POST", body: JSON.stringify(body), keepalive: true };
+  const response = await fetch(path, request).catch((cause: unknown) => {
+    throw new Error(NO_ANSWER, { cause });
+  });
   const reply: unknown = await response.json();
   if (!response.ok) throw new Error((reply as { error: string }).error);
   return reply as T;
@@ -51,7 +56,9 @@ export class Stack extends EventTarget {
     return ["preparing", "lying", "replacing"].includes(this.state.staging?.stage ?? "");
   }
 
-  async control(request: { rttMs: number } | { cloudCut: boolean } | { lie: string }): Promise<void> {
+  async control(
+    request: { rttMs: number } | { cloudCut: boolean } | { lie: string } | { callOff: string },
+  ): Promise<void> {
     if ("cloudCut" in request && request.cloudCut) this.#take({ ...this.state, cloudCut: true });
     this.#requests++;
     try {
@@ -83,8 +90,7 @@ export class Stack extends EventTarget {
       const state = await fetchJson<StackState>("demo/state").catch(() => undefined);
       // A reply that crossed a control's request may be out of date.
       if (state && requests === this.#requests && requests % 2 === 0) this.#take(state);
-      if (failed !== !state)
-        setNote("trouble", "bad", state ? "" : "The demo’s servers do not answer. Run npm start again.");
+      if (failed !== !state) setNote("trouble", "bad", state ? "" : NO_ANSWER);
       failed = !state;
     }
   }

@@ -1,15 +1,18 @@
 // "Make the edge lie": stages a lie, and tells what the two clients see of it.
 import type { Client, Dispute, Verdict, Write } from "wedgechain";
-import { type Tone, byId, html, onSubmit, setNote, setText } from "./dom.js";
+import { type Tone, byId, html } from "./dom.js";
+import { codeOf, explain } from "./errors.js";
 import type { Flow } from "./flow.js";
 import { showCaught } from "./caught.js";
+import { LieForm } from "./lie-form.js";
 import { KEY, LIES, type Lie, type Scene } from "./lies.js";
 import { receiptButton } from "./receipts.js";
 import type { Stack } from "./stack.js";
 import { certified, sleep } from "./waiting.js";
-import { duration, explain, quoted } from "./words.js";
+import { duration, quoted } from "./words.js";
 
 const MAX_STEPS = 30;
+const POLL_MS = 20;
 const GIVE_UP_MS = 360_000;
 const ACCUSATIONS: Record<Dispute["kind"], string> = {
   lie: "takes the edge’s own signature to the cloud",
@@ -19,8 +22,7 @@ const ACCUSATIONS: Record<Dispute["kind"], string> = {
 };
 
 export class Story {
-  /** While set, the sensors wait, so that the lie is told to this story. */
-  isRunning = false;
+  #form: LieForm;
   #db: Client;
   #other: Client;
   #flow: Flow;
@@ -29,41 +31,36 @@ export class Story {
   #startedMs = performance.now();
   #told = new Set<string>();
   #verdict: Verdict | undefined;
+  /** The staging that this page has asked for. */
+  #stagingId: string | undefined;
 
   constructor(db: Client, other: Client, flow: Flow, stack: Stack, cloudKey: string) {
     this.#cloudKey = cloudKey;
     [this.#db, this.#other, this.#flow, this.#stack] = [db, other, flow, stack];
-    const select = byId<HTMLSelectElement>("lie");
-    for (const [outcome, label] of [
-      ["convicted", "Provable: the edge is convicted"],
-      ["suspended", "Stalling: the edge is suspended"],
-    ]) {
-      const options = Object.entries(LIES).filter(([, lie]) => lie.outcome === outcome);
-      select.append(
-        Object.assign(html("optgroup", "", ...options.map(([name, lie]) => new Option(lie.title, name))), { label }),
-      );
-    }
-    const describe = (): void => setText("lie-about", LIES[select.value]?.about ?? "");
-    const { fixedLie = "" } = stack.state;
-    if (fixedLie in LIES) select.value = fixedLie;
-    select.addEventListener("change", describe);
-    describe();
+    this.#form = new LieForm(stack, { choose: () => this.#clear(), tell: (name) => this.#play(name) });
     for (const client of [db, other]) {
       client.on("dispute", ({ kind, reason }) =>
         this.#tell("bad", "Dispute", `${this.#name(client)} ${ACCUSATIONS[kind]}: ${reason}.`),
       );
     }
     db.on("verdict", (verdict) => this.#hear(verdict));
-    stack.addEventListener("change", () => (byId("tell").ariaDisabled = String(this.#obstacle() !== undefined)));
-    onSubmit("lie-form", () => this.#play(select.value));
+    addEventListener("pagehide", () => this.#stagingId && stack.control({ callOff: this.#stagingId }));
+    // The evidence of a lie goes with the page that held it, so after a reload the lie starts again.
+    const { unfinishedLie = "" } = (history.state ?? {}) as { unfinishedLie?: string };
+    if (!stack.state.fixedLie) void this.#play(unfinishedLie);
   }
 
-  #obstacle(): string | undefined {
-    const stack = this.#stack;
-    if (stack.state.fixedLie)
-      return "This stack was started with --lie, and has no standby. Start it without, to try other lies.";
-    if (this.isRunning || stack.isStaging) return "Wait until this lie is over.";
-    return stack.offline || stack.state.cloudCut ? "Go online and reconnect the cloud first." : undefined;
+  /** While it is, the sensors wait, so that the lie is told to this story. */
+  get isRunning(): boolean {
+    return this.#form.isTelling;
+  }
+
+  #clear(): void {
+    this.#verdict = undefined;
+    this.#told.clear();
+    byId("story").replaceChildren();
+    byId("caught").hidden = true;
+    for (const id of ["said", "truth", "verdict"]) byId(id).replaceChildren();
   }
 
   #name(client: Client): string {
@@ -72,6 +69,8 @@ export class Story {
 
   #tell(tone: Tone, title: string, text: string, ...extras: Node[]): void {
     const story = byId("story");
+    // The clients also hear of lies that other pages tell.
+    if (!this.#stagingId && !this.#stack.state.fixedLie) return;
     if (this.#told.has(text) || this.#told.size >= MAX_STEPS) return;
     this.#told.add(text);
     const time = html("small", "", duration(performance.now() - this.#startedMs));
@@ -100,30 +99,49 @@ export class Story {
   }
 
   async #play(name: string): Promise<void> {
-    const [lie, obstacle] = [LIES[name], this.#obstacle()];
-    if (!lie || obstacle) return setNote("lie-note", "one", obstacle ?? "");
-    [this.isRunning, this.#verdict] = [true, undefined];
-    this.#told.clear();
-    byId("story").replaceChildren();
-    byId("caught").hidden = true;
+    const lie = LIES[name];
+    if (!lie) return;
+    this.#form.begin(name);
+    this.#clear();
+    history.replaceState({ unfinishedLie: name }, "");
     const stop = new AbortController();
     const timer = setTimeout(() => stop.abort(new Error("The lie took too long to play out.")), GIVE_UP_MS);
     try {
-      await this.#perform(name, lie, stop.signal);
-      setNote("lie-note", "", "An honest edge serves again. Try another lie.");
+      await this.#stage(name, stop.signal);
+      await this.#perform(lie, stop.signal);
+      this.#form.end("", "An honest edge serves again. Try another lie.");
     } catch (error) {
-      setNote("lie-note", "bad", explain(error));
+      this.#form.end("bad", explain(error));
     } finally {
       clearTimeout(timer);
       stop.abort();
-      this.isRunning = false;
+      this.#stagingId = undefined;
+      history.replaceState(null, "");
     }
   }
 
-  async #perform(name: string, lie: Lie, signal: AbortSignal): Promise<void> {
+  /** Asks for a rogue edge, once any earlier one is gone. */
+  async #stage(name: string, signal: AbortSignal): Promise<void> {
+    const stack = this.#stack;
+    const earlier = stack.state.staging;
+    if (earlier && stack.isStaging) {
+      this.#form.report("", "Handing the partition back from an unfinished lie, to start afresh…");
+      await stack.control({ callOff: earlier.id });
+      for (; stack.isStaging && stack.state.staging?.id === earlier.id; await sleep(POLL_MS)) signal.throwIfAborted();
+    }
+    this.#form.report("", "Handing the partition to a rogue edge…");
+    await stack.control({ lie: name });
+    [this.#stagingId, this.#verdict] = [stack.state.staging?.id, undefined];
+  }
+
+  async #perform(lie: Lie, signal: AbortSignal): Promise<void> {
     const [db, other, stack] = [this.#db, this.#other, this.#stack];
+    const isOurs = (): boolean => stack.state.staging?.id === this.#stagingId;
     const until = async (reached: () => boolean): Promise<void> => {
-      for (; !reached(); await sleep(20)) {
+      for (; ; await sleep(POLL_MS)) {
+        if (!this.#verdict && (!isOurs() || stack.state.staging?.isCalledOff))
+          throw new Error("Another page, or a restart, has ended this lie. Tell it again.");
+        if (reached()) return;
         signal.throwIfAborted();
         if (stack.state.staging?.stage === "failed")
           throw new Error("The lie could not be staged. The terminal says why.");
@@ -131,15 +149,13 @@ export class Story {
     };
     const serves = (term: number): boolean =>
       [db, other].every(({ status }) => status.term >= term && status.state === "connected");
-    setNote("lie-note", "", "Handing the partition to a rogue edge…");
-    await stack.control({ lie: name });
     await until(() => stack.state.staging?.stage !== "preparing");
     const term = stack.state.staging?.term ?? Infinity;
     await until(() => serves(term));
     this.#startedMs = performance.now();
     this.#tell("", "Rogue edge", `It serves term ${term}. The honest edge is its standby.`);
 
-    setNote("lie-note", "", "Using the store as any app would…");
+    this.#form.report("", "Using the store as any app would…");
     const writes: Promise<unknown>[] = [];
     const provoked = lie
       .provoke(this.#scene(term, writes, signal))
@@ -156,7 +172,7 @@ export class Story {
     const read = await other.get(KEY, { signal });
     this.#tell("two", "Read again", `${quoted(KEY)} is ${read.value ? quoted(read.value) : "absent"}, verified.`);
     await showCaught(lie, this.#verdict, read, this.#cloudKey, signal);
-    await until(() => !stack.isStaging);
+    await until(() => !stack.isStaging || !isOurs());
   }
 
   #scene(term: number, writes: Promise<unknown>[], signal: AbortSignal): Scene {
@@ -180,7 +196,7 @@ export class Story {
     };
     const read = async (what: string, reading: Promise<unknown>): Promise<void> => {
       const ended = reading.catch((error) =>
-        this.#tell("bad", "Refused", `The app gets no data, only ${explain(error).split(":")[0]}.`),
+        this.#tell("bad", "Refused", `The app gets no data, only ${codeOf(error)}.`),
       );
       // A certification that came in this same task is told first.
       await sleep(0);
@@ -190,7 +206,7 @@ export class Story {
     const attempt = async (what: string, writing: Promise<Write>): Promise<void> => {
       this.#tell("", "Condition", what);
       const ended = writing.then((write) => certified(write, signal));
-      await ended.catch((error) => this.#tell("bad", "Not certified", `It ends with ${explain(error).split(":")[0]}.`));
+      await ended.catch((error) => this.#tell("bad", "Not certified", `It ends with ${codeOf(error)}.`));
     };
     return { db, other, signal, put, read, attempt };
   }

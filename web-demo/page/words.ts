@@ -1,4 +1,6 @@
-// Figures and errors, as the page words them.
+// Figures, as the page words them.
+
+import { clipped } from "../../sdk-wasm/ts/words.js";
 
 export { clipped, counted, number, quoted } from "../../sdk-wasm/ts/words.js";
 
@@ -8,8 +10,8 @@ export const duration = (ms: number): string =>
 export const size = (bytes: number): string =>
   bytes >= 1e6 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e3).toFixed(1)} KB`;
 
-export function explain(error: unknown): string {
-  if (error instanceof Error && error.name === "WedgeError" && "code" in error)
-    return `${error.code}: ${error.message}`;
-  return error instanceof Error ? error.message : String(error);
+/** Whether `quoted` leaves some of it out. */
+export function isClipped(value: Uint8Array): boolean {
+  const text = new TextDecoder().decode(value);
+  return clipped(text) !== text;
 }

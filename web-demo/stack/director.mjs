@@ -1,4 +1,4 @@
-// What the demo's page may do to the servers: move the cloud, cut it off, and stage a lie.
+// What the demo's page may do to the servers: move the cloud, cut it off, and stage a lie or call it off.
 //
 // A conviction is for good, so each lie is told by a new rogue edge. The partition is handed over
 // to it, and the honest edge follows as its standby until the rogue is barred.
@@ -35,7 +35,7 @@ export const LIES = [
 /** It needs a client that skips the package's own checks. */
 export const UNSTAGED_LIES = ["take-trespass"];
 const ROGUE = "rogue-";
-/** A rogue that nobody catches, as when the page was closed, is retired after this long. */
+/** A rogue that nobody catches, as when the browser has crashed, is retired after this long. */
 const UNCAUGHT_MS = 45_000;
 /** Long enough for a person to see the suspension. */
 const SUSPENDED_MS = 2500;
@@ -47,7 +47,8 @@ export class Refused extends Error {}
 export class Director {
   /** @type {import("../state.js").Staging | undefined} */
   #staging;
-  #logBytes = { atStart: 0, now: 0 };
+  #stored = { bytes: 0, blocks: 0 };
+  #storedAtStartBytes = 0;
 
   /** @param {import("../../scripts/stack/stack.mjs").Stack} stack */
   constructor(stack) {
@@ -60,7 +61,7 @@ export class Director {
     for (const name of stack.edges.keys()) if (name.startsWith(ROGUE)) await this.#retire(name);
     await stack.ready();
     await this.#measure();
-    this.#logBytes.atStart = this.#logBytes.now;
+    if (this.#stored.blocks > 0) this.#storedAtStartBytes = this.#stored.bytes;
   }
 
   /** @returns {Promise<import("../state.js").StackState>} */
@@ -70,15 +71,16 @@ export class Director {
     return {
       rttMs: edges.rttMs,
       cloudCut: edges.cut,
-      storedBytes: this.#logBytes.now - this.#logBytes.atStart,
+      storedBytes: this.#stored.bytes,
+      storedAtStartBytes: this.#storedAtStartBytes,
       cloudBytes: clients.bytes.up + edges.bytes.up,
       fixedLie: this.stack.options.lie,
       staging: this.#staging,
     };
   }
 
-  /** @param {{ rttMs?: unknown, cloudCut?: unknown, lie?: unknown }} request */
-  control({ rttMs, cloudCut, lie }) {
+  /** @param {{ rttMs?: unknown, cloudCut?: unknown, lie?: unknown, callOff?: unknown }} request */
+  control({ rttMs, cloudCut, lie, callOff }) {
     const busy = this.#staging !== undefined && !["over", "failed"].includes(this.#staging.stage);
     if (typeof rttMs === "number" && rttMs >= 0 && rttMs <= 1000) {
       this.stack.setDistance(rttMs);
@@ -89,22 +91,25 @@ export class Director {
       if (this.stack.options.lie) throw new Refused("This stack was started with --lie, and has no standby.");
       if (busy) throw new Refused("Another lie is under way.");
       if (this.stack.relays.edges.cut) throw new Refused("Reconnect the cloud first.");
-      this.#staging = { lie, stage: "preparing" };
+      this.#staging = { id: ROGUE + randomBytes(4).toString("hex"), lie, stage: "preparing" };
       void this.#stage(this.#staging);
+    } else if (typeof callOff === "string") {
+      if (busy && this.#staging?.id === callOff) this.#staging.isCalledOff = true;
     } else {
-      throw new Refused("Send one of rttMs, cloudCut and lie.");
+      throw new Refused("Send one of rttMs, cloudCut, lie and callOff.");
     }
   }
 
   /** An edge that is down keeps its last figure. */
   async #measure() {
-    this.#logBytes.now = (await this.stack.edge.metrics().catch(() => undefined))?.log_bytes ?? this.#logBytes.now;
+    const metrics = await this.stack.edge.metrics().catch(() => undefined);
+    if (metrics) this.#stored = { bytes: metrics.kept_bytes ?? 0, blocks: metrics.log_blocks ?? 0 };
   }
 
   /** @param {import("../state.js").Staging} staging */
   async #stage(staging) {
     const { stack } = this;
-    const rogue = ROGUE + randomBytes(4).toString("hex");
+    const rogue = staging.id;
     try {
       try {
         if (LIES_UNDER_RULES_2.includes(staging.lie)) await stack.operate("partition", "upgrade", PARTITION);
@@ -117,9 +122,10 @@ export class Director {
         staging.term = (await stack.operate("handover", PARTITION, "--to", stack.keyOf(rogue), "--wait", "5min")).term;
         await this.#awaitStandby(rogue);
         staging.stage = "lying";
-        const caught = (/** @type {any} */ it) => it.state !== "serving" || it.edge !== stack.keyOf(rogue);
-        const status = await this.#await("a verdict", caught, UNCAUGHT_MS).catch(() => undefined);
-        if (status?.state === "edge suspended") await sleep(SUSPENDED_MS);
+        const isOver = (/** @type {any} */ it) =>
+          staging.isCalledOff || it.state !== "serving" || it.edge !== stack.keyOf(rogue);
+        const status = await this.#await("a verdict", isOver, UNCAUGHT_MS).catch(() => undefined);
+        if (status?.state === "edge suspended" && !staging.isCalledOff) await sleep(SUSPENDED_MS);
       } finally {
         staging.stage = "replacing";
         if (stack.saved.edges[rogue]) await this.#retire(rogue);

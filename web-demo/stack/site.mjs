@@ -29,7 +29,8 @@ export class Site {
   #server = createServer({ requestTimeout: 10_000 }, async (request, response) => {
     const [status, body, type = "application/json"] = await this.#reply(request).catch(failure);
     // That page is one file, and has a stricter policy of its own.
-    const policy = request.url === "/verify.html" ? { "content-security-policy": "frame-ancestors 'none'" } : {};
+    const policy =
+      request.url?.split("?")[0] === "/verify.html" ? { "content-security-policy": "frame-ancestors 'none'" } : {};
     response.writeHead(status, { ...HEADERS, ...policy, "content-type": `${type}; charset=utf-8` });
     response.end(Buffer.isBuffer(body) ? body : JSON.stringify(body));
   });

@@ -1,47 +1,61 @@
 // Reads one file off the page's thread. It answers each choice of options with a preview, and each
 // other message with the next batch.
-import { MAX_FILE_BYTES, type Put, type Summary, readTable, toPuts } from "../../../sdk-wasm/ts/csv/puts.js";
+import {
+  MAX_FILE_BYTES,
+  type Put,
+  hasUniqueColumn,
+  readTable,
+  toNumberedPuts,
+  toPuts,
+} from "../../../sdk-wasm/ts/csv/puts.js";
 import type { Table } from "../../../sdk-wasm/ts/csv/table.js";
 import { FileError } from "../../../sdk-wasm/ts/csv/text.js";
 import { clipped } from "../words.js";
+import { type Choice, type Preview, ROW_NUMBER } from "./choice.js";
 
 const [BATCH_ROWS, BATCH_CHARACTERS] = [500, 250_000];
-const [PREVIEW_ROWS, PREVIEW_COLUMNS] = [3, 12];
-
-export interface Choice {
-  file: File;
-  key?: string | undefined;
-  encoding?: string | undefined;
-  header?: number | undefined;
-}
-
-/** It has a `summary` if the file can be loaded so, and otherwise an `error`. */
-export interface Preview {
-  columns: string[];
-  rows: string[][];
-  summary?: Summary;
-  error?: string;
-  option?: FileError["option"];
-}
+const [PREVIEW_ROWS, PREVIEW_COLUMNS] = [3, 1000];
 
 let puts: Put[] = [];
 let next = 0;
 
+type Outcome = Omit<Preview, "columns" | "rows">;
+
+function failure(error: unknown, key?: string): Outcome {
+  if (!(error instanceof FileError)) return { key, error: `The file could not be read: ${String(error)}` };
+  return { key, error: error.message, option: error.option };
+}
+
+function keyBy(table: Table, prefix: string, key: string | undefined): Outcome {
+  try {
+    const made = key === ROW_NUMBER ? toNumberedPuts(table, prefix) : toPuts(table, { prefix, key });
+    puts = made.puts;
+    return { key, plan: { ...made.summary, prefix, firstKey: puts[0]!.key } };
+  } catch (error) {
+    return failure(error, key);
+  }
+}
+
+/** Unless the user has chosen, the key is the first column, or the row's number if no column could be one. */
+function plan(table: Table, prefix: string, chosen: string | undefined): Outcome {
+  if (chosen === ROW_NUMBER || table.columns.some((name) => name === chosen)) return keyBy(table, prefix, chosen);
+  const byFirst = keyBy(table, prefix, table.columns[0]);
+  if (byFirst.option !== "key" || hasUniqueColumn(table, prefix)) return byFirst;
+  const byNumber = keyBy(table, prefix, ROW_NUMBER);
+  byNumber.plan?.remarks.push("No column is unique, so each row’s number is its key.");
+  return byNumber;
+}
+
 async function read({ file, key, ...layout }: Choice): Promise<Preview> {
-  let table: Table | undefined;
-  let outcome: Partial<Preview>;
   try {
     if (file.size > MAX_FILE_BYTES) throw new FileError("The file is over 100 MB. Split it.");
-    table = readTable(new Uint8Array(await file.arrayBuffer()), layout);
+    const table = readTable(new Uint8Array(await file.arrayBuffer()), layout);
     const prefix = `${file.name.replace(/(?<=.)\.[^.]*$/, "")}/`;
-    const made = toPuts(table, { prefix, key: table.columns.find((name) => name === key) });
-    puts = made.puts;
-    outcome = { summary: made.summary };
+    const rows = table.rows.slice(0, PREVIEW_ROWS).map(({ cells }) => cells.slice(0, PREVIEW_COLUMNS).map(clipped));
+    return { columns: table.columns, rows, ...plan(table, prefix, key) };
   } catch (error) {
-    outcome = { error: (error as Error).message, option: (error as FileError).option };
+    return { columns: [], rows: [], ...failure(error) };
   }
-  const rows = table?.rows.slice(0, PREVIEW_ROWS).map(({ cells }) => cells.slice(0, PREVIEW_COLUMNS).map(clipped));
-  return { columns: table?.columns ?? [], rows: rows ?? [], ...outcome };
 }
 
 function nextBatch(): Put[] {
