@@ -91,6 +91,7 @@ test("data in the demo", async (t) => {
     const row = Object.fromEntries(Array.from({ length: 21 }, (_, at) => [`measure_${at}`, `reading-${at}`]));
     await page.choose("#csv", file("wide.csv", `${Object.keys(row)}\n${Object.values(row)}`));
     await shows("#preview-rows", /measure_20.*reading-20/);
+    await shows("#preview-size", /21 columns. The table scrolls sideways/);
     await inspect(page, "wide", "#preview");
     await page.press("#csv-load");
     await shows("#files", /1 row certified/);

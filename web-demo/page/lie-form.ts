@@ -60,7 +60,9 @@ export class LieForm {
     if (state.fixedLie)
       return "This stack was started with --lie, and has no standby. Start it without, to try other lies.";
     if (offline) return "Go online first: untick “Go offline”.";
-    return state.cloudCut ? "Reconnect the cloud first: untick “Cut the cloud off”. It judges the lie." : undefined;
+    return state.cloudCut
+      ? "A lie needs its judge, so reconnect the cloud first: untick “Cut the cloud off”."
+      : undefined;
   }
 
   /** A reason shows for just as long as it holds. */

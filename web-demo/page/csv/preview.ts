@@ -12,7 +12,9 @@ function drawSheet({ columns, rows }: Preview): void {
   byId("preview-rows").replaceChildren(...(rows[0] ? [line("th", names), ...rows.map((it) => line("td", it))] : []));
   const shown =
     names.length < columns.length ? ` The first ${number(names.length)} are shown, and all are loaded.` : "";
-  setText("preview-size", rows[0] ? `The file has ${counted(columns.length, "column")}.${shown}` : "");
+  const sheet = byId("preview-rows").parentElement!;
+  const wide = sheet.scrollWidth > sheet.clientWidth ? " The table scrolls sideways." : "";
+  setText("preview-size", rows[0] ? `The file has ${counted(columns.length, "column")}.${shown}${wide}` : "");
 }
 
 function drawOutcome({ plan, error = "", option }: Preview): void {
@@ -33,6 +35,7 @@ export async function decide(
   const header = byId<HTMLInputElement>("csv-header");
   const { columns, plan, option } = preview;
   setText("preview-name", clipped(choice.file.name));
+  form.hidden = false;
   drawSheet(preview);
   drawOutcome(preview);
   key.replaceChildren(...columns.map((name) => new Option(clipped(name), name)), new Option("Row number", ROW_NUMBER));
@@ -45,7 +48,6 @@ export async function decide(
   byId("csv-load").hidden = !plan;
   byId("csv-all").hidden = !plan || waiting === 0;
   setText("csv-all", `Load all ${waiting + 1}`);
-  form.hidden = false;
   const done = new AbortController();
   const once = { signal: done.signal };
   return new Promise<Decision>((resolve, reject) => {
