@@ -77,6 +77,7 @@ const steps = {
     after: USUAL,
     run: () => testWithNode("tests/e2e", "browser", { WEDGE_BROWSERS: "phone,firefox" }),
   },
+  model: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/model", ".test.") },
   packaging: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/packaging") },
   deploy: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/deploy") },
   soak: { needs: BUILT, after: USUAL, run: () => testWithNode("tests/soak") },

@@ -26,6 +26,26 @@ pub enum Reserve {
     Mandatory,
 }
 
+/// A call that writes.
+pub struct WriteCall {
+    pub id: CallId,
+    pub edits: Vec<Edit>,
+    pub reserve: Option<Reserve>,
+    pub listener: Listener,
+    /// When it was made, by the device's clock. That orders it among the other tabs' writes.
+    pub time_us: u64,
+}
+
+/// Who is sure to hear if a write ends without effect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshDeserialize)]
+pub enum Listener {
+    /// Its caller, which awaits Phase I on a working link.
+    Caller,
+    /// A transaction, which makes another attempt after a conflict.
+    Transaction,
+    Nobody,
+}
+
 #[derive(Clone, Debug)]
 pub enum Question {
     Get {
@@ -88,6 +108,21 @@ pub enum Basis {
 }
 
 impl Question {
+    /// The keys that it names. A range has its first.
+    pub fn keys(&self) -> &[Bytes] {
+        match self {
+            Self::Get { key }
+            | Self::Origin { key, .. }
+            | Self::Author { key, .. }
+            | Self::History { key, .. } => std::slice::from_ref(key),
+            Self::GetMany { keys, .. } => keys,
+            Self::Scan { range, .. } | Self::Follow { range: Some(range), .. } => {
+                std::slice::from_ref(&range.from)
+            }
+            Self::Block(_) | Self::Head | Self::Follow { range: None, .. } => &[],
+        }
+    }
+
     pub fn basis(&self) -> Basis {
         match *self {
             Self::GetMany { basis, .. } | Self::Scan { basis, .. } => basis,

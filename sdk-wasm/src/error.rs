@@ -33,6 +33,8 @@ pub struct Error {
     pub code: Code,
     pub message: String,
     pub evidence: Option<ByteBuf>,
+    /// The key that it is about, if it is about one.
+    pub key: Option<ByteBuf>,
     /// The write that failed may be in the log, or may yet get there.
     pub may_have_committed: bool,
 }
@@ -65,7 +67,7 @@ impl Error {
 
     /// For a message that has its own advice.
     pub fn worded(code: Code, message: String) -> Self {
-        Self { code, message, evidence: None, may_have_committed: false }
+        Self { code, message, evidence: None, key: None, may_have_committed: false }
     }
 
     /// `server` is "cloud" or "edge".
@@ -79,6 +81,10 @@ impl Error {
             server,
         ];
         Self::worded(Code::Unsupported, parts.concat() + ".")
+    }
+
+    pub fn about(self, key: Option<&[u8]>) -> Self {
+        Self { key: key.map(|key| key.to_vec().into()), ..self }
     }
 
     pub fn in_doubt(self) -> Self {

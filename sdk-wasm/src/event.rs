@@ -5,6 +5,7 @@ use crate::error::Error;
 use serde::{Serialize, Serializer};
 use serde_bytes::ByteBuf;
 use wedge_protocol::answer::{Change, Entry};
+use wedge_protocol::certificate::Role;
 use wedge_protocol::codec::{Bytes, decode, encode_into, to_hex};
 use wedge_protocol::fault::Checked;
 use wedge_protocol::hash::Digest;
@@ -104,6 +105,33 @@ pub enum Event {
     /// A promised write is not certified, and will not be while the edge is suspended or convicted.
     Stalled {
         call: CallId,
+    },
+    /// After `Client::mirror_outbox`: a write has come into the outbox. `Event::Left` follows.
+    Queued {
+        write: Listed,
+        /// Of each of its `operations`, 32 bytes each.
+        versions: ByteBuf,
+    },
+    /// After `Client::mirror_outbox`: a write is in this block. With none, it has aborted.
+    Placed {
+        id: String,
+        block: Option<u64>,
+    },
+    /// A write has ended without effect, and the app may not have heard. Put it in the list of failed
+    /// writes, in the same save that removes its `records`.
+    WriteFailed {
+        id: String,
+        error: Error,
+        /// With its conditions. Empty if its record was damaged.
+        edits: Vec<EditInfo>,
+        records: Vec<String>,
+    },
+    /// A write of this device has erased these keys. It comes in Phase I, and again before the write
+    /// leaves storage.
+    Erased {
+        id: String,
+        keys: Vec<ByteBuf>,
+        block: u64,
     },
     /// A write that `Client::list_outbox` showed has reached Phase II, or never will.
     Left {
@@ -255,6 +283,42 @@ pub struct BlockInfo {
     /// Empty unless the entries are changes.
     pub marks: Marks,
     pub ticket: Option<Ticket>,
+}
+
+/// An operation or a condition, as `Client::write` would take it again.
+#[derive(Debug, Serialize)]
+pub struct EditInfo {
+    pub kind: u8,
+    pub key: ByteBuf,
+    pub value: ByteBuf,
+}
+
+impl From<&Operation> for EditInfo {
+    fn from(Operation { kind, key, value }: &Operation) -> Self {
+        Self { kind: *kind as u8, key: buffer(key.clone()), value: buffer(value.bytes.clone()) }
+    }
+}
+
+/// The prefixes that a client may read, write and erase, and whether it may add entries.
+#[derive(Debug, Serialize)]
+pub struct GrantsInfo {
+    pub read: Vec<ByteBuf>,
+    pub write: Vec<ByteBuf>,
+    pub erase: Vec<ByteBuf>,
+    pub add: bool,
+}
+
+impl From<&Role> for GrantsInfo {
+    fn from(role: &Role) -> Self {
+        let listed = |prefixes: &[Bytes]| prefixes.iter().cloned().map(buffer).collect();
+        let everything = [Bytes::default()];
+        let (read, write, erase, add): (&[_], &[_], &[_], _) = match role {
+            Role::Read => (&everything, &[], &[], false),
+            Role::Write => (&everything, &everything, &everything, true),
+            Role::Scoped(grants) => (&grants.read, &grants.write, &grants.erase, grants.add),
+        };
+        Self { read: listed(read), write: listed(write), erase: listed(erase), add }
+    }
 }
 
 /// A write in the outbox.

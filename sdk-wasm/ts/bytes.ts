@@ -1,20 +1,23 @@
 // Keys and values as bytes. Nothing here needs the wasm, so every entry point may use it.
 import { invalid } from "./error.js";
-import type { Bytes } from "./types.js";
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
 
 export const isBytes = (value: unknown): value is Uint8Array =>
   ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array";
 
-export function checkBytes(value: unknown, name: string): asserts value is Bytes {
+export const isBuffer = (value: unknown): value is ArrayBuffer =>
+  Object.prototype.toString.call(value) === "[object ArrayBuffer]";
+
+/** It throws for anything but `Bytes`, and copies nothing. */
+export function checkedBytes(value: unknown, name: string): string | Uint8Array {
   if (typeof value === "string") {
-    if (LONE_SURROGATE.test(value)) {
-      throw invalid(`The ${name} has a lone surrogate, which UTF-8 cannot hold. Pass a Uint8Array.`);
-    }
-  } else if (!isBytes(value)) {
-    throw invalid(`The ${name} must be a string or a Uint8Array.`);
+    if (!LONE_SURROGATE.test(value)) return value;
+    throw invalid(`The ${name} has a lone surrogate, which UTF-8 cannot hold. Pass a Uint8Array.`);
   }
+  if (isBytes(value)) return value;
+  if (isBuffer(value)) return new Uint8Array(value);
+  throw invalid(`The ${name} must be a string, a Uint8Array or an ArrayBuffer.`);
 }
 
 /** A key as a map takes it. */
@@ -42,9 +45,13 @@ export const toUtf8 = (text: string): Uint8Array<ArrayBuffer> => (encoder ??= ne
 
 /** A copy, so that the caller may reuse its buffer. */
 export function copyBytes(value: unknown, name: string): Uint8Array<ArrayBuffer> {
-  checkBytes(value, name);
-  return typeof value === "string" ? toUtf8(value) : new Uint8Array(value);
+  const checked = checkedBytes(value, name);
+  return typeof checked === "string" ? toUtf8(checked) : new Uint8Array(checked);
 }
+
+/** No other client makes the same. */
+export const randomName = (): string =>
+  Array.from(crypto.getRandomValues(new Uint32Array(3)), (part) => part.toString(36)).join("-");
 
 const HEX_DIGITS = "0123456789abcdef";
 

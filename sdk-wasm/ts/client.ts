@@ -1,24 +1,22 @@
 import { refuseIfVersion, withChecks } from "./conditions.js";
 import type { Blocks, Got, Item } from "./engine.js";
 import { invalid } from "./error.js";
+import { FailedWrites } from "./failed.js";
+import { grantsOf } from "./grants.js";
 import { History } from "./history.js";
 import { SCAN_OPTIONS, toCount, toDuration, toKey, toKeys, toLimit, toOptions, toRange, toScan } from "./input.js";
 import { listed, scanOf } from "./listings.js";
 import { Mark } from "./lists.js";
-import { Feed } from "./live/feed.js";
-import { Keeper } from "./live/keeper.js";
-import { Overlay } from "./live/overlay.js";
-import { OwnWrites } from "./live/own.js";
-import { LiveQuery } from "./live/query.js";
+import { LiveQueries } from "./live/queries.js";
 import { Origins } from "./origins.js";
 import { listOutbox } from "./outbox.js";
 import { pastSize } from "./past.js";
+import { anchor, throughProxies } from "./proxies.js";
 import { Block, Change, Read } from "./results.js";
 import type { Session } from "./session.js";
 import { Snapshot } from "./snapshot.js";
 import { type Purpose, State } from "./state.js";
-import type { Cache } from "./storage/cache.js";
-import type { Holder } from "./storage/tabs.js";
+import type { Holder } from "./storage/users.js";
 import { linked, stream } from "./streams.js";
 import { DEFAULT_ATTEMPTS, Transactions } from "./transaction/transactions.js";
 import type * as api from "./types.js";
@@ -29,16 +27,21 @@ const RESERVATIONS = [undefined, "best-effort", "mandatory"];
 
 export class Client implements api.Client {
   readonly partition: string;
-  readonly publicKey: string;
+  publicKey: string;
   readonly subject: string | undefined;
   #session: Session;
   #origins: Origins;
   #writer: Writer;
   #transactions: Transactions;
   #windowMs: number;
-  #caching: { cache: Cache; own: OwnWrites } | undefined;
+  #lives: LiveQueries;
+  #failed: FailedWrites;
 
-  constructor(session: Session, { partition, subject }: Holder, windowMs: number, cache: Cache | undefined) {
+  static {
+    throughProxies(this);
+  }
+
+  constructor(session: Session, { partition, subject }: Holder, options: { windowMs: number; hasCache: boolean }) {
     this.partition = partition;
     this.publicKey = session.engine.publicKey();
     this.subject = subject;
@@ -46,8 +49,15 @@ export class Client implements api.Client {
     this.#origins = new Origins(session);
     this.#writer = new Writer(session, this.#origins, subject !== undefined);
     this.#transactions = new Transactions(session, this.#writer);
-    this.#windowMs = windowMs;
-    this.#caching = cache && { cache, own: new OwnWrites(session, cache) };
+    this.#windowMs = options.windowMs;
+    this.#lives = new LiveQueries(session, this.#origins, options.hasCache);
+    this.#failed = new FailedWrites(session, session.device.failed, this.#writer);
+    session.onNewKey = () => (this.publicKey = session.engine.publicKey());
+    anchor(this);
+  }
+
+  get grants(): api.Grants | undefined {
+    return grantsOf(this.#session);
   }
 
   get status(): api.Status {
@@ -163,14 +173,7 @@ export class Client implements api.Client {
   live(options?: api.ScanOptions): AsyncIterableIterator<api.LiveResult> {
     return stream((stop) => {
       const { signal, windowMs } = this.#startRead(options, SCAN_OPTIONS);
-      const scan = toScan(options);
-      const feed = new Feed(this.#session, this.#origins, scan);
-      const ended = linked(stop, signal);
-      const caching = this.#caching && {
-        keeper: new Keeper(this.#caching.cache, scan),
-        overlay: new Overlay(this.#caching.own, scan, ended),
-      };
-      return new LiveQuery(feed, scan, windowMs, ended, caching).results();
+      return this.#lives.start(toScan(options), windowMs, linked(stop, signal));
     });
   }
 
@@ -198,6 +201,10 @@ export class Client implements api.Client {
   outbox(): api.OutboxEntry[] {
     this.#writer.flush();
     return listOutbox(this.#session);
+  }
+
+  async failed(): Promise<api.FailedWrite[]> {
+    return this.#session.engine && this.#failed.all();
   }
 
   on<Name extends keyof api.Events>(name: Name, listener: (event: api.Events[Name]) => void): () => void {

@@ -1,15 +1,16 @@
 // What each entry point exports, given its platform's way to a WebSocket and to the wasm.
 import * as glue from "#glue";
-import { isBytes } from "./bytes.js";
+import { isBuffer, isBytes } from "./bytes.js";
 import { Client } from "./client.js";
-import { WedgeError, describe, invalid, lifted } from "./error.js";
+import { WedgeError, clause, invalid, lifted, storageError } from "./error.js";
 import { toDuration, toOptions } from "./input.js";
 import { abortable } from "./outcome.js";
 import { toProven } from "./proven.js";
 import { Session } from "./session.js";
+import { Device } from "./storage/device.js";
 import { indexedDbStorage } from "./storage/indexed-db.js";
 import { type Storage, memoryStorage } from "./storage/storage.js";
-import { type Holder, Tabs } from "./storage/tabs.js";
+import { type Holder, Users } from "./storage/users.js";
 import type * as api from "./types.js";
 import { type WasmLoader, loadWasm, need } from "./wasm.js";
 
@@ -24,6 +25,7 @@ const OPTIONS = [
   "certifyTimeoutMs",
   "storage",
   "cache",
+  "queueWhileSuspended",
   "partition",
   "subject",
   "wasm",
@@ -49,48 +51,49 @@ export async function connect(platform: Platform, options: api.ConnectOptions): 
     Math.min(toDuration(rest.certifyTimeoutMs, "certifyTimeoutMs", DEFAULT_MS), MAX_PATIENCE_MS),
   );
   if (rest.subject !== undefined && typeof rest.subject !== "string") throw invalid("subject must be a string.");
-  if (rest.cache !== undefined && typeof rest.cache !== "boolean") throw invalid("cache must be true or false.");
+  for (const name of ["cache", "queueWhileSuspended"] as const)
+    if (rest[name] !== undefined && typeof rest[name] !== "boolean") throw invalid(`${name} must be true or false.`);
   const storage = toStorage(rest.storage);
 
   await abortable(loadWasm(platform.wasm), signal);
   if (!platform.socketClass) need("WebSocket", "In Node, import the default entry.");
   const getToken = tokenGetter(token);
   let first: Promise<string> | undefined = getToken();
-  const tabs = new Tabs(storage, cloudKey.toLowerCase());
-  let session: Session | undefined;
-  let holder: Holder;
+  const nextToken = (): Promise<string> => {
+    const next = first ?? getToken();
+    first = undefined;
+    return next;
+  };
+  const users = new Users(storage, cloudKey.toLowerCase());
+  const holder = await abortable(findHolder(first, rest, users), signal);
+  const device = new Device(users, holder);
+  const setup = {
+    cloudUrls,
+    cloudKey,
+    ...holder,
+    patienceMs,
+    renewableToken: typeof token === "function",
+    queueWhileSuspended: rest.queueWhileSuspended === true,
+    device,
+    isPrivate: rest.storage === undefined && storage.volatile === true,
+    socketClass: platform.socketClass ?? WebSocket,
+    token: nextToken,
+  };
+  let opened: { session: Session; client: Client } | undefined;
   try {
-    holder = await abortable(findHolder(first, rest, tabs), signal);
-    const nextToken = (): Promise<string> => {
-      const next = first ?? getToken();
-      first = undefined;
-      return next;
-    };
-    const socketClass = platform.socketClass ?? WebSocket;
-    session = await tabs.open(holder, (stored) => {
-      return new Session({
-        cloudUrls,
-        cloudKey,
-        ...holder,
-        patienceMs,
-        renewableToken: typeof token === "function",
-        tabs,
-        stored,
-        isPrivate: rest.storage === undefined && storage.volatile === true,
-        socketClass,
-        token: nextToken,
-      });
+    const session = await device.open((stored) => {
+      const session = new Session({ ...setup, stored });
+      opened = { session, client: new Client(session, holder, { windowMs, hasCache: rest.cache === true }) };
+      return session;
     });
-    await session.started.wait(signal);
-    await tabs.rememberSubject();
-    await tabs.journal.saved();
+    await session.start(signal);
+    setTimeout(() => session.listeners.release());
+    return opened!.client;
   } catch (error) {
-    await (session ?? tabs).close().catch(() => {});
+    // The app has made no write yet, so a close that fails loses nothing, and `error` says more.
+    await Promise.allSettled([opened ? opened.session.close() : device.close("close")]);
     throw error;
   }
-  const { listeners } = session;
-  setTimeout(() => listeners.release());
-  return new Client(session, holder, windowMs, rest.cache ? tabs.openCache() : undefined);
 }
 
 function toStorage(storage: Storage | undefined): Storage {
@@ -112,27 +115,41 @@ function tokenGetter(token: api.ConnectOptions["token"]): () => Promise<string> 
 async function findHolder(
   token: Promise<string>,
   chosen: Pick<api.ConnectOptions, "partition" | "subject">,
-  tabs: Tabs,
+  users: Users,
 ): Promise<Holder> {
   let given: string;
   try {
     given = await token;
   } catch (cause) {
     if (cause instanceof WedgeError) throw cause;
-    const partition = chosen.partition ?? (await tabs.lastPartition());
-    if (partition !== undefined) return { partition, subject: chosen.subject ?? (await tabs.lastSubject(partition)) };
-    throw new WedgeError("UNAVAILABLE", `The token function failed: ${describe(cause)}. Try again.`, { cause });
+    const failure = `The token function failed: ${clause(cause)}.`;
+    const last = await lastHolder(chosen, users).catch((error: unknown) => {
+      throw storageError(`${failure} Storage cannot say who was here last`, error);
+    });
+    if (last) return last;
+    throw new WedgeError("UNAVAILABLE", `${failure} Try again.`, { cause });
   }
   const [partition = "", subject] = lifted(() => glue.holderOf(given));
   return { partition: chosen.partition ?? partition, subject: chosen.subject ?? subject };
 }
 
+async function lastHolder(
+  chosen: Pick<api.ConnectOptions, "partition" | "subject">,
+  users: Users,
+): Promise<Holder | undefined> {
+  const partition = chosen.partition ?? (await users.lastPartition());
+  return partition === undefined
+    ? partition
+    : { partition, subject: chosen.subject ?? (await users.lastSubject(partition)) };
+}
+
 export async function verifyReceipt(
   wasm: WasmLoader,
-  bytes: Uint8Array,
+  receipt: Uint8Array | ArrayBuffer,
   cloudKey: string,
   options?: api.ReceiptOptions,
 ): Promise<api.Proven> {
+  const bytes = isBuffer(receipt) ? new Uint8Array(receipt) : receipt;
   const stolen = options?.stolenSigners ?? [];
   if (!Array.isArray(stolen)) throw invalid("stolenSigners is an array of keys.");
   if (!isBytes(bytes) || typeof cloudKey !== "string")

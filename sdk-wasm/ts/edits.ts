@@ -1,7 +1,7 @@
-import { checkBytes, toUtf8 } from "./bytes.js";
-import { WedgeError, invalid } from "./error.js";
+import { checkedBytes, toUtf8 } from "./bytes.js";
+import { WedgeError, invalid, quotedKey } from "./error.js";
 import { tooLarge } from "./input.js";
-import { encodeVersion, isVersion } from "./lists.js";
+import { decodeRange, encodeVersion, isVersion } from "./lists.js";
 import type { Bytes, Operation } from "./types.js";
 import { limits } from "./wasm.js";
 
@@ -11,7 +11,7 @@ export type Edit = Operation | { type: typeof RANGE; key: Uint8Array; value: Uin
 /** Whether the grants allow an operation of this kind, by its number, on this key. */
 export type Guard = (kind: number, key: Uint8Array) => boolean;
 
-const KINDS = ["add", "put", "delete", "check", RANGE, "erase"];
+export const KINDS = ["add", "put", "delete", "check", RANGE, "erase"];
 /** A length is a varint. */
 const MAX_LENGTH_BYTES = 5;
 /** Calls share a write only up to this size, since a link that drops loses all of the write under way. */
@@ -61,14 +61,14 @@ export class Edits {
     const sizeBytes = this.sizeBytes;
     const keyLimit = operation.type === RANGE ? Infinity : limits().keyBytes;
     this.#appendBytes(operation.type === "add" ? "" : operation.key, "key", keyLimit);
-    if (this.#guard?.(kind, this.#buffer.subarray(this.#length - (this.sizeBytes - sizeBytes), this.#length)) === false)
-      throw forbidden(operation);
+    const key = (): Uint8Array => this.#buffer.subarray(this.#length - (this.sizeBytes - sizeBytes), this.#length);
+    if (this.#guard?.(kind, key()) === false) throw forbidden(operation, key().slice());
     this.#appendBytes(valueOf(operation), "value", limits().valueBytes);
     this.count++;
   }
 
-  #appendBytes(bytes: Bytes, name: string, limit: number): void {
-    checkBytes(bytes, name);
+  #appendBytes(given: Bytes, name: string, limit: number): void {
+    const bytes = checkedBytes(given, name);
     if (bytes.length > limit) throw tooLarge(name, limit);
     if (typeof bytes === "string" && this.#appendShortAscii(bytes)) return;
     const encoded = typeof bytes === "string" ? toUtf8(bytes) : bytes;
@@ -113,11 +113,10 @@ function valueOf(operation: Edit): Bytes {
   throw invalid("A version is the one that a read or a write gave, or null for a key without a value.");
 }
 
-function forbidden(operation: Edit): WedgeError {
-  const writes = operation.type === "put" || operation.type === "delete";
-  const verb = operation.type === "erase" ? "erase" : writes ? "write" : "read";
-  const key =
-    operation.type !== "add" && typeof operation.key === "string" ? JSON.stringify(operation.key) : "this key";
-  const what = operation.type === "add" ? "add entries" : `${verb} ${key}`;
-  return new WedgeError("FORBIDDEN", `The token does not allow its user to ${what}. Get a token that grants more.`);
+function forbidden({ type }: Edit, bytes: Uint8Array): WedgeError {
+  const key = type === "add" ? undefined : type === RANGE ? decodeRange(bytes).from : bytes;
+  const verb = type === "erase" ? "erase" : type === "put" || type === "delete" ? "write" : "read";
+  const what = key ? `${verb} ${type === RANGE ? "the range from " : ""}${quotedKey(key)}` : "add entries";
+  const message = `The token does not allow its user to ${what}. Get a token that grants more.`;
+  return new WedgeError("FORBIDDEN", message, { key });
 }

@@ -87,6 +87,36 @@ export interface Authored {
 
 export type Listed = Pick<OutboxEntry, "id" | "state" | "block" | "operations" | "conditions">;
 
+/** The numbers of Rust's kinds of operation. `forgotten` is a put whose value was erased. */
+export const KIND = { add: 0, put: 1, delete: 2, check: 3, range: 4, erase: 5, forgotten: 6 };
+
+export interface EditInfo {
+  kind: number;
+  key: Uint8Array;
+  value: Uint8Array;
+}
+
+export interface WriteFailed {
+  type: "writeFailed";
+  id: string;
+  error: Failure;
+  edits: EditInfo[];
+  records: string[];
+}
+
+export interface Erased {
+  type: "erased";
+  id: string;
+  keys: Uint8Array[];
+  block: number;
+}
+
+/** What becomes of a write in the outbox. */
+export type OutboxEvent =
+  | { type: "queued"; write: Listed; versions: Uint8Array }
+  | { type: "placed"; id: string; block: number | undefined }
+  | { type: "left"; id: string; error: Failure | undefined };
+
 /** Rust has one word for nothing, and the version of a key without a value is `null`. */
 export function mendVersions(conditions: Condition[]): void {
   for (const condition of conditions) if (condition.type === "check") condition.version ??= null;
@@ -111,6 +141,8 @@ export type CallEvent =
   | { type: "discarded"; call: number }
   | { type: "conviction"; call: number; receipt: Uint8Array };
 
+export type EngineStatus = Omit<Status, "storage" | "storageError" | "failedWrites">;
+
 export type EngineEvent =
   | CallEvent
   | { type: "started"; error: Failure | undefined }
@@ -118,8 +150,10 @@ export type EngineEvent =
   | { type: "store"; key: string; value: Uint8Array | undefined; mayWait: boolean }
   | { type: "flush" }
   | { type: "look"; locked: boolean }
-  | { type: "left"; id: string; error: Failure | undefined }
-  | { type: "status"; status: Omit<Status, "storage"> }
+  | OutboxEvent
+  | WriteFailed
+  | Erased
+  | { type: "status"; status: EngineStatus }
   | ({ type: "dispute" } & Dispute)
   | { type: "verdict"; verdict: VerdictFacts }
   | { type: "settled"; ticket: number; proof: Uint8Array | undefined; error: Failure | undefined };

@@ -29,7 +29,7 @@ export type ErrorCode =
   | "UNREADABLE"
   /** The platform lacks something, or a peer or file is newer than this package. */
   | "UNSUPPORTED"
-  /** The device's storage has failed, under `close`, `discard` or `signOut`. */
+  /** The device's storage has failed, or has damaged a write. */
   | "STORAGE"
   /** The app has discarded the write from the outbox. */
   | "DISCARDED"
@@ -44,6 +44,8 @@ export class WedgeError extends Error {
   readonly code: ErrorCode;
   /** For `BAD_PROOF`: the signed bytes that were filed with the cloud. */
   readonly evidence: Uint8Array | undefined;
+  /** For `FORBIDDEN`: the key that the grants do not allow, or the first of such a range. */
+  readonly key: Uint8Array | undefined;
   /**
    * For a failed write: it may be in the log, or may yet get there, so repeating it may apply it
    * twice. When this is false, it never will be.
@@ -53,11 +55,17 @@ export class WedgeError extends Error {
   constructor(
     code: ErrorCode,
     message: string,
-    options: { evidence?: Uint8Array | undefined; mayHaveCommitted?: boolean; cause?: unknown } = {},
+    options: {
+      evidence?: Uint8Array | undefined;
+      key?: Uint8Array | undefined;
+      mayHaveCommitted?: boolean;
+      cause?: unknown;
+    } = {},
   ) {
     super(message, "cause" in options ? { cause: options.cause } : {});
     this.code = code;
     this.evidence = options.evidence;
+    this.key = options.key;
     this.mayHaveCommitted = options.mayHaveCommitted ?? false;
     Object.defineProperty(this, BRAND, { value: true });
   }
@@ -73,12 +81,18 @@ export interface Failure {
   code: ErrorCode;
   message: string;
   evidence?: Uint8Array | undefined;
+  key?: Uint8Array | undefined;
   mayHaveCommitted: boolean;
 }
 
+/** @internal A key, as a message shows it. */
+export const quotedKey = (key: Uint8Array): string => JSON.stringify(new TextDecoder().decode(key));
+
 /** @internal */
-export const toError = ({ code, message, ...details }: Failure, cause?: Error): WedgeError =>
-  new WedgeError(code, message, cause ? { ...details, cause } : details);
+export function toError({ code, message, ...details }: Failure, cause?: Error): WedgeError {
+  const named = details.key ? `${message} The key is ${quotedKey(details.key)}.` : message;
+  return new WedgeError(code, named, cause ? { ...details, cause } : details);
+}
 
 /** @internal Runs a wasm function that may throw a `Failure`. */
 export function lifted<T>(call: () => T): T {
@@ -97,3 +111,7 @@ export const describe = (cause: unknown): string => (cause instanceof Error ? ca
 
 /** @internal The same, to go within a sentence. Some of a browser's errors have only a name. */
 export const clause = (cause: unknown): string => (describe(cause) || String(cause)).replace(/[\s.!?]+$/, "");
+
+/** @internal `cause` is what the storage has thrown. */
+export const storageError = (what: string, cause: unknown): WedgeError =>
+  new WedgeError("STORAGE", `${what} (${clause(cause)}).`, { cause });

@@ -103,6 +103,3 @@ function afterPrefix(prefix: Uint8Array): Uint8Array | undefined {
   while (prefix[length - 1] === 0xff) length--;
   return length > 0 ? prefix.slice(0, length).map((byte, at) => (at === length - 1 ? byte + 1 : byte)) : undefined;
 }
-
-export const isWithin = (key: Uint8Array, { from, until }: KeyRange): boolean =>
-  compare(key, from) >= 0 && (!until || compare(key, until) < 0);

@@ -3,16 +3,17 @@ import type { Events } from "./types.js";
 
 type Subscriptions = { [Name in keyof Events]: Set<{ listener(event: Events[Name]): void }> };
 
-/** How many disputes and verdicts are kept while `connect` has not returned. */
-const MAX_HELD = 64;
+/** How many events are kept while `connect` has not returned. That is room for a whole list of failed writes. */
+const MAX_HELD = 1100;
 
 /** Calls the app's listeners, each from a microtask of its own, so that none can harm the client. */
 export class Listeners {
-  #subscriptions: Subscriptions = { status: new Set(), dispute: new Set(), verdict: new Set() };
+  #subscriptions: Subscriptions = { status: new Set(), dispute: new Set(), verdict: new Set(), failed: new Set() };
   #held: (() => void)[] | undefined = [];
 
   on<Name extends keyof Events>(name: Name, listener: (event: Events[Name]) => void): () => void {
-    if (!Object.hasOwn(this.#subscriptions, name)) throw invalid('The event is "status", "dispute" or "verdict".');
+    if (!Object.hasOwn(this.#subscriptions, name))
+      throw invalid('The event is "status", "dispute", "verdict" or "failed".');
     if (typeof listener !== "function") throw invalid("The listener must be a function.");
     const subscription = { listener };
     this.#subscriptions[name].add(subscription);

@@ -19,6 +19,16 @@ export const encodeKeys = (keys: readonly Uint8Array[]): Uint8Array => list(keys
 export const encodeRange = ({ from, until }: KeyRange): Uint8Array =>
   join(until ? [encodeKey(from), [1], encodeKey(until)] : [encodeKey(from), [0]]);
 
+export function decodeRange(bytes: Uint8Array): KeyRange {
+  let at = 0;
+  const key = (): Uint8Array => {
+    const first = bytes[at++]!;
+    const length = first < 0x80 ? first : (first & 0x7f) | (bytes[at++]! << 7);
+    return bytes.slice(at, (at += length));
+  };
+  return { from: key(), until: bytes[at++] ? key() : undefined };
+}
+
 export const encodeContested = (keys: readonly Uint8Array[], ranges: readonly KeyRange[]): Uint8Array =>
   join([encodeKeys(keys), list(ranges.map(encodeRange))]);
 

@@ -1,6 +1,7 @@
 // The app's view of the writes that have not reached Phase II.
 import { type Listed, mendVersions } from "./engine.js";
 import { toOptions } from "./input.js";
+import { withMethods } from "./proxies.js";
 import type { Session } from "./session.js";
 import type { OutboxEntry, WaitOptions } from "./types.js";
 
@@ -15,9 +16,8 @@ export function listOutbox(session: Session): OutboxEntry[] {
         () => {},
         undefined,
       );
-    // Not enumerable, so that an entry can be logged, cloned or posted as plain data.
-    return Object.defineProperties(listed, { certified: { value: certified }, discard: { value: discard } });
+    return withMethods(listed, { certified, discard });
   });
   session.engine.tick();
-  return entries as OutboxEntry[];
+  return entries;
 }

@@ -6,6 +6,7 @@ import { invalid, lifted } from "./error.js";
 import { toOptions } from "./input.js";
 import { Mark } from "./lists.js";
 import type { Outcome } from "./outcome.js";
+import { anchor, throughProxies, withMethods } from "./proxies.js";
 import type * as api from "./types.js";
 
 /** The block proof that settles a read. */
@@ -30,8 +31,13 @@ export type Prover = Pick<Witness, "prove">;
 export class Phased<Proof> implements api.Phased {
   #certification: Outcome<Proof>;
 
+  static {
+    throughProxies(this);
+  }
+
   constructor(certification: Outcome<Proof>) {
     this.#certification = certification;
+    anchor(this);
   }
 
   get phase(): api.Phase {
@@ -85,6 +91,10 @@ export class Read extends Valued implements api.Read {
   #isolate: Answered["isolate"];
   #witness: Witness;
 
+  static {
+    throughProxies(this);
+  }
+
   constructor({ key, got, index, tookMs, isolate }: Answered, certification: Certification, witness: Witness) {
     super(got.values[index], certification);
     this.#mark = new Mark(got.marks, index);
@@ -126,6 +136,10 @@ export class KeyValue extends Valued {
   #mark: Mark;
   #witness: Prover;
 
+  static {
+    throughProxies(this);
+  }
+
   constructor({ key, value }: Item, mark: Mark, certification: Certification, witness: Prover) {
     super(value, certification);
     this.key = key;
@@ -165,6 +179,14 @@ export class Change extends KeyValue implements api.Change {
   }
 
   get pending(): false {
+    return false;
+  }
+
+  get pendingVersion(): undefined {
+    return undefined;
+  }
+
+  get conditional(): false {
     return false;
   }
 }
@@ -221,6 +243,5 @@ export function verdictOf(
     if (facts.outcome !== "convicted") throw invalid("Only a conviction has a receipt.");
     return fetchReceipt(toOptions(options).signal);
   };
-  // Not enumerable, so that a verdict can be logged, cloned or posted as plain data.
-  return Object.defineProperty({ ...facts }, "receipt", { value: receipt }) as api.Verdict;
+  return withMethods({ ...facts }, { receipt });
 }

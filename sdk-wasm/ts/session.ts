@@ -2,13 +2,13 @@
 import { Engine } from "#glue";
 import { Alarm } from "./alarm.js";
 import { Causes } from "./causes.js";
-import type { CallEvent, EngineEvent } from "./engine.js";
-import { type Failure, WedgeError, describe, lifted, toError } from "./error.js";
+import type { CallEvent, EngineEvent, EngineStatus, OutboxEvent } from "./engine.js";
+import { type Failure, WedgeError, clause, describe, lifted, toError } from "./error.js";
 import { Listeners } from "./listeners.js";
-import { Outcome } from "./outcome.js";
+import { Outcome, abortable } from "./outcome.js";
 import { type Certification, verdictOf } from "./results.js";
-import type { Entries, Journal } from "./storage/journal.js";
-import type { Leaving, Tabs } from "./storage/tabs.js";
+import type { Device, Leaving, Tenant } from "./storage/device.js";
+import type { Entries } from "./storage/folder.js";
 import type { Checkpoint, Status, Verdict, VerdictFacts } from "./types.js";
 
 export interface SessionSetup {
@@ -18,7 +18,8 @@ export interface SessionSetup {
   subject: string | undefined;
   patienceMs: number;
   renewableToken: boolean;
-  tabs: Tabs;
+  queueWhileSuspended: boolean;
+  device: Device;
   stored: Entries;
   /** No later client can get at the storage. */
   isPrivate: boolean;
@@ -37,11 +38,15 @@ const closed = (mayHaveCommitted = false): WedgeError =>
   new WedgeError("CLOSED", "The client is closed. Call connect again.", { mayHaveCommitted });
 const WAKE_EVENTS = ["online", "visibilitychange", "pageshow"];
 
-export class Session {
-  readonly started = new Outcome<void>();
+export class Session implements Tenant {
   readonly listeners = new Listeners();
-  readonly journal: Journal;
+  readonly device: Device;
   status: Status;
+  /** The client has taken on the key that storage holds. */
+  onNewKey = (): void => {};
+  #engineStatus: EngineStatus;
+  #mirror: ((event: OutboxEvent) => void) | undefined;
+  #started = new Outcome<Failure | undefined>();
   #engine: Engine | undefined;
   #token: () => Promise<string>;
   #calls = new Map<number, Call>();
@@ -49,34 +54,50 @@ export class Session {
   /** Of the writes that the app has seen in the outbox. */
   #fates = new Map<string, Outcome<void>>();
   #lastCall = 0;
-  #tabs: Tabs;
   #isPrivate: boolean;
-  #causes = new Causes();
+  #causes = new Causes(() => this.#report());
   #alarm = new Alarm(() => this.#engine?.tick());
   #closing: Promise<void> | undefined;
   /** A page that is hidden may never run again. */
-  #nudge = (): void => {
-    this.journal.hurry();
+  readonly nudge = (): void => {
+    this.device.journal.hurry();
     this.#engine?.nudge();
   };
   #hurry = (): void => this.#engine?.hurry();
 
-  constructor({ tabs, isPrivate, socketClass, token, ...options }: SessionSetup) {
-    const { journal, owner } = tabs;
-    this.journal = journal;
-    this.#tabs = tabs;
+  constructor({ device, isPrivate, socketClass, token, ...options }: SessionSetup) {
+    this.device = device;
     this.#isPrivate = isPrivate;
     this.#token = token;
     const counts = { pendingWrites: 0, uncertifiedWrites: 0, term: 0, hasStandby: false };
-    this.status = { state: "offline", edgeConnected: false, cloudConnected: false, ...counts, storage: journal.kind };
-    const engineOptions = { ...options, owner, seed: crypto.getRandomValues(new Uint8Array(32)) };
+    this.#engineStatus = { state: "offline", edgeConnected: false, cloudConnected: false, ...counts };
+    this.status = this.#statusNow();
+    const engineOptions = { ...options, owner: device.owner, seed: crypto.getRandomValues(new Uint8Array(32)) };
     const explain = this.#causes.explain.bind(this.#causes);
     this.#engine = lifted(() => new Engine(engineOptions, socketClass, this.#deliver.bind(this), explain));
-    journal.onKindChange = () => this.#report({ storage: journal.kind });
-    tabs.health.onChange = () => this.#report({ storageError: tabs.health.error });
-    for (const name of WAKE_EVENTS) globalThis.addEventListener?.(name, this.#nudge);
-    tabs.onBell = this.#nudge;
+    device.health.onChange = device.failed.onChange = () => this.#report();
+    for (const name of WAKE_EVENTS) globalThis.addEventListener?.(name, this.nudge);
     this.#engine.tick();
+  }
+
+  /** Resolves once the client has started, online or from stored state. */
+  async start(signal: AbortSignal | undefined): Promise<void> {
+    const failure = await this.#started.wait(signal);
+    await abortable(this.#causes.known, signal);
+    if (failure) throw this.#startError(failure);
+    await abortable(this.device.settle(), signal);
+  }
+
+  rejoin(stored: Entries): boolean {
+    const hasJoined = lifted(() => this.engine.rejoin(stored));
+    if (hasJoined) this.onNewKey();
+    return hasJoined;
+  }
+
+  /** `mirror` hears of each write that is in the outbox, and of all that become of them. It runs no code of the app's. */
+  mirrorOutbox(mirror: (event: OutboxEvent) => void): void {
+    this.#mirror = mirror;
+    this.engine.mirrorOutbox();
   }
 
   /** Throws once the client is closed. */
@@ -104,6 +125,11 @@ export class Session {
 
   cancel(id: number): void {
     this.#engine?.cancel(id);
+  }
+
+  /** The caller of a write has stopped waiting. */
+  abandon(id: number): void {
+    this.#engine?.abandon(id);
   }
 
   /** A call with one answer, which `convert` takes before any later event is handled. */
@@ -170,7 +196,13 @@ export class Session {
 
   async signOut(discard: boolean): Promise<void> {
     const hasOwn = (): boolean => this.status.pendingWrites + this.status.uncertifiedWrites > 0;
-    if (!discard && (hasOwn() || (await this.#tabs.hasWrites()) || hasOwn())) {
+    const hasStored = (): Promise<boolean> =>
+      this.device.hasWrites().catch(async (error: unknown) => {
+        // The next person must not find a client that is signed in.
+        await this.close();
+        throw error;
+      });
+    if (!discard && (hasOwn() || (await hasStored()) || hasOwn())) {
       const message =
         "The outbox still has writes. Wait until they are certified, or pass { discard: true } to give them up.";
       throw new WedgeError("BACKLOG", message);
@@ -184,22 +216,17 @@ export class Session {
     this.engine.free();
     this.#engine = undefined;
     this.#alarm.stop();
-    for (const name of WAKE_EVENTS) globalThis.removeEventListener?.(name, this.#nudge);
+    for (const name of WAKE_EVENTS) globalThis.removeEventListener?.(name, this.nudge);
     const [error, inDoubt] = [closed(), closed(true)];
     for (const [id, call] of this.#calls)
       call.fail(call.isWrite && (sent.has(id) || !this.#isPrivate) ? inDoubt : error);
-    for (const waiting of [this.started, ...this.#tickets.values()]) waiting.fail(error);
+    for (const waiting of [this.#started, ...this.#tickets.values()]) waiting.fail(error);
     for (const fate of this.#fates.values()) fate.fail(inDoubt);
     for (const table of [this.#calls, this.#tickets, this.#fates]) table.clear();
     const cause = leaving === "close" ? undefined : "The user has signed out.";
-    this.#report({ state: "closed", edgeConnected: false, cloudConnected: false, cause });
-    const isStored = await this.#tabs.close(leaving);
-    if (!isStored && leaving === "signOut")
-      throw new WedgeError(
-        "STORAGE",
-        "Storage has failed, so the user's key may still be there. Connect, and sign out again.",
-      );
-    if (!isStored && leaving === "close" && this.status.pendingWrites > 0) {
+    this.#report({ ...this.#engineStatus, state: "closed", edgeConnected: false, cloudConnected: false, cause });
+    const isStored = await this.device.close(leaving);
+    if (!isStored && this.status.pendingWrites > 0) {
       const message = `Storage has failed, so up to ${this.status.pendingWrites} waiting operations are lost. Write them anew.`;
       throw new WedgeError("STORAGE", message, { mayHaveCommitted: true });
     }
@@ -214,26 +241,34 @@ export class Session {
   #route(event: EngineEvent, tookMs: number): void {
     switch (event.type) {
       case "store":
-        return this.#tabs.set(event.key, event.value, event.mayWait);
+        return this.device.journal.set(event.key, event.value, event.mayWait);
       case "flush":
-        return this.#tabs.flush();
+        return this.device.flush();
       case "look":
         return void this.#look(event.locked);
+      case "writeFailed":
+        return this.device.failed.add(event);
+      case "erased":
+        return this.device.cache.erase(event);
+      case "queued":
+      case "placed":
+        return this.#mirror?.(event);
       case "left": {
         const fate = this.#fates.get(event.id);
         this.#fates.delete(event.id);
+        this.#mirror?.(event);
         return event.error ? fate?.fail(toError(event.error)) : fate?.succeed();
       }
       case "status":
         return this.#report(event.status);
       case "started":
-        return event.error ? this.started.fail(this.#startError(event.error)) : this.started.succeed();
+        return this.#started.succeed(event.error);
       case "needToken":
         return void Promise.resolve()
           .then(this.#token)
           .then(
             (token) => this.#engine?.giveToken(token, ""),
-            (cause: unknown) => this.#engine?.giveToken(undefined, `the token function failed: ${describe(cause)}`),
+            (cause: unknown) => this.#engine?.giveToken(undefined, `the token function failed: ${clause(cause)}`),
           );
       case "dispute":
         return this.listeners.emit("dispute", { kind: event.kind, reason: event.reason, block: event.block });
@@ -254,21 +289,25 @@ export class Session {
   }
 
   async #look(locked: boolean): Promise<void> {
-    const release = locked ? await this.#tabs.lockOutbox() : undefined;
-    const records = await this.#tabs.look();
-    if (records?.isSignedOut) void this.close("signedOut");
-    const { isAbandoned, hasFailed } = this.journal;
-    const mayDiscard = isAbandoned || (release !== undefined && !hasFailed);
-    this.#engine?.looked(records?.adopted ?? [], records?.others, records?.hasCompany ?? true, mayDiscard);
-    if (!locked) return;
-    await this.journal.saved();
-    release?.();
-    this.#engine?.unlocked(isAbandoned || !this.journal.hasFailed);
+    const isSaved = await this.device.look(locked, (records, isExclusive) => {
+      if (records === "signedOut") return void this.close("signedOut").catch((error) => this.#reportLeftovers(error));
+      this.#engine?.looked(records?.adopted ?? [], records?.others, records?.hasCompany ?? true, isExclusive);
+    });
+    if (locked) this.#engine?.unlocked(isSaved);
+  }
+
+  /** Nobody awaits the end of a tab whose user has signed out in another. */
+  #reportLeftovers(error: unknown): void {
+    this.status = Object.freeze({ ...this.status, storageError: describe(error) });
+    this.listeners.emit("status", this.status);
   }
 
   /** A server that turns a connection down gives its reason in words, and that is then the cause. */
   #startError(failure: Failure): WedgeError {
-    return toError(failure, this.#causes.behind(failure.message) ?? new Error(failure.message));
+    const message = [this.#causes.amended(failure.message), this.device.health.errorForWrites]
+      .filter(Boolean)
+      .join(" ");
+    return toError({ ...failure, message }, this.#causes.behind(failure.message) ?? new Error(failure.message));
   }
 
   #verdict(facts: VerdictFacts): Verdict {
@@ -281,9 +320,23 @@ export class Session {
     );
   }
 
-  #report(changes: Partial<Status>): void {
-    const { cause, ...status } = { ...this.status, ...changes };
-    this.status = Object.freeze(cause === undefined ? status : { ...status, cause });
-    this.listeners.emit("status", this.status);
+  #statusNow(): Status {
+    const { health, journal, failed } = this.device;
+    const { cause: linkCause, ...rest } = this.#engineStatus;
+    const status: Status = { ...rest, failedWrites: failed.length, storage: journal.kind };
+    const cause = [linkCause && this.#causes.amended(linkCause), health.errorForWrites].filter(Boolean).join(" ");
+    if (cause) status.cause = cause;
+    if (health.error) status.storageError = health.error;
+    return Object.freeze(status);
+  }
+
+  /** Without `news` of the Rust client's, the app hears only of a change. */
+  #report(news?: EngineStatus): void {
+    if (news) this.#engineStatus = news;
+    else if (this.status.state === "closed") return;
+    const status = this.#statusNow();
+    if (!news && JSON.stringify(status) === JSON.stringify(this.status)) return;
+    this.status = status;
+    this.listeners.emit("status", status);
   }
 }

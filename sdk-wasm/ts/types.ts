@@ -2,7 +2,7 @@ import type { WedgeError } from "./error.js";
 import type { Storage } from "./storage/storage.js";
 
 /** A string stands for its UTF-8 bytes. Keys sort by their bytes. */
-export type Bytes = string | Uint8Array;
+export type Bytes = string | Uint8Array | ArrayBuffer;
 
 /** 1: promised by the edge, and disputed if it is not kept. 2: certified by the cloud. */
 export type Phase = 1 | 2;
@@ -27,6 +27,8 @@ export interface ConnectOptions extends WaitOptions {
   storage?: Storage | undefined;
   /** Keeps the results of live queries in `storage`, and lays the user's waiting writes over them. */
   cache?: boolean | undefined;
+  /** While the edge is suspended, writes queue as they do offline, and do not reject with `EDGE_SUSPENDED`. */
+  queueWhileSuspended?: boolean | undefined;
   /** The partition to start offline with, if `token` fails. The default is the last one used. */
   partition?: string | undefined;
   /** The user to start offline as. The default is the last one, unless they have signed out. */
@@ -149,6 +151,8 @@ export interface Transaction {
   scan(options?: RangeOptions): AsyncIterableIterator<TransactionEntry>;
   put(key: Bytes, value: Bytes): void;
   delete(key: Bytes): void;
+  /** A delete, after which the key's earlier values are forgotten. It needs a grant of its own. */
+  erase(key: Bytes): void;
   add(entry: Bytes): void;
 }
 
@@ -187,6 +191,28 @@ export interface OutboxEntry {
   certified(options?: WaitOptions): Promise<void>;
   /** Removes a `queued` write for good. Rejects with `INVALID_INPUT` if it has been sent. */
   discard(): Promise<void>;
+}
+
+/** A write that has ended without effect while nobody was sure to be waiting for it. */
+export interface FailedWrite extends Pick<OutboxEntry, "id" | "operations" | "conditions"> {
+  /** Why. In the rare case that it has `mayHaveCommitted`, read before you retry. */
+  readonly error: WedgeError;
+  /**
+   * Makes it again, with the same conditions, as a new write, and takes it off the list. If the outbox does not
+   * take it, it stays. If it fails later, it is listed again.
+   */
+  retry(options?: WaitOptions): Promise<Write>;
+  /** Takes it off the list. */
+  discard(): Promise<void>;
+}
+
+/** The prefixes of the keys that a token allows. `""` is every key, and writing implies reading. */
+export interface Grants {
+  read: string[];
+  write: string[];
+  erase: string[];
+  /** It may add entries to the log. */
+  add: boolean;
 }
 
 /** A result with a value. */
@@ -303,6 +329,10 @@ export interface LiveEntry extends Omit<ScanEntry, "version" | "phase"> {
   readonly pending: boolean;
   /** `null` if it is pending. */
   readonly version: Version;
+  /** If it is pending: the version that it will have. Pass `pendingVersion ?? version` as `ifVersion` to chain edits. */
+  readonly pendingVersion: string | undefined;
+  /** It is pending, and its write has a condition, so it may yet lose. */
+  readonly conditional: boolean;
   /** 0 if it is pending. */
   readonly phase: 0 | Phase;
 }
@@ -314,7 +344,7 @@ export interface LiveResult extends Phased {
   readonly changes: LiveChange[];
   /** At most how long ago the entries were proved complete. */
   readonly ageMs: number;
-  /** `ageMs` is over `maxStalenessMs`. */
+  /** `ageMs` is over `maxStalenessMs`, or the cache knows only a part of the result. */
   readonly stale: boolean;
   /** It was proved on an earlier run, and has not caught up yet. */
   readonly fromCache: boolean;
@@ -351,6 +381,8 @@ export interface Status {
   pendingWrites: number;
   /** Operations between Phase I and Phase II. */
   uncertifiedWrites: number;
+  /** The length of `failed()`. */
+  failedWrites: number;
   /** Rises each time that an edge takes over. */
   term: number;
   hasStandby: boolean;
@@ -392,6 +424,8 @@ export interface Events {
   status: Status;
   dispute: Dispute;
   verdict: Verdict;
+  /** A write has joined `failed()`, in this tab or in another. */
+  failed: FailedWrite;
 }
 
 /** Who made a write or a value, and when. A receipt has what the servers could add when it was made. */
@@ -509,6 +543,8 @@ export interface Client {
    * Those of another open tab are as of the client's last look, and this call starts another.
    */
   outbox(): OutboxEntry[];
+  /** The user's writes on this device that have ended without effect, oldest first, from earlier page loads too. */
+  failed(): Promise<FailedWrite[]>;
   /** Returns a function that unsubscribes. */
   on<Name extends keyof Events>(name: Name, listener: (event: Events[Name]) => void): () => void;
   readonly status: Status;
@@ -523,6 +559,8 @@ export interface Client {
   readonly partition: string;
   /** The `author` of this client's entries. */
   readonly publicKey: string;
+  /** What the newest token allows, or offline the last one. `undefined` once the client is closed. */
+  readonly grants: Grants | undefined;
   /** The user whom the token is for, if it names one. */
   readonly subject: string | undefined;
   /**
@@ -531,7 +569,7 @@ export interface Client {
    */
   close(): Promise<void>;
   /**
-   * Closes the user's clients in every tab, and forgets the user's key, certificate and cache. With writes
+   * Closes the user's clients in every tab, and forgets the user's key, certificate, cache and failed writes. With writes
    * in the outbox it rejects with `BACKLOG`, and does nothing, unless `discard` is set.
    */
   signOut(options?: SignOutOptions): Promise<void>;

@@ -5,6 +5,7 @@ import type { CallEvent } from "./engine.js";
 import { WedgeError, lifted, toError } from "./error.js";
 import { versionAt } from "./lists.js";
 import { Outcome } from "./outcome.js";
+import { throughProxies } from "./proxies.js";
 import { Phased, type Witness } from "./results.js";
 import type { Call, Session } from "./session.js";
 import type * as api from "./types.js";
@@ -19,10 +20,23 @@ function nextTimeUs(): number {
 
 const isCondition = (edit: Edit): boolean => edit?.type === "check" || edit?.type === RANGE;
 
+/** Who is sure to hear if a write ends without effect, in the order of Rust's `Listener`. */
+const LISTENERS = ["caller", "transaction", "nobody"] as const;
+
+export interface Sending {
+  /** 0 for none, 1 for best-effort and 2 for mandatory. */
+  reserve?: number;
+  listener?: (typeof LISTENERS)[number];
+}
+
 /** The calls that share one signature. */
 class Group implements Call {
   readonly isWrite = true;
   readonly timeUs = nextTimeUs();
+  /** Once it has been given to the Rust client. */
+  call = 0;
+  /** Why it has failed before Phase I. */
+  refusal: WedgeError | undefined;
   block = 0;
   versions: Uint8Array = new Uint8Array();
   readonly promised = new Outcome<void>();
@@ -45,7 +59,7 @@ class Group implements Call {
       this.versions = event.versions;
       this.#acknowledged = true;
       // The app hears of a promise once the evidence for it is stored.
-      this.#session.journal.whenSaved(() => this.promised.succeed());
+      this.#session.device.journal.whenSaved(() => this.promised.succeed());
     } else if (event.type === "aborted") {
       this.#reject(toError(event.error));
     } else if (event.type === "certified") {
@@ -58,6 +72,11 @@ class Group implements Call {
     }
   }
 
+  /** A caller has stopped waiting, so a failure goes to the list of failed writes. */
+  abandon(): void {
+    if (!this.#acknowledged && !this.refusal) this.#session.abandon(this.call);
+  }
+
   fail(error: WedgeError): void {
     this.#reject(error);
     if (error.mayHaveCommitted) this.leftOut.fail(error);
@@ -65,7 +84,7 @@ class Group implements Call {
   }
 
   #reject(error: WedgeError): void {
-    if (!this.#acknowledged) this.promised.fail(error);
+    if (!this.#acknowledged) this.promised.fail((this.refusal ??= error));
     this.certified.fail(error);
   }
 }
@@ -85,6 +104,10 @@ class Write extends Phased<Uint8Array> implements api.Write {
   #group: Group;
   #share: Share;
   #witness: Witness;
+
+  static {
+    throughProxies(this);
+  }
 
   constructor(group: Group, share: Share, witness: Witness) {
     super(group.certified);
@@ -120,8 +143,16 @@ export class Queued {
   }
 
   async promised(signal: AbortSignal | undefined): Promise<api.Write> {
-    await this.#group.promised.wait(signal);
+    try {
+      await this.#group.promised.wait(signal);
+    } finally {
+      if (signal?.aborted) this.#group.abandon();
+    }
     return this.#write;
+  }
+
+  get refusal(): WedgeError | undefined {
+    return this.#group.refusal;
   }
 
   get isLeftOut(): boolean {
@@ -140,6 +171,8 @@ export class Queued {
 }
 
 export class Writer {
+  /** Each hears of the operations of every call. */
+  readonly observers = new Set<(operations: readonly Edit[]) => void>();
   #session: Session;
   #witness: Witness;
   #guard: Guard | undefined;
@@ -152,29 +185,30 @@ export class Writer {
     this.#guard = hasGrants ? (kind, key) => session.engine.allows(kind, key) : undefined;
   }
 
-  /** `reserve` is 0 for none, 1 for best-effort and 2 for mandatory. */
   write(operations: readonly Edit[], signal: AbortSignal | undefined, reserve = 0): Promise<api.Write> {
     // A write that waits may meet narrower grants, and must then fail alone.
     const mayShare = this.#guard === undefined || this.#session.status.state === "connected";
     const isAlone = reserve > 0 || !mayShare || operations.some(isCondition);
-    return (isAlone ? this.queueAlone(operations, reserve) : this.#queue(operations)).promised(signal);
+    return (isAlone ? this.queueAlone(operations, { reserve }) : this.#queue(operations)).promised(signal);
   }
 
   /** Under a signature of its own. Conditions go last, so that a receipt's entries are consecutive. */
-  queueAlone(operations: readonly Edit[], reserve = 0): Queued {
+  queueAlone(operations: readonly Edit[], sending: Sending): Queued {
     this.flush();
     const queued = this.#queue([...operations.filter((it) => !isCondition(it)), ...operations.filter(isCondition)]);
-    this.flush(reserve);
+    this.flush(sending);
     return queued;
   }
 
   /** Signs what has been gathered. */
-  flush(reserve = 0): void {
+  flush({ reserve = 0, listener = "caller" }: Sending = {}): void {
     const open = this.#open;
     this.#open = undefined;
     if (!open) return;
     const { edits, group } = open;
-    this.#session.begin(group, (engine, id) => engine.write(id, edits.finish(), reserve, group.timeUs));
+    group.call = this.#session.begin(group, (engine, id) =>
+      engine.write(id, edits.finish(), reserve, LISTENERS.indexOf(listener), group.timeUs),
+    );
   }
 
   #queue(operations: readonly Edit[]): Queued {
@@ -186,6 +220,7 @@ export class Writer {
       this.#open = open;
       queueMicrotask(() => this.flush());
     }
+    for (const observer of this.observers) observer(operations);
     const first = open.edits.count - operations.length;
     let last = operations.length - 1;
     while (last >= 0 && operations[last]!.type !== "put") last--;

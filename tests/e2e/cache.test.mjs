@@ -75,8 +75,8 @@ describe("the cache", { concurrency: 3 }, () => {
   });
 
   test("drops a record that is damaged anywhere, or under another name", async (t) => {
-    const { stack, storage, open } = await device(t, [["k/a", "1"]]);
-    const [key, whole] = (await records(storage)).find(([name]) => name.includes("/b"));
+    const { stack, storage, writer, open } = await device(t, [["k/a", "1"]]);
+    const [key, whole] = (await records(storage)).find(([name]) => name.includes("/3/p"));
     const flipped = (at) => whole.map((byte, index) => (index === at ? byte ^ 1 : byte));
     const damaged = [
       ...range(12).map((at) => flipped(Math.floor((at * (whole.length - 1)) / 11))),
@@ -91,12 +91,13 @@ describe("the cache", { concurrency: 3 }, () => {
       assert.deepEqual([result.fromCache, shown(result)], [false, "k/a=1"]);
       await db.close();
     }
+    await (await writer.put("other/a", "2")).certified();
     const other = await open();
-    await first(other, { prefix: "none/" });
+    await first(other, { prefix: "other/" });
     await other.close();
-    const [otherKey] = (await records(storage)).find(([name]) => name.includes("/b") && name !== key);
+    const [otherKey] = (await records(storage)).find(([name]) => name.includes("/3/p") && name !== key);
     await storage.save([[otherKey, whole]]);
-    assert.equal(shown(await first(await open(), { prefix: "none/" })), "");
+    assert.equal(shown(await first(await open(), { prefix: "other/" })), "other/a=2");
     assert.deepEqual(await stack.operate("verdicts", "main"), []);
   });
 
@@ -121,7 +122,7 @@ describe("the cache", { concurrency: 3 }, () => {
       range(3).map((at) => [`k/${at}`, new Uint8Array(1 << 20)]),
     );
     const db = await open();
-    for (const limit of range(7)) await first(db, { prefix: "k/", limit: limit + 3 });
+    for (const limit of range(7)) await next(db.live({ prefix: "k/", limit: limit + 3 }), (it) => !it.fromCache);
     await db.close();
     const bytes = (await records(storage)).reduce((sum, [, value]) => sum + value.length, 0);
     assert.ok(bytes > 12 << 20 && bytes <= 16 << 20, `${bytes} bytes`);

@@ -51,10 +51,12 @@ for (const archive of FIXTURES) {
     opensWhole(t, archive, { ...today, fileStorage }));
 }
 
-for (const { name, skip } of RELEASES) {
-  test(`format-1.tar.gz: the same with the package ${name}`, { skip }, async (t) =>
-    opensWhole(t, "format-1.tar.gz", await loadRelease(t, name)),
-  );
+for (const { name, skip, isFirst } of RELEASES) {
+  for (const archive of isFirst ? ["format-1.tar.gz"] : ["format-1.tar.gz", "format-2.tar.gz"]) {
+    test(`${archive}: the same with the package ${name}`, { skip }, async (t) =>
+      opensWhole(t, archive, await loadRelease(t, name)),
+    );
+  }
 }
 
 test("format-1.tar.gz: only `partition upgrade` raises a released partition", async (t) => {

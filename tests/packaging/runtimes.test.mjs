@@ -1,15 +1,14 @@
 // The client's own scenarios, in the runtimes that the usual suites leave out.
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
 import { cpSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { webkitDriver } from "../../scripts/setup/programs.mjs";
 import { root } from "../../scripts/setup/shell.mjs";
 import { execute } from "../rig/manual.mjs";
 import { install, pack } from "../rig/package.mjs";
 import { serveSite } from "../rig/site.mjs";
-import { defer, freePort, scratch, startStack, until } from "../rig/stack.mjs";
+import { defer, scratch, startStack } from "../rig/stack.mjs";
+import { launchWebKit } from "../rig/webkit.mjs";
 
 const PLAYED = [
   ["past", "a history has every version, newest first, and waits for the client's own writes"],
@@ -55,17 +54,8 @@ test("Deno and Bun", async (t) => {
 });
 
 test("WebKit", async (t) => {
-  const [driver, port, site] = [webkitDriver(), await freePort(), await serveSite()];
-  const env = { ...process.env, WEBKIT_DISABLE_SANDBOX_THIS_IS_DANGEROUS: "1", no_proxy: "127.0.0.1" };
-  const server = spawn("xvfb-run", ["-a", driver, `--port=${port}`], { env, detached: true, stdio: "ignore" });
-  defer(t, () => (site.close(), process.kill(-server.pid, "SIGTERM")));
-  const ask = async (path, body) =>
-    (
-      await (
-        await fetch(`http://127.0.0.1:${port}/session${path}`, { method: "POST", body: JSON.stringify(body) })
-      ).json()
-    ).value;
-  const { sessionId } = await until("WebKit", () => ask("", { capabilities: {} }).catch(() => {}));
+  const [{ ask, close }, site] = [await launchWebKit(), await serveSite()];
+  defer(t, () => (site.close(), close()));
   for (const [file, name] of PLAYED) {
     await t.test(name, async (own) => {
       const modules = [
@@ -75,13 +65,13 @@ test("WebKit", async (t) => {
         `/tests/scenarios/${file}.mjs`,
       ];
       const { connection } = await startStack(own);
-      await ask(`/${sessionId}/url`, { url: site.url });
+      await ask("/url", { url: site.url });
       const script = `${expression(
         modules.map((it) => site.url + it),
         name,
         connection,
       )}.catch(String).then(arguments[0]);`;
-      assert.equal(await ask(`/${sessionId}/execute/async`, { script, args: [] }), "secret");
+      assert.equal(await ask("/execute/async", { script, args: [] }), "secret");
     });
   }
 });

@@ -38,3 +38,11 @@ export async function launch(name = "chromium", flags = [], options = {}) {
     },
   };
 }
+
+/** A name for loopback that is no secure context, as on a LAN. Its pages have no Web Locks. */
+export const INSECURE_HOST = "app.test";
+
+export const launchInsecure = (name = "chromium") =>
+  launch(name, [`--host-resolver-rules=MAP ${INSECURE_HOST} 127.0.0.1`, "--no-proxy-server"], {
+    extraPrefsFirefox: { "network.dns.localDomains": INSECURE_HOST, "network.proxy.type": 0 },
+  });

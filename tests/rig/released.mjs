@@ -6,13 +6,15 @@ import { pathToFileURL } from "node:url";
 import { root } from "../../scripts/setup/shell.mjs";
 import { scratch } from "./stack.mjs";
 
+/** It knows only rules 1, and has no cache. */
+const FIRST_RELEASE = "2d757c0";
 const folder = join(root, "../shared/released");
 const found = existsSync(folder) ? readdirSync(folder).filter((name) => name.endsWith(".tgz")) : [];
 
 /** With `skip`, which says why, if there are none. */
 export const RELEASES =
   found.length > 0
-    ? found.map((name) => ({ name, skip: false }))
+    ? found.map((name) => ({ name, skip: false, isFirst: name.includes(FIRST_RELEASE) }))
     : [{ name: "of a release", skip: "no released package is beside the checkout" }];
 
 /** What its default and `file-storage` entries export in Node. */

@@ -13,7 +13,7 @@ use super::relied::{self, Settled};
 use super::saved::{Found, Records, SavedWrite};
 use super::stamps::Dating;
 use super::standing;
-use crate::call::{CallId, Edit, Question, Reserve};
+use crate::call::{CallId, Question, WriteCall};
 use crate::error::{Code, Error};
 use crate::event::Listed;
 use wedge_protocol::answer::{Content, History, Proved, Reply};
@@ -33,20 +33,30 @@ const SUSPECT_MS: f64 = 5000.0;
 
 /// A write: it is stored, sent, promised by the edge (Phase I), and certified (Phase II).
 impl Client {
-    /// Answered by `Event::Promised` and then `Event::Certified`, or by `Event::Failed`. `time_us`
-    /// orders it among the writes of the device's other tabs.
-    pub fn write(&mut self, id: CallId, edits: Vec<Edit>, reserve: Option<Reserve>, time_us: u64) {
+    /// Answered by `Event::Promised` and then `Event::Certified`, or by `Event::Failed`.
+    pub fn write(&mut self, WriteCall { id, edits, reserve, listener, time_us }: WriteCall) {
         let operations = outbox::salted(edits, &mut self.entropy);
         let defaults = Rules::default();
         let rules = self.trust.term().map_or(&defaults, |term| &term.rules);
         let objection = self.outbox.objection_to(&operations, rules, self.enrolment.role());
-        if let Some(error) = objection.or_else(|| Some(self.obstacle()?.error)) {
+        let is_queued = self.queue_while_suspended && self.condition() == Condition::Suspended;
+        let obstacle = || match is_queued {
+            true => self.enrolment.exclusion().cloned(),
+            false => Some(self.obstacle()?.error),
+        };
+        if let Some(error) = objection.or_else(obstacle) {
             return self.out.fail(id, error);
         }
         let is_conditional = operations.iter().any(|it| it.kind.needs_attempt());
-        let can_leave = self.links.edge.is_up() && (rules.are_newest() || !is_conditional);
-        let call = outbox::Call { id, operations, reserve, time_us };
+        let is_allowed = rules.are_newest() || !is_conditional;
+        let can_leave = self.links.edge.is_up() && is_allowed && !is_queued;
+        let call = outbox::Call { id, operations, reserve, listener, time_us };
         self.outbox.push(call, can_leave, self.clock.awake_ms(), &mut self.out);
+    }
+
+    /// The caller of [`write`](Self::write) has stopped waiting, and will not hear if it fails.
+    pub fn abandon(&mut self, call: CallId) {
+        self.outbox.abandon(call);
     }
 
     /// Lets the caller of [`write`](Self::write) leave out an operation that would fail all the rest.
@@ -106,6 +116,8 @@ impl Client {
                 let signer =
                     &mut Signer { key, verifier: &mut self.verifier, term, role, grants_as_of_ms };
                 self.outbox.send(now_ms, self.clock.wall_ms(), signer, &mut self.out);
+            } else if self.enrolment.role().grants().is_some() {
+                self.outbox.bar(self.enrolment.role(), self.enrolment.grants_as_of_ms(), now_ms);
             }
             if let Some(since_ms) = self.outbox.doubts_grants_since_ms() {
                 self.enrolment.want_grants_as_of(since_ms);
@@ -292,6 +304,11 @@ impl Client {
         self.outbox.list(refresh)
     }
 
+    /// From now on, `Event::Queued` and `Event::Placed` tell of every write in the outbox.
+    pub fn mirror_outbox(&mut self) {
+        self.outbox.mirror(&mut self.out);
+    }
+
     /// Answered by `Event::Discarded`, or by `Event::Failed`.
     pub fn discard(&mut self, call: CallId, id: &str) {
         self.outbox.discard(call, id, &mut self.out);
@@ -326,7 +343,9 @@ impl Client {
         let (grants, term) = (self.enrolment.role().grants()?, self.trust.term()?);
         let request = reads::request(question, term, &self.trust);
         let cause = "the read reaches outside the token's grants";
-        (!grants.may_ask(&request.query, term)).then(|| Error::new(Code::Forbidden, cause))
+        let key = question.keys().iter().find(|key| !grants.may_read(key));
+        let error = || Error::new(Code::Forbidden, cause).about(key.map(|key| &key[..]));
+        (!grants.may_ask(&request.query, term)).then(error)
     }
 
     /// Answered by `Event::Stamped`, or by `Event::Failed`.

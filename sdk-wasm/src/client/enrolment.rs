@@ -96,6 +96,15 @@ impl Enrolment {
         }
     }
 
+    /// Starts anew, for another key.
+    pub fn change_client(&mut self, client: PublicKey) {
+        let token = match self.token {
+            Progress::Asked => Progress::Asked,
+            _ => Progress::Idle { until_ms: 0 },
+        };
+        *self = Self { token, ..Self::new(client, self.subject.take(), self.is_renewable) };
+    }
+
     pub fn certificate(&self) -> Option<&Signed<Certificate>> {
         self.certificate.as_ref()
     }

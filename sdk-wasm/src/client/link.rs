@@ -201,8 +201,12 @@ impl Link {
 
     /// `detail` is what the platform, or the silence, says.
     pub fn unreachable(&self, detail: &str) -> Error {
-        let name = if self.peer == Peer::Cloud { "The cloud" } else { "The edge" };
-        Error::worded(Code::Unavailable, [name, " cannot be reached: ", detail].concat())
+        let name = if self.peer == Peer::Cloud { "cloud" } else { "edge" };
+        let (before, after) = match self.is_up() {
+            true => ("The link to the ", " has dropped: "),
+            false => ("The ", " cannot be reached: "),
+        };
+        Error::worded(Code::Unavailable, [before, name, after, detail].concat())
     }
 
     pub fn poll(&mut self, now_ms: u64) -> Option<Due> {

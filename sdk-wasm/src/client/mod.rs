@@ -45,6 +45,7 @@ use link::{Due, Links, Received, Server};
 use saved::{Saved, TrustRecord};
 use startup::Learnt;
 use trust::TermChange;
+use wedge_protocol::certificate::Role;
 use wedge_protocol::checkpoint::Checkpoint;
 use wedge_protocol::codec::decode;
 use wedge_protocol::fault::Checked;
@@ -73,6 +74,8 @@ pub struct Setup {
     pub patience_ms: u64,
     /// Asking the app for a token again may bring another.
     pub renewable_token: bool,
+    /// While the edge is suspended, new writes wait, and do not fail.
+    pub queue_while_suspended: bool,
     /// Secret, and new on every start.
     pub seed: [u8; 32],
     /// Starts the storage key of everything that only this client may touch while it lives.
@@ -92,6 +95,7 @@ pub struct Client {
     out: output::Outputs,
     next_sweep_ms: u64,
     forget_at_ms: u64,
+    queue_while_suspended: bool,
 
     clock: clock::Clock,
     links: Links,
@@ -155,10 +159,37 @@ impl Client {
             out: Default::default(),
             next_sweep_ms: 0,
             forget_at_ms: FORGET_MS,
+            queue_while_suspended: setup.queue_while_suspended,
         };
         saved::save_identity(&seed, &mut client.out);
         client.recall(saved);
         Ok(client)
+    }
+
+    /// For a client that has started without its storage, which can now be read. It takes on the
+    /// stored key. While it has writes under way with its own, it cannot yet, and says so.
+    pub fn rejoin(&mut self, stored: Vec<(String, Vec<u8>)>) -> Result<bool, Error> {
+        let saved = Saved::load(stored)?;
+        if let Some(seed) = &saved.identity {
+            let key = SecretKey::from_seed(seed);
+            if !self.outbox.change_client(key.public(), &mut self.entropy, &mut self.out) {
+                return Ok(false);
+            }
+            saved::save_identity(seed, &mut self.out);
+            self.closed(Peer::Cloud);
+            self.closed(Peer::Edge);
+            self.enrolment.change_client(key.public());
+            self.identity.key = key;
+        }
+        self.recall(saved);
+        self.save_trust();
+        self.nudge();
+        Ok(true)
+    }
+
+    /// What the client may do, once it has a certificate.
+    pub fn role(&self) -> Option<&Role> {
+        self.enrolment.certificate().map(|certificate| &certificate.body.role)
     }
 
     pub fn public_key(&self) -> PublicKey {
@@ -523,14 +554,12 @@ impl Client {
         let exclusion = self.enrolment.exclusion();
         let state = status::state(learnt.condition, exclusion.is_some(), &self.links);
         let trouble = exclusion.or(self.enrolment.lapse(self.clock.cloud_ms()));
+        let is_barred = !self.enrolment.may_write() && self.outbox.counts().unpromised > 0;
+        let barred = is_barred.then_some("Writes wait, since the token may only read.");
+        let delay = barred.or(self.outbox.delay(self.clock.awake_ms()));
         let facts = status::Facts {
             state,
-            cause: status::cause(
-                state,
-                trouble,
-                &self.links,
-                self.outbox.delay(self.clock.awake_ms()),
-            ),
+            cause: status::cause(state, trouble, &self.links, delay),
             counts: self.outbox.counts(),
             term: self.trust.term_number(),
             has_standby: self.standing.has_standby(),

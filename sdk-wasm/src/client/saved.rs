@@ -5,6 +5,7 @@
 //! | `identity`, `trust`, `auditing` | What all tabs share |
 //! | `<owner>/d<n>` | A dispute |
 //! | `.outbox/<owner>/w<order>` | A write. The same key with `p` at its end holds its promise. |
+//! | `.outbox/<owner>/q<order>` | That write has aborted, and its caller has heard |
 //! | `.outbox/<owner>/a` | When the owner was last at work on a large write |
 //! | `.outbox/.shared/m<…>` | A [`Mark`] |
 //! | `<owner>/w<n>` | A write of the first release. It is finished, and none is made. |
@@ -33,6 +34,7 @@ const AUDITING: &str = "auditing";
 const OUTBOX: &str = ".outbox/";
 const MARK: &str = ".outbox/.shared/m";
 const PROMISE: char = 'p';
+const HEARD: &str = "q";
 const AT_WORK: &str = "a";
 
 pub type Entries = Vec<(String, Vec<u8>)>;
@@ -60,6 +62,8 @@ pub struct SavedWrite {
     pub waited: bool,
     pub unsigned: Unsigned,
     pub promise: Option<Placed>,
+    /// Its caller has heard that it has aborted.
+    pub is_heard: bool,
 }
 
 /// What storage holds at the start. It is well formed, and no signature in it is checked yet.
@@ -92,8 +96,10 @@ pub struct Found {
     pub others: Vec<SavedWrite>,
     pub marks: Vec<Mark>,
     pub signs_of_work: Vec<SignOfWork>,
-    /// The keys of those that the tabs that have gone left behind.
-    pub dead_signs: Vec<String>,
+    /// The keys of what the tabs that have gone have left behind, and nothing needs.
+    pub litter: Vec<String>,
+    /// The keys of their writes that do not decode.
+    pub damaged: Vec<String>,
     /// Of the tabs that have gone.
     pub disputes: Vec<(String, Dispute)>,
     /// Nothing was left out for being unreadable or newer.
@@ -147,12 +153,22 @@ impl Found {
         let sign = |(key, value): &(String, Vec<u8>)| {
             Some(SignOfWork { folder: folder_of(key).into(), work: parse(Some(value)).ok()?? })
         };
+        let writes = writes_in(&mut adopted).unwrap_or_default();
+        let has_write = |key: &str| writes.binary_search_by(|it| it.key[..].cmp(key)).is_ok();
+        let is_litter = |key: &str| match name_of(key).strip_prefix(HEARD) {
+            Some(order) => !has_write(&[folder_of(key), "/w", order].concat()),
+            None => name_of(key) == AT_WORK,
+        };
+        let keys_where = |is_wanted: &dyn Fn(&str) -> bool| {
+            adopted.iter().filter(|(key, _)| is_wanted(key)).map(|(key, _)| key.clone()).collect()
+        };
         Self {
             signs_of_work: others.iter().filter(is_sign).filter_map(sign).collect(),
-            dead_signs: adopted.iter().filter(is_sign).map(|(key, _)| key.clone()).collect(),
+            litter: keys_where(&is_litter),
+            damaged: keys_where(&|key| is_write(key) && !has_write(key)),
             is_whole: adopted.len() + others.len() == count,
             disputes: disputes_in(&adopted).unwrap_or_default(),
-            adopted: writes_in(&mut adopted).unwrap_or_default(),
+            adopted: writes,
             others: writes_in(&mut others).unwrap_or_default(),
             marks,
             has_company,
@@ -171,6 +187,10 @@ pub fn folder_of(key: &str) -> &str {
     key.rsplit_once('/').map_or("", |(folder, _name)| folder)
 }
 
+fn is_write(key: &str) -> bool {
+    name_of(key).starts_with('w') && !key.ends_with(PROMISE)
+}
+
 fn disputes_in(entries: &Entries) -> Result<Vec<(String, Dispute)>, Error> {
     let mut disputes = Vec::new();
     for (key, value) in entries.iter().filter(|(key, _)| name_of(key).starts_with('d')) {
@@ -183,7 +203,7 @@ fn writes_in(entries: &mut Entries) -> Result<Vec<SavedWrite>, Error> {
     wedge_protocol::sort::sort_by(entries, |(a, _), (b, _)| a.cmp(b));
     let mut writes = Vec::new();
     for (at, (key, value)) in entries.iter().enumerate() {
-        if !name_of(key).starts_with('w') || key.ends_with(PROMISE) {
+        if !is_write(key) {
             continue;
         }
         let next = entries.get(at + 1).filter(|(next, _)| next.strip_suffix(PROMISE) == Some(key));
@@ -196,7 +216,10 @@ fn writes_in(entries: &mut Entries) -> Result<Vec<SavedWrite>, Error> {
         if let Some((order, waited, unsigned)) = record {
             // Later writes get higher orders, so a damaged one must leave room for them.
             let order = order.min(Order::MAX / 2);
-            writes.push(SavedWrite { key: key.clone(), order, waited, unsigned, promise });
+            let heard_key = heard_key(key);
+            let is_heard = entries.binary_search_by(|(other, _)| other.cmp(&heard_key)).is_ok();
+            let key = key.clone();
+            writes.push(SavedWrite { key, order, waited, unsigned, promise, is_heard });
         }
     }
     Ok(writes)
@@ -224,6 +247,20 @@ fn promise_key(write_key: &str) -> String {
     let mut key = String::from(write_key);
     key.push(PROMISE);
     key
+}
+
+fn heard_key(write_key: &str) -> String {
+    [folder_of(write_key), "/", HEARD, name_of(write_key).get(1..).unwrap_or("")].concat()
+}
+
+/// A write's key, and those of the records that go with it.
+pub fn records_of(write_key: &str) -> Vec<String> {
+    vec![write_key.into(), promise_key(write_key), heard_key(write_key)]
+}
+
+/// For a write whose record is damaged.
+pub fn order_in(write_key: &str) -> Order {
+    Order::from_str_radix(name_of(write_key).get(1..).unwrap_or(""), 16).unwrap_or(0)
 }
 
 fn mark_key(Mark { run, first, count, fate, .. }: &Mark) -> String {
@@ -257,6 +294,10 @@ pub fn save_write(
     key
 }
 
+pub fn save_heard(write_key: &str, out: &mut Outputs) {
+    save(heard_key(write_key), &(), out);
+}
+
 pub fn save_promise(write_key: &str, placed: &Placed, out: &mut Outputs) {
     save(promise_key(write_key), placed, out);
 }
@@ -285,11 +326,11 @@ pub fn remove(key: String, out: &mut Outputs) {
     store(key, None, false, out);
 }
 
-/// With its promise. A certified write that a crash leaves behind is only proved again.
-pub fn remove_write(key: String, is_certified: bool, out: &mut Outputs) {
-    let promise_key = promise_key(&key);
-    store(key, None, is_certified, out);
-    store(promise_key, None, is_certified, out);
+/// A certified write that a crash leaves behind is only proved again.
+pub fn remove_write(key: &str, is_certified: bool, out: &mut Outputs) {
+    for key in records_of(key) {
+        store(key, None, is_certified, out);
+    }
 }
 
 pub fn remove_mark(mark: &Mark, out: &mut Outputs) {

@@ -3,10 +3,10 @@
 pub mod functions;
 mod socket;
 
-use crate::call::{Basis, Edit, Question, Reserve};
+use crate::call::{Basis, Listener, Question, Reserve, WriteCall};
 use crate::client::{Client, Now, Output, Peer, Records, Setup};
 use crate::error::{Code, Error};
-use crate::event::Marks;
+use crate::event::{GrantsInfo, Marks};
 use crate::receipts::{self, CheckpointInfo};
 use js_sys::{Array, Date, Function, Uint8Array};
 use serde::Serialize;
@@ -121,7 +121,7 @@ impl Shared {
 #[wasm_bindgen]
 extern "C" {
     #[wasm_bindgen(
-        typescript_type = "{ cloudUrls: string[], cloudKey: string, partition: string, subject: string | undefined, patienceMs: number, renewableToken: boolean, owner: string, seed: Uint8Array, stored: [string, Uint8Array][] }"
+        typescript_type = "{ cloudUrls: string[], cloudKey: string, partition: string, subject: string | undefined, patienceMs: number, renewableToken: boolean, queueWhileSuspended: boolean, owner: string, seed: Uint8Array, stored: [string, Uint8Array][] }"
     )]
     pub type Options;
     #[wasm_bindgen(method, getter, js_name = cloudUrls)]
@@ -140,6 +140,8 @@ extern "C" {
     fn seed(this: &Options) -> Vec<u8>;
     #[wasm_bindgen(method, getter, js_name = renewableToken)]
     fn renewable_token(this: &Options) -> bool;
+    #[wasm_bindgen(method, getter, js_name = queueWhileSuspended)]
+    fn queue_while_suspended(this: &Options) -> bool;
     #[wasm_bindgen(method, getter)]
     fn stored(this: &Options) -> Array;
 }
@@ -176,6 +178,7 @@ impl Engine {
             )?,
             owner: options.owner(),
             renewable_token: options.renewable_token(),
+            queue_while_suspended: options.queue_while_suspended(),
             stored: entries(&options.stored()),
         };
         let state = State { client: thrown(Client::new(setup, now()))?, sockets: [None, None] };
@@ -203,13 +206,39 @@ impl Engine {
         });
     }
 
-    /// `edits` is a borsh list of [`Edit`]. `reserve` is 1 for best-effort, and 2 for mandatory.
-    pub fn write(&self, call: f64, edits: &[u8], reserve: u8, time_us: f64) {
+    /// `edits` is a borsh list of [`Edit`](crate::call::Edit). `reserve` is 1 for best-effort, and 2
+    /// for mandatory. `listener` is the number of a [`Listener`].
+    pub fn write(&self, call: f64, edits: &[u8], reserve: u8, listener: u8, time_us: f64) {
         let reserve = [Reserve::BestEffort, Reserve::Mandatory]
             .get(usize::from(reserve).wrapping_sub(1))
             .copied();
-        let edits: Vec<Edit> = decode(edits).unwrap_or_default();
-        self.0.step(|client| client.write(call as u64, edits, reserve, time_us as u64));
+        let call = WriteCall {
+            id: call as u64,
+            edits: decode(edits).unwrap_or_default(),
+            reserve,
+            listener: decode(&[listener]).unwrap_or(Listener::Nobody),
+            time_us: time_us as u64,
+        };
+        self.0.step(|client| client.write(call));
+    }
+
+    pub fn abandon(&self, call: f64) {
+        self.0.state.borrow_mut().client.abandon(call as u64);
+    }
+
+    pub fn rejoin(&self, stored: &Array) -> Result<bool, JsValue> {
+        let mut outcome = Ok(false);
+        self.0.step(|client| outcome = client.rejoin(entries(stored)));
+        thrown(outcome)
+    }
+
+    pub fn grants(&self) -> JsValue {
+        to_js(&self.0.state.borrow().client.role().map(GrantsInfo::from))
+    }
+
+    #[wasm_bindgen(js_name = mirrorOutbox)]
+    pub fn mirror_outbox(&self) {
+        self.0.step(Client::mirror_outbox);
     }
 
     /// Whether the grants allow an operation of this kind, by its number, on `key`.

@@ -1,6 +1,7 @@
 // A client that encrypts what it writes, and decrypts what it reads.
 import { copyBytes } from "../bytes.js";
 import { invalid } from "../error.js";
+import { runWhole } from "../transaction/misuse.js";
 import type * as api from "../types.js";
 import { type Keys, Keyring } from "./keyring.js";
 import { Opener, amended, converted } from "./opener.js";
@@ -24,6 +25,8 @@ export function encrypted(db: api.Client, options: { keys: Keys }): EncryptedCli
   const [opener, order] = [new Opener(keyring), new Order()];
   const write = async (operation: api.Operation, call: (it: Sealed) => Promise<api.Write>): Promise<api.Write> =>
     order.after(seal(keyring, operation), call);
+  const openFailed = async (failed: api.FailedWrite): Promise<api.FailedWrite> =>
+    amended(failed, { operations: await opener.entries(failed.operations) });
   const changed: Partial<EncryptedClient> = {
     put: (key, value, options) => write({ type: "put", key, value }, (it) => db.put(it.key, it.value, options)),
     delete: (key, options) => write({ type: "delete", key }, (it) => db.delete(it.key, options)),
@@ -68,6 +71,12 @@ export function encrypted(db: api.Client, options: { keys: Keys }): EncryptedCli
           decrypted: () => opener.entries(entry.operations),
         });
       }),
+    failed: async () => Promise.all((await db.failed()).map(openFailed)),
+    on(name, listener) {
+      if (name !== "failed" || typeof listener !== "function") return db.on(name, listener);
+      const [hear, events] = [listener as (failed: api.FailedWrite) => void, new Order()];
+      return db.on("failed", (failed) => events.after(openFailed(failed), hear));
+    },
     decrypt: async (key, value) => keyring.decrypt(key === undefined ? key : copyBytes(key, "key"), value),
     close: () => order.next(() => db.close()),
     signOut: (options) => order.next(() => db.signOut(options)),
@@ -94,31 +103,27 @@ async function attempt<T>(
   opener: Opener,
 ): Promise<T> {
   const [order, writes]: [Order, Promise<void>[]] = [new Order(), []];
-  let isOver = false;
   const write = (operation: api.Operation, call: (sealed: Sealed) => void): void => {
-    if (isOver) throw invalid("The transaction is over. Use tx only within its function, and await its reads.");
     const writing = order.after(seal(keyring, operation), call);
+    // Its error is thrown below, unless the function's own comes first.
     writing.catch(() => {});
     writes.push(writing);
   };
-  try {
-    // Further arguments are passed on, for the client to refuse.
-    const value = await work({
-      get: (key) => opener.get(key, (bytes) => order.next(() => tx.get(bytes))),
-      getMany: (keys) => opener.getMany(keys, (bytes) => order.next(() => tx.getMany(bytes))),
-      scan: (options) =>
-        converted(
-          order.next(() => tx.scan(options)),
-          opener.entry,
-        ),
-      put: (key, value, ...rest) => write({ type: "put", key, value }, (it) => tx.put(it.key, it.value, ...rest)),
-      delete: (key, ...rest) => write({ type: "delete", key }, (it) => tx.delete(it.key, ...rest)),
-      add: (value) => write({ type: "add", value }, (it) => tx.add(it.value)),
-    });
-    isOver = true;
-    await Promise.all(writes);
-    return value;
-  } finally {
-    isOver = true;
-  }
+  // Further arguments are passed on, for the client to refuse.
+  const sealing: api.Transaction = {
+    get: (key) => opener.get(key, (bytes) => order.next(() => tx.get(bytes))),
+    getMany: (keys) => opener.getMany(keys, (bytes) => order.next(() => tx.getMany(bytes))),
+    scan: (options) =>
+      converted(
+        order.next(() => tx.scan(options)),
+        opener.entry,
+      ),
+    put: (key, value, ...rest) => write({ type: "put", key, value }, (it) => tx.put(it.key, it.value, ...rest)),
+    delete: (key, ...rest) => write({ type: "delete", key }, (it) => tx.delete(it.key, ...rest)),
+    erase: (key, ...rest) => write({ type: "erase", key }, (it) => tx.erase(it.key, ...rest)),
+    add: (value) => write({ type: "add", value }, (it) => tx.add(it.value)),
+  };
+  const value = await runWhole(sealing, work);
+  await Promise.all(writes);
+  return value;
 }

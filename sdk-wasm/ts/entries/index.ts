@@ -14,6 +14,10 @@ export function connect(options: ConnectOptions): Promise<Client> {
 }
 
 /** Says what a receipt proves, or rejects with `BAD_PROOF`. It needs no network. */
-export function verifyReceipt(bytes: Uint8Array, cloudKey: string, options?: ReceiptOptions): Promise<Proven> {
+export function verifyReceipt(
+  bytes: Uint8Array | ArrayBuffer,
+  cloudKey: string,
+  options?: ReceiptOptions,
+): Promise<Proven> {
   return core.verifyReceipt(inlinedWasm, bytes, cloudKey, options);
 }

@@ -10,8 +10,9 @@ import {
 } from "react";
 import { copyBytes } from "../bytes.js";
 import { invalid } from "../error.js";
-import { LOADING, type LiveState, nameOfQuery, stateOfQuery, subscribe } from "../react/subscriptions.js";
-import type { Bytes, Client, LiveEntry, ScanOptions, Status } from "../types.js";
+import { NO_FAILED, failedOf } from "../react/failed.js";
+import { LOADING, type LiveState, nameOfQuery, subscriptionsOf } from "../react/subscriptions.js";
+import type { Bytes, Client, FailedWrite, LiveEntry, ScanOptions, Status } from "../types.js";
 
 export type { LiveState };
 
@@ -31,6 +32,7 @@ const NO_CLIENT: Status = {
   cloudConnected: false,
   pendingWrites: 0,
   uncertifiedWrites: 0,
+  failedWrites: 0,
   term: 0,
   hasStandby: false,
   storage: "memory",
@@ -39,6 +41,7 @@ const NO_CLIENT: Status = {
 const OUTSIDE = Symbol("outside");
 const ClientContext = /* @__PURE__ */ createContext<Client | undefined | typeof OUTSIDE>(OUTSIDE);
 const nothing = (): void => {};
+const subscribeToNothing = (): (() => void) => nothing;
 
 /** `client` is `undefined` while the app connects, and on the server. The hooks are then loading. */
 export function WedgeProvider(props: { client: Client | null | undefined; children?: ReactNode }): ReactElement {
@@ -59,11 +62,11 @@ export function useLive(...given: [options?: LiveOptions | null]): LiveState {
   const client = useClient();
   const name = options && nameOfQuery(options);
   const listen = useCallback(
-    (listener: () => void) => (client && name ? subscribe(client, name, options!, listener) : nothing),
+    (listener: () => void) => (client && name ? subscriptionsOf(client).subscribe(name, options!, listener) : nothing),
     // The name stands for the options.
     [client, name],
   );
-  const current = (): LiveState => (client && name ? stateOfQuery(client, name) : LOADING);
+  const current = (): LiveState => (client && name ? subscriptionsOf(client).stateOf(name, options!) : LOADING);
   return useSyncExternalStore(listen, current, () => LOADING);
 }
 
@@ -101,5 +104,16 @@ export function useStatus(): Status {
     listen,
     () => client?.status ?? NO_CLIENT,
     () => NO_CLIENT,
+  );
+}
+
+/** The result of `client.failed()`, kept up to date. It is empty until that has been read. */
+export function useFailed(): readonly FailedWrite[] {
+  const client = useClient();
+  const store = client && failedOf(client);
+  return useSyncExternalStore(
+    store?.subscribe ?? subscribeToNothing,
+    () => store?.current ?? NO_FAILED,
+    () => NO_FAILED,
   );
 }

@@ -1,5 +1,5 @@
 import * as core from "../connect.js";
-import { WedgeError, describe, invalid } from "../error.js";
+import { WedgeError, clause, invalid } from "../error.js";
 import { socketClass } from "#socket";
 import type { Client, ConnectOptions, Proven, ReceiptOptions } from "../types.js";
 import type { WasmLoader } from "../wasm.js";
@@ -18,7 +18,7 @@ export function connect(options: ConnectOptions & WasmOptions): Promise<Client> 
 
 /** Like the default entry's `verifyReceipt`. `options` is needed unless the wasm is loaded already. */
 export function verifyReceipt(
-  bytes: Uint8Array,
+  bytes: Uint8Array | ArrayBuffer,
   cloudKey: string,
   options?: WasmOptions & ReceiptOptions,
 ): Promise<Proven> {
@@ -40,7 +40,7 @@ async function download(url: string | URL): Promise<ArrayBuffer> {
     if (!response.ok) throw new Error(`status ${response.status}`);
     bytes = await response.arrayBuffer();
   } catch (cause) {
-    throw new WedgeError("UNAVAILABLE", `The wasm at ${url} did not download (${describe(cause)}). Check the URL.`, {
+    throw new WedgeError("UNAVAILABLE", `The wasm at ${url} did not download (${clause(cause)}). Check the URL.`, {
       cause,
     });
   }

@@ -1,13 +1,14 @@
 // Keeps a live query's entries up to date: one scan, and then the changes since.
+import type { Answer } from "../cache/lookup.js";
 import { type Blocks, type Item, itemsOf } from "../engine.js";
 import { type ErrorCode, WedgeError } from "../error.js";
 import type { KeyRange, Scan } from "../input.js";
 import { Mark, NOTHING, encodeRange, sizeOf } from "../lists.js";
 import { Outcome } from "../outcome.js";
+import { covers } from "../ranges.js";
 import { type Certification, Change, type Witness } from "../results.js";
 import type { Session } from "../session.js";
 import { State } from "../state.js";
-import type { Kept } from "./keeper.js";
 import { Window, capacityOf } from "./window.js";
 
 /** A later try can mend these. */
@@ -39,6 +40,7 @@ function ageFrom(ageMs: number): () => number {
 
 /** Take one `step` at a time. */
 export class Feed {
+  onErased: (keys: Uint8Array[], block: number) => void = () => {};
   #session: Session;
   #witness: Witness;
   #scan: Scan;
@@ -58,19 +60,23 @@ export class Feed {
   }
 
   /** Call it before the first step. It goes on from a result that was certified, and otherwise scans anew. */
-  resume({ range, size, next, ageMs, ...kept }: Kept): Proof {
+  resume({ range, rows, size, next, provedAtMs }: Answer): Proof {
     let certification = this.#certification;
-    if (size === undefined) {
+    if (size === null) {
       certification = new Outcome();
-      certification.fail(new WedgeError("UNAVAILABLE", "This was cached in Phase I. Wait for the next result."));
+      const message = "This is from the cache, and is not known to be certified. Wait for the next result.";
+      certification.fail(new WedgeError("UNAVAILABLE", message));
     }
-    const entries = this.#changesOf(kept.entries, kept.marks, certification);
-    if (size !== undefined) {
-      this.#window = new Window(this.#scan, [...entries], range);
-      this.#size = size;
-      this.#parts = 1;
-    }
-    return { entries, part: range, certification, size: this.#size, next, fromCache: true, age: ageFrom(ageMs) };
+    const entries = rows.map(
+      ({ key, value, mark }) =>
+        new Change({ type: "put", key, value }, new Mark(mark, 0), certification, this.#witness),
+    );
+    const window = new Window(this.#scan, entries, covers(range, this.#scan.range) ? undefined : range);
+    if (size !== null) [this.#window, this.#size, this.#parts] = [window, size, 1];
+    const ageMs = Date.now() - (provedAtMs ?? -Infinity);
+    // If the clock has gone back, it may have any age.
+    const age = ageFrom(ageMs >= 0 ? ageMs : Infinity);
+    return { entries: [...entries], part: window.part, certification, size: this.#size, next, fromCache: true, age };
   }
 
   /** Waits for a change, for `quietMs` at most. It gives nothing while it has not caught up. */
@@ -118,6 +124,8 @@ export class Feed {
       const blocks = (event as Blocks<Item>).blocks;
       window.apply(
         blocks.flatMap((block) => {
+          const erased = block.entries.filter((item) => item.erased).map((item) => item.key);
+          if (erased.length > 0) this.onErased(erased, block.block);
           this.#certification = this.#session.certification(block.ticket);
           return this.#changesOf(block.entries, block.marks, this.#certification);
         }),

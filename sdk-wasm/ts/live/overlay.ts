@@ -1,28 +1,39 @@
-// Lays the user's own writes over a live result.
-import { nameOf } from "../bytes.js";
+// Lays the user's own writes over a live result. Its work follows the keys that change, and not the result's length.
+import { compare, nameOf } from "../bytes.js";
+import type { OwnChange } from "../cache/records.js";
 import { WedgeError } from "../error.js";
-import { type Scan, isWithin, toOptions } from "../input.js";
-import type { Outcome } from "../outcome.js";
-import { type Change, OwnValue } from "../results.js";
+import { type Scan, toOptions } from "../input.js";
+import { anchor, throughProxies } from "../proxies.js";
+import { isWithin } from "../ranges.js";
+import { type Change, OwnValue, Removal } from "../results.js";
 import type * as api from "../types.js";
 import type { Proof } from "./feed.js";
-import type { OwnWrite, OwnWrites } from "./own.js";
-import { applyTo } from "./window.js";
+import type { Follower, OwnWrite, OwnWrites } from "./own.js";
+import { applyTo, difference, placeOf } from "./window.js";
 
 export class Pending extends OwnValue {
   readonly type = "put";
   readonly pending = true;
   readonly version = null;
   readonly phase = 0;
-  #fate: Outcome<void>;
+  readonly pendingVersion: string | undefined;
+  readonly conditional: boolean;
+  #write: OwnWrite;
 
-  constructor(key: Uint8Array, value: Uint8Array | undefined, fate: Outcome<void>) {
+  static {
+    throughProxies(this);
+  }
+
+  constructor({ key, value, version }: OwnChange, write: OwnWrite) {
     super(key, value);
-    this.#fate = fate;
+    this.pendingVersion = version;
+    this.conditional = write.isConditional;
+    this.#write = write;
+    anchor(this);
   }
 
   async certified(options?: api.WaitOptions): Promise<void> {
-    return this.#fate.wait(toOptions(options).signal);
+    return this.#write.fate.wait(toOptions(options).signal);
   }
 
   async origin(): Promise<never> {
@@ -33,44 +44,101 @@ export class Pending extends OwnValue {
 export type Shown = Change | Pending;
 
 /** A write lies over the result until a proof covers its block, so that it never shows undone in between. */
-export class Overlay {
+export class Overlay implements Follower {
   onChange = (): void => {};
   readonly loaded: Promise<void>;
-  #own: OwnWrites;
   #scan: Scan;
-  /** Those within the query's range. */
-  #changes = new WeakMap<OwnWrite, Pending[]>();
+  /** By the name of each key within the query's range: its changes, in the order of their calls. */
+  #stacks = new Map<string, { write: OwnWrite; entry: Pending }[]>();
+  /** The writes that have a block, which the last proof does not cover. */
+  #placed = new Set<OwnWrite>();
+  /** The keys that `#shown` may have wrong, by name. */
+  #dirty = new Map<string, Uint8Array>();
+  #basis: Pick<Proof, "entries" | "next" | "fromCache"> = { entries: [], next: Infinity, fromCache: true };
+  #shown: Shown[] = [];
+  #limited: Shown[] | undefined;
 
   constructor(own: OwnWrites, scan: Scan, signal: AbortSignal) {
     this.loaded = own.loaded;
-    this.#own = own;
     this.#scan = scan;
-    const listener = (): void => this.onChange();
-    own.listeners.add(listener);
-    signal.addEventListener("abort", () => own.listeners.delete(listener));
+    own.follow(this, signal);
   }
 
-  over(proof: Proof): readonly Shown[] {
-    const changes = new Map<string, Pending>();
-    for (const write of this.#own.all) {
-      const isCovered = write.block !== undefined && write.block < proof.next;
-      if (isCovered || (write.fromCache && !proof.fromCache)) continue;
-      for (const change of this.#changesOf(write)) changes.set(nameOf(change.key), change);
-    }
-    if (changes.size === 0) return proof.entries;
-    const entries: Shown[] = [...proof.entries];
-    const known = [...changes.values()].filter(({ key }) => !proof.part || isWithin(key, proof.part));
-    applyTo(entries, known, this.#scan.reverse);
-    return entries;
+  add(write: OwnWrite): void {
+    this.#touch(write, (name, change) => {
+      const stack = this.#stacks.get(name) ?? [];
+      this.#stacks.set(name, stack);
+      const at = stack.findLastIndex((other) => other.write.id <= write.id) + 1;
+      stack.splice(at, 0, { write, entry: new Pending(change, write) });
+    });
   }
 
-  #changesOf(write: OwnWrite): Pending[] {
-    let changes = this.#changes.get(write);
-    if (!changes) {
-      const within = write.changes.filter(({ key }) => isWithin(key, this.#scan.range));
-      changes = within.map(({ key, value }) => new Pending(key, value, write.fate));
-      this.#changes.set(write, changes);
+  place(write: OwnWrite): void {
+    this.#touch(write, () => {});
+  }
+
+  remove(write: OwnWrite): void {
+    this.#touch(write, (name) => {
+      const stack = this.#stacks.get(name)!;
+      stack.splice(
+        stack.findIndex((other) => other.write === write),
+        1,
+      );
+      if (stack.length === 0) this.#stacks.delete(name);
+    });
+    this.#placed.delete(write);
+  }
+
+  /** Up to the query's limit. It gives the same array until something has changed. */
+  over(proof: Proof): Shown[] {
+    this.#rebase(proof);
+    if (this.#dirty.size > 0) {
+      const changes = Array.from(this.#dirty, ([name, key]) => this.#entryOf(name, key));
+      applyTo<api.LiveChange>(this.#shown, changes, this.#scan.reverse);
+      this.#dirty.clear();
+      this.#limited = undefined;
     }
-    return changes;
+    return (this.#limited ??= this.#shown.slice(0, this.#scan.limit));
+  }
+
+  #touch(write: OwnWrite, each: (name: string, change: OwnChange) => void): void {
+    const within = write.changes.filter(({ key }) => isWithin(key, this.#scan.range));
+    if (within.length === 0) return;
+    for (const change of within) {
+      const name = nameOf(change.key);
+      each(name, change);
+      this.#dirty.set(name, change.key);
+    }
+    if (write.block !== undefined) this.#placed.add(write);
+    this.onChange();
+  }
+
+  #rebase({ entries, next, fromCache }: Proof): void {
+    const old = this.#basis;
+    this.#basis = { entries, next, fromCache };
+    const soil = ({ key }: { key: Uint8Array }): unknown => this.#dirty.set(nameOf(key), key);
+    if (old.fromCache !== fromCache || next < old.next) {
+      [this.#shown, this.#limited] = [[...entries], undefined];
+      for (const stack of this.#stacks.values()) {
+        soil(stack[0]!.entry);
+        for (const { write } of stack) if (write.block !== undefined) this.#placed.add(write);
+      }
+    } else if (old.entries !== entries) {
+      difference(old.entries, entries, this.#scan.reverse, Object.is).forEach(soil);
+    }
+    for (const write of this.#placed) {
+      if (write.block! >= next) continue;
+      this.#placed.delete(write);
+      write.changes.filter(({ key }) => isWithin(key, this.#scan.range)).forEach(soil);
+    }
+  }
+
+  #entryOf(name: string, key: Uint8Array): api.LiveChange {
+    const { entries, next, fromCache } = this.#basis;
+    const last = this.#stacks.get(name)?.at(-1);
+    const isCovered = ({ block }: OwnWrite): boolean => block !== undefined && block < next;
+    if (last && !isCovered(last.write) && (fromCache || !last.write.fromCache)) return last.entry;
+    const proved = entries[placeOf(entries, key, this.#scan.reverse)];
+    return proved && compare(proved.key, key) === 0 ? proved : new Removal(key);
   }
 }

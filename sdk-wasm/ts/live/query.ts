@@ -1,6 +1,7 @@
 // Decides when a live query has something to tell its app.
 import { WedgeError } from "../error.js";
 import { type Scan, toOptions } from "../input.js";
+import { isWithin } from "../ranges.js";
 import type * as api from "../types.js";
 import { HEARTBEAT_MS, STALE_HEARTBEAT_MS } from "../watch.js";
 import type { Feed, Proof } from "./feed.js";
@@ -19,6 +20,7 @@ const MAX_TIMER_MS = 2 ** 31 - 1;
 export interface Caching {
   keeper: Keeper;
   overlay: Overlay;
+  onForbidden(): void;
 }
 
 type Told = Pick<api.LiveResult, "phase" | "stale" | "fromCache"> & { entries: Shown[] };
@@ -32,6 +34,9 @@ export class LiveQuery {
   #caching: Caching | undefined;
   #proof: Proof | undefined;
   #told: Told | undefined;
+  /** Each is worked out once for its `of`. */
+  #limited: { of: Proof; entries: Shown[] } | undefined;
+  #untold: { of: Shown[]; changes: api.LiveChange[] } | undefined;
   /** Of the last result that was told. It moves on to each later proof that has nothing new to tell. */
   #basis: { proof: Proof } | undefined;
   #isStepping = false;
@@ -67,18 +72,29 @@ export class LiveQuery {
   }
 
   #toTell(proof: Proof): Told {
-    const entries = (this.#caching?.overlay.over(proof) ?? proof.entries).slice(0, this.#scan.limit);
+    const entries = this.#caching?.overlay.over(proof) ?? this.#limit(proof);
     const stale = this.#isStale(proof) || this.#isShort(entries, proof);
     return { entries, phase: phaseOf(proof), stale, fromCache: proof.fromCache };
   }
 
-  /** The user has deleted more entries than were spare, and others may follow. */
-  #isShort(entries: Shown[], proof: Proof): boolean {
-    return proof.part !== undefined && entries.length < this.#scan.limit;
+  #limit(proof: Proof): Shown[] {
+    if (this.#limited?.of !== proof) this.#limited = { of: proof, entries: proof.entries.slice(0, this.#scan.limit) };
+    return this.#limited.entries;
+  }
+
+  /** It reaches beyond what is known: the cache has only a part, or the user has deleted the spare entries. */
+  #isShort(entries: Shown[], { part }: Proof): boolean {
+    const last = entries.at(-1);
+    return (
+      part !== undefined && (entries.length < this.#scan.limit || (last !== undefined && !isWithin(last.key, part)))
+    );
   }
 
   #changesSinceTold(entries: Shown[]): api.LiveChange[] {
-    return difference(this.#told?.entries ?? [], entries, this.#scan.reverse);
+    if (entries === this.#told?.entries) return [];
+    if (this.#untold?.of !== entries)
+      this.#untold = { of: entries, changes: difference(this.#told?.entries ?? [], entries, this.#scan.reverse) };
+    return this.#untold.changes;
   }
 
   #hasNews(): boolean {
@@ -115,7 +131,7 @@ export class LiveQuery {
       proof = await this.#feed.step(quietMs, this.#signal);
       if (proof) this.#take(proof);
     } catch (error) {
-      if (error instanceof WedgeError && error.code === "FORBIDDEN") this.#caching?.keeper.drop();
+      if (error instanceof WedgeError && error.code === "FORBIDDEN") this.#caching?.onForbidden();
       this.#failure = { error };
     }
     this.#isStepping = false;
@@ -150,9 +166,10 @@ export class LiveQuery {
     const basis = { proof };
     const isStale = (): boolean => this.#isStale(basis.proof) || this.#isShort(told.entries, basis.proof);
     this.#told = told;
+    this.#untold = undefined;
     this.#basis = basis;
     return {
-      entries: [...told.entries] as api.LiveEntry[],
+      entries: told.entries.slice() as api.LiveEntry[],
       changes,
       fromCache: proof.fromCache,
       get phase() {

@@ -1,6 +1,7 @@
 // The entries of a live query, as changes are applied to them.
 import { compare } from "../bytes.js";
 import { type KeyRange, type Scan, afterKey } from "../input.js";
+import { isEmpty } from "../ranges.js";
 import { type Change, Removal } from "../results.js";
 import type * as api from "../types.js";
 
@@ -44,6 +45,8 @@ export class Window {
     const last = this.#entries[capacity - 1];
     if (!last) return;
     this.#entries.length = capacity;
+    // Nothing is known to be complete of a result that the cache has pieced together.
+    if (isEmpty(this.range)) return;
     this.part = this.#scan.reverse ? { ...this.range, from: last.key } : { ...this.range, until: afterKey(last.key) };
   }
 }
@@ -59,7 +62,7 @@ export function applyTo<T extends api.LiveChange>(entries: T[], changes: T[], re
 }
 
 /** The index of the first entry that does not come before `key`. */
-function placeOf(entries: readonly { key: Uint8Array }[], key: Uint8Array, reverse: boolean): number {
+export function placeOf(entries: readonly { key: Uint8Array }[], key: Uint8Array, reverse: boolean): number {
   let [low, high] = [0, entries.length];
   while (low < high) {
     const middle = (low + high) >>> 1;
@@ -69,25 +72,28 @@ function placeOf(entries: readonly { key: Uint8Array }[], key: Uint8Array, rever
   return low;
 }
 
+type Entry = api.LiveChange;
+
 /** A pending entry has no version. */
-const isSame = (a: api.LiveChange, b: api.LiveChange): boolean =>
-  a === b || (a.version !== null && a.version === b.version);
+const haveOneVersion = (a: Entry, b: Entry): boolean => a.version !== null && a.version === b.version;
 
 /** What turns one result into another, in their order. */
 export function difference(
-  before: readonly api.LiveChange[],
-  after: readonly api.LiveChange[],
+  before: readonly Entry[],
+  after: readonly Entry[],
   reverse: boolean,
-): api.LiveChange[] {
-  const changes: api.LiveChange[] = [];
+  isSame = haveOneVersion,
+): Entry[] {
+  const changes: Entry[] = [];
   let [left, right] = [0, 0];
-  while (left < before.length || right < after.length) {
+  for (;;) {
+    for (; left < before.length && before[left] === after[right]; left++) right++;
     const [old, entry] = [before[left], after[right]];
-    const order = old === entry ? 0 : !old ? 1 : !entry ? -1 : compare(old.key, entry.key) * (reverse ? -1 : 1);
+    if (!old && !entry) return changes;
+    const order = !old ? 1 : !entry ? -1 : compare(old.key, entry.key) * (reverse ? -1 : 1);
     if (order < 0) changes.push(new Removal(old!.key));
     else if (order > 0 || !isSame(old!, entry!)) changes.push(entry!);
     if (order <= 0) left++;
     if (order >= 0) right++;
   }
-  return changes;
 }

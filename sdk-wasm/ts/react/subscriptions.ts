@@ -3,9 +3,10 @@ import { copyBytes, nameOf } from "../bytes.js";
 import type { WedgeError } from "../error.js";
 import type { Client, LiveEntry, LiveResult, ScanOptions } from "../types.js";
 
-/** A query outlives its last component by this long, so that one that mounts again finds it running. */
+/** A query outlives its last component by this long, unless another starts. So one that mounts again finds it running. */
 const LINGER_MS = 1000;
 const RETRY_MS = 5000;
+const STALE_CHECK_MS = 1000;
 const BOUNDS = ["prefix", "gte", "gt", "lt", "lte"] as const;
 
 export interface LiveState extends Omit<LiveResult, "certified" | "phase"> {
@@ -44,38 +45,87 @@ function stateOf(result: LiveResult | undefined, error?: WedgeError): LiveState 
   };
 }
 
+const nameOfRange = (options: ScanOptions): string => nameOfQuery({ ...options, limit: undefined });
+
 /** The same for options that mean the same. */
 export function nameOfQuery(options: ScanOptions): string {
   const bounds = BOUNDS.map((name) => (options[name] === undefined ? null : nameOf(copyBytes(options[name], name))));
   return JSON.stringify([bounds, String(options.limit), options.reverse ?? false, String(options.maxStalenessMs)]);
 }
 
+/** A result, with the limit that it was asked for with. */
+interface Limited {
+  result: LiveResult;
+  limit: number;
+}
+
+/** What a result says of the same range under another limit. It is stale if more entries may follow. */
+function relimited({ result, limit: had }: Limited, limit: number): LiveResult {
+  const isShort = limit > had && result.entries.length >= had;
+  const changed = { entries: { value: result.entries.slice(0, limit) }, changes: { value: [] } };
+  return Object.create(result, isShort ? { ...changed, stale: { value: true } } : changed) as LiveResult;
+}
+
 class Subscription {
   state = LOADING;
   readonly listeners = new Set<() => void>();
+  readonly range: string;
+  /** Its last result, or until the first, that of a query with another limit. */
+  source: Limited | undefined;
+  /** It has failed since the client had too many queries, and has not been run again. */
+  awaitsPlace = false;
   lingering: ReturnType<typeof setTimeout> | undefined;
+  #client: Client;
+  #options: ScanOptions;
   #stop = new AbortController();
-  #retry: ReturnType<typeof setTimeout> | undefined;
+  #timer: ReturnType<typeof setTimeout> | undefined;
   #last: LiveResult | undefined;
 
-  async run(client: Client, options: ScanOptions): Promise<void> {
+  constructor(client: Client, options: ScanOptions, source: Limited | undefined) {
+    [this.#client, this.#options, this.range, this.source] = [client, options, nameOfRange(options), source];
+    if (source) this.state = stateOf((this.#last = relimited(source, this.#limit)));
+  }
+
+  get #limit(): number {
+    return this.#options.limit ?? Infinity;
+  }
+
+  async run(): Promise<void> {
     const { signal } = this.#stop;
+    clearTimeout(this.#timer);
+    this.awaitsPlace = false;
+    this.#watchBorrowed();
     try {
-      for await (const result of client.live({ ...options, signal })) this.#set(stateOf((this.#last = result)));
+      for await (const result of this.#client.live({ ...this.#options, signal })) {
+        clearTimeout(this.#timer);
+        this.source = { result, limit: this.#limit };
+        this.#set(stateOf((this.#last = result)));
+      }
     } catch (thrown) {
+      clearTimeout(this.#timer);
       if (signal.aborted) return;
       const error = thrown as WedgeError;
       // The user may no longer see what it showed.
-      if (error.code === "FORBIDDEN" || error.code === "CLOSED") this.#last = undefined;
+      if (error.code === "FORBIDDEN" || error.code === "CLOSED") this.#last = this.source = undefined;
+      this.awaitsPlace = error.code === "BACKLOG";
       this.#set(stateOf(this.#last, error));
       if (!["CLOSED", "INVALID_INPUT", "TOO_LARGE"].includes(error.code))
-        this.#retry = setTimeout(() => void this.run(client, options), RETRY_MS);
+        this.#timer = setTimeout(() => void this.run(), RETRY_MS);
     }
   }
 
   stop(): void {
     this.#stop.abort();
-    clearTimeout(this.#retry);
+    clearTimeout(this.#timer);
+  }
+
+  /** A result that is borrowed grows stale without a word from its query. */
+  #watchBorrowed(): void {
+    if (!this.#last || this.state.stale) return;
+    this.#timer = setTimeout(
+      () => (this.#last?.stale ? this.#set(stateOf(this.#last)) : this.#watchBorrowed()),
+      STALE_CHECK_MS,
+    );
   }
 
   #set(state: LiveState): void {
@@ -84,26 +134,70 @@ class Subscription {
   }
 }
 
-const running = new WeakMap<Client, Map<string, Subscription>>();
+/** One client's. */
+class Subscriptions {
+  #client: Client;
+  #running = new Map<string, Subscription>();
+  /** Those that have been rendered, and not subscribed to yet. A render that React throws away leaves one behind. */
+  #drafts = new Map<string, Subscription>();
 
-export const stateOfQuery = (client: Client, name: string): LiveState =>
-  running.get(client)?.get(name)?.state ?? LOADING;
+  constructor(client: Client) {
+    this.#client = client;
+  }
 
-/** `name` is that of `options`. Gives the function that unsubscribes. */
-export function subscribe(client: Client, name: string, options: ScanOptions, listener: () => void): () => void {
-  const byName = running.get(client) ?? new Map<string, Subscription>();
-  running.set(client, byName);
-  const subscription = byName.get(name) ?? new Subscription();
-  if (!byName.has(name)) void subscription.run(client, options);
-  byName.set(name, subscription);
-  clearTimeout(subscription.lingering);
-  subscription.listeners.add(listener);
-  return () => {
-    subscription.listeners.delete(listener);
-    if (subscription.listeners.size > 0) return;
-    subscription.lingering = setTimeout(() => {
-      subscription.stop();
-      byName.delete(name);
-    }, LINGER_MS);
-  };
+  stateOf(name: string, options: ScanOptions): LiveState {
+    return this.#find(name, options).state;
+  }
+
+  subscribe(name: string, options: ScanOptions, listener: () => void): () => void {
+    const subscription = this.#find(name, options);
+    if (!this.#running.has(name)) {
+      this.#running.set(name, subscription);
+      this.#drafts.delete(name);
+      void subscription.run();
+      // By then, the components that share a query with those that have gone have subscribed too.
+      queueMicrotask(() => this.#endUnused());
+    }
+    clearTimeout(subscription.lingering);
+    subscription.listeners.add(listener);
+    return () => {
+      subscription.listeners.delete(listener);
+      if (subscription.listeners.size > 0) return;
+      subscription.lingering = setTimeout(() => this.#end(name), LINGER_MS);
+      if ([...this.#running.values()].some(lacksPlace)) queueMicrotask(() => this.#endUnused());
+    };
+  }
+
+  #find(name: string, options: ScanOptions): Subscription {
+    const found = this.#running.get(name) ?? this.#drafts.get(name);
+    if (found) return found;
+    const range = nameOfRange(options);
+    const sources = [...this.#running.values()].flatMap((other) => (other.range === range && other.source) || []);
+    const draft = new Subscription(this.#client, options, sources.sort((a, b) => b.limit - a.limit)[0]);
+    this.#drafts.set(name, draft);
+    setTimeout(() => this.#drafts.get(name) === draft && this.#drafts.delete(name), LINGER_MS);
+    return draft;
+  }
+
+  #endUnused(): void {
+    for (const [name, subscription] of this.#running) if (subscription.listeners.size === 0) this.#end(name);
+  }
+
+  #end(name: string): void {
+    const subscription = this.#running.get(name)!;
+    clearTimeout(subscription.lingering);
+    subscription.stop();
+    this.#running.delete(name);
+    if (!subscription.awaitsPlace) void [...this.#running.values()].find(lacksPlace)?.run();
+  }
+}
+
+const lacksPlace = ({ awaitsPlace, listeners }: Subscription): boolean => awaitsPlace && listeners.size > 0;
+
+const byClient = new WeakMap<Client, Subscriptions>();
+
+export function subscriptionsOf(client: Client): Subscriptions {
+  const subscriptions = byClient.get(client) ?? new Subscriptions(client);
+  byClient.set(client, subscriptions);
+  return subscriptions;
 }

@@ -64,16 +64,20 @@ export function fileStorage(folder: string): Storage {
   async function removeOldDrafts(): Promise<void> {
     for (const name of (await readdir(folder)).filter((it) => it.endsWith(DRAFT))) {
       const path = join(folder, name);
-      if ((await stat(path)).mtimeMs < Date.now() - DRAFT_MS) await rm(path);
+      try {
+        if ((await stat(path)).mtimeMs < Date.now() - DRAFT_MS) await rm(path);
+      } catch (error) {
+        // Another process has put it in its place.
+        if (!hasCode(error, "ENOENT")) throw error;
+      }
     }
   }
 
-  let tidied: Promise<void> | undefined;
+  let isTidy = false;
 
   return {
     async load(prefix) {
       await create();
-      await (tidied ??= removeOldDrafts().catch(() => {}));
       const start = encodeURIComponent(prefix);
       const names = (await readdir(folder)).filter((name) => name.startsWith(start) && name.endsWith(SUFFIX));
       const entries: [string, Uint8Array][] = [];
@@ -82,6 +86,8 @@ export function fileStorage(folder: string): Storage {
     },
     async save(changes, options) {
       if ((await create()) !== undefined) throw new Error(`${folder} was removed`);
+      if (!isTidy) await removeOldDrafts();
+      isTidy = true;
       for (const some of inGroups(changes)) await apply(some);
       if (process.platform === "win32" || (!options?.flush && changes.every(([, value]) => !value))) return;
       const directory = await open(folder);

@@ -7,6 +7,7 @@ const JOBS = {
   look: "cannot be read, so writes of other tabs and earlier page loads wait",
   save: "takes no changes, so waiting writes would not outlive this client",
   lock: "gives no lock, so writes cannot be discarded",
+  user: "has not noted the user, so a later client may not start offline",
   failed: "has failed under the list of failed writes",
   erase: "has failed, so it may still hold an erased value",
   cache: "has failed under the cache",
@@ -19,6 +20,7 @@ export type Job = keyof typeof JOBS;
 /** A job has failed until it next succeeds. */
 export class Health {
   onChange = (): void => {};
+  onFailure = (): void => {};
   #failures = new Map<Job, string>();
 
   /** The gravest failure, as a sentence. */
@@ -31,7 +33,12 @@ export class Health {
     return this.#firstOf(FOR_WRITES);
   }
 
+  hasFailed(job: Job): boolean {
+    return this.#failures.has(job);
+  }
+
   fail(job: Job, error: unknown): void {
+    this.onFailure();
     const sentence = `The device's storage ${JOBS[job]}: ${clause(error)}.`;
     if (this.#failures.get(job) === sentence) return;
     this.#failures.set(job, sentence);

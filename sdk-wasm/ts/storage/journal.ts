@@ -1,58 +1,91 @@
 // Saves a client's records behind its back, in order, and again after a failure.
-import { abortable } from "../outcome.js";
-import type { Storage, StorageChange } from "./storage.js";
+import { type Entries, type Folder, removal } from "./folder.js";
+import type { Health } from "./health.js";
+import type { StorageChange } from "./storage.js";
 
-export type Entries = [string, Uint8Array][];
-
-/** A storage that takes longer over one call counts as failed. Some browsers never answer an open. */
-export const PATIENCE_MS = 5000;
-const RETRY_MS = 2000;
+const [RETRY_MS, MAX_RETRY_MS] = [2000, 16_000];
 /** A change that may wait does so for this long. A write then shares one save with the promise of a nearby edge. */
 const SHARE_MS = 10;
-/** Of one call of `save`, so that a long queue is not taken for a failure. */
-const [MAX_CHANGES, MAX_BYTES] = [128, 4 << 20];
+
+type Changes = Map<string, Uint8Array | undefined>;
+
+/** Changes that are saved in one call, or not at all. The journal does not answer for them afterwards. */
+export interface Step {
+  changes: StorageChange[];
+  /** Records of the journal's own that it removes. */
+  removes?: string[];
+  /** It is saved only once everything else is. */
+  isLast?: boolean;
+  onSaved(): void;
+}
+
+type Unsaved = Required<Omit<Step, "removes" | "changes">> & { changes: Changes };
+
+export interface JournalSetup {
+  /** After a failure, nothing is removed until these keys are stored. */
+  comeFirst(key: string): boolean;
+  /** Asked when a save has failed twice. Says whether it has removed anything. */
+  makeRoom(bytes: number): Promise<boolean>;
+  /** All of its records are stored again. Any other may be gone. */
+  onRestored(): void;
+}
 
 export class Journal {
-  onKindChange = (): void => {};
-  #storage: Storage;
-  #comeFirst: (key: string) => boolean;
+  #folder: Folder;
+  #health: Health;
+  #setup: JournalSetup;
   /** Everything that should be stored, to store again after a failure. */
   #live = new Map<string, Uint8Array>();
-  #unsaved = new Map<string, Uint8Array | undefined>();
+  #unsaved: Changes = new Map();
+  #steps = new Map<string, Unsaved>();
+  /** Keys that have come while the storage failed, and that it has never been given. */
+  #unoffered = new Set<string>();
   #mustFlush = false;
   #isUrgent = false;
   #later: ReturnType<typeof setTimeout> | undefined;
   #waiters: (() => void)[] = [];
   #saving: Promise<void> | undefined;
-  #failedAtMs: number | undefined;
-  #isAbandoned = false;
+  #failure: { atMs: number; retryMs: number; timer: ReturnType<typeof setTimeout> } | undefined;
+  #isPaused = false;
 
-  /** After a failure, nothing is removed until the keys that `comeFirst` are stored. */
-  constructor(storage: Storage, comeFirst: (key: string) => boolean) {
-    this.#storage = storage;
-    this.#comeFirst = comeFirst;
+  constructor(folder: Folder, health: Health, setup: JournalSetup) {
+    this.#folder = folder;
+    this.#health = health;
+    this.#setup = setup;
   }
 
-  get isAbandoned(): boolean {
-    return this.#isAbandoned;
+  get isPaused(): boolean {
+    return this.#isPaused;
   }
 
   get hasFailed(): boolean {
-    return this.#isAbandoned || this.#failedAtMs !== undefined;
+    return this.#isPaused || this.#failure !== undefined;
   }
 
   get kind(): "durable" | "memory" {
-    return this.#storage.volatile || this.hasFailed ? "memory" : "durable";
+    return this.#folder.isVolatile || this.hasFailed ? "memory" : "durable";
   }
 
-  /** What is stored could not be read, so it must not be overwritten. */
-  abandon(): void {
-    this.#isAbandoned = true;
+  /** Changes are kept in memory, and none is saved. It resolves once no save is under way. */
+  async pause(): Promise<void> {
+    this.#isPaused = true;
+    clearTimeout(this.#failure?.timer);
+    await this.#saving;
+  }
+
+  resume(): void {
+    this.#isPaused = false;
+    this.#mustFlush = true;
+    this.#saveNow();
   }
 
   /** These are stored already, and from now on this client answers for them. */
   adopt(entries: Entries): void {
     for (const [key, value] of entries) if (!this.#unsaved.has(key)) this.#live.set(key, value);
+  }
+
+  get(key: string): Uint8Array | undefined {
+    return this.#live.get(key);
   }
 
   holds(prefix: string): boolean {
@@ -62,16 +95,38 @@ export class Journal {
 
   /** A change that `mayWait` is saved with the next that may not, or else soon. */
   set(key: string, value: Uint8Array | undefined, mayWait = false): void {
-    if (this.#isAbandoned) return;
     const wasLive = this.#live.has(key);
     if (value) this.#live.set(key, value);
-    else this.#live.delete(key);
-    // While the storage fails, only removals of what it may hold pile up.
-    if (this.#failedAtMs !== undefined && !value && this.#unsaved.get(key)) this.#unsaved.delete(key);
-    else if (value || wasLive) this.#unsaved.set(key, value);
-    if (this.#failedAtMs !== undefined && performance.now() <= this.#failedAtMs + RETRY_MS) return;
+    else if (!this.#live.delete(key)) return;
+    this.#note(this.#unsaved, key, value, wasLive);
+    this.#saveSoon(mayWait);
+  }
+
+  /** It adds to an unsaved step of the same name. */
+  step(name: string, { changes, removes = [], isLast = false, onSaved }: Step): void {
+    const all: Changes = this.#steps.get(name)?.changes ?? new Map();
+    for (const [key, value] of changes) this.#note(all, key, value, false);
+    for (const key of removes.filter((it) => this.#live.delete(it))) {
+      this.#unsaved.delete(key);
+      this.#note(all, key, undefined, true);
+    }
+    this.#steps.set(name, { changes: all, isLast, onSaved });
+    if (all.size > 0) return this.#saveSoon(false);
+    this.#steps.delete(name);
+    onSaved();
+  }
+
+  /** While the storage fails, only removals of what it may hold pile up. */
+  #note(changes: Changes, key: string, value: Uint8Array | undefined, wasLive: boolean): void {
+    if (value && this.hasFailed && !wasLive && !changes.has(key)) this.#unoffered.add(key);
+    if (!value && this.#unoffered.delete(key)) changes.delete(key);
+    else changes.set(key, value);
+  }
+
+  #saveSoon(mayWait: boolean): void {
+    if (this.#failure && performance.now() <= this.#failure.atMs + RETRY_MS) return;
     // A hidden tab's timers are late.
-    if (!mayWait || this.#storage.volatile || globalThis.document?.hidden) this.#saveNow();
+    if (!mayWait || this.#folder.isVolatile || globalThis.document?.hidden) this.#saveNow();
     else this.#later ??= setTimeout(() => this.hurry(), SHARE_MS);
   }
 
@@ -79,7 +134,7 @@ export class Journal {
     clearTimeout(this.#later);
     this.#later = undefined;
     this.#isUrgent = true;
-    this.#saving ??= this.#saveAll();
+    if (!this.#isPaused) this.#saving ??= this.#saveAll();
   }
 
   /** Saves the changes that wait. */
@@ -103,61 +158,112 @@ export class Journal {
     return new Promise((resolve) => this.whenSaved(resolve));
   }
 
-  /** Says whether everything is stored, after one more try if it was not. */
+  /** Says whether everything is stored, after one more try if it was not. Nothing is saved after that. */
   async finish(): Promise<boolean> {
     this.hurry();
     await this.#saving;
-    if (this.#failedAtMs !== undefined) await (this.#saving ??= this.#saveAll());
-    return !this.hasFailed;
+    if (this.#failure) this.#saveNow();
+    await this.#saving;
+    const isStored = !this.hasFailed;
+    await this.pause();
+    return isStored;
   }
 
   async #saveAll(): Promise<void> {
     await undefined; // The rest of this step's changes share the save.
-    const kind = this.kind;
     do {
-      const [changes, waiters, flush] = [this.#unsaved, this.#waiters, this.#mustFlush];
-      [this.#unsaved, this.#waiters, this.#mustFlush] = [new Map(), [], false];
+      const waiters = this.#waiters.splice(0);
       this.#isUrgent = false;
-      const everything = (): Map<string, Uint8Array | undefined> =>
-        new Map([...[...this.#live].filter(([key]) => this.#comeFirst(key)), ...changes, ...this.#live]);
-      const saved =
-        (this.#failedAtMs === undefined && (await this.#save(changes, flush))) ||
-        (await this.#save(everything(), true));
-      this.#failedAtMs = saved ? undefined : performance.now();
-      if (!saved) this.#unsaved = new Map([...[...changes].filter(([, value]) => !value), ...this.#unsaved]);
+      await this.#saveRound();
       for (const waiter of waiters) waiter();
-    } while (this.#failedAtMs === undefined && this.#isUrgent && this.#unsaved.size > 0);
+    } while (!this.hasFailed && this.#isUrgent && this.#unsaved.size + this.#steps.size > 0);
     this.#saving = undefined;
     for (const waiter of this.#waiters.splice(0)) waiter();
-    if (this.kind !== kind) this.onKindChange();
   }
 
-  async #save(changes: Iterable<StorageChange>, flush: boolean): Promise<boolean> {
-    try {
-      for (const part of parts(changes)) await patiently(this.#storage, this.#storage.save(part, { flush }));
-      return true;
-    } catch {
-      return false;
+  async #saveRound(): Promise<void> {
+    const [changes, steps, flush] = [this.#unsaved, this.#steps, this.#mustFlush];
+    [this.#unsaved, this.#steps, this.#mustFlush] = [new Map(), new Map(), false];
+    const hadFailed = this.#failure !== undefined;
+    let failure = hadFailed ? undefined : await this.#attempt(() => this.#saveNews(changes, steps, flush));
+    // A database that was closed or evicted fails once.
+    if (hadFailed || failure) failure = await this.#attempt(() => this.#saveEverything(changes, steps));
+    while (failure && (await this.#setup.makeRoom(bytesOf(changes))))
+      failure = await this.#attempt(() => this.#saveEverything(changes, steps));
+    if (failure) this.#putBack(changes, steps);
+    this.#conclude(failure);
+  }
+
+  #attempt(work: () => Promise<void>): Promise<{ error: unknown } | undefined> {
+    return work().then(
+      () => undefined,
+      (error: unknown) => ({ error }),
+    );
+  }
+
+  async #saveNews(changes: Changes, steps: Map<string, Unsaved>, flush: boolean): Promise<void> {
+    const inOrder = [...steps.values()].sort((a, b) => Number(a.isLast) - Number(b.isLast));
+    await this.#save([...singly(changes), ...inOrder.map((step) => [...step.changes])], flush);
+    for (const step of inOrder) step.onSaved();
+  }
+
+  /** Removals go by themselves, since a full storage takes only those. It leaves what is not saved in its arguments. */
+  async #saveEverything(changes: Changes, steps: Map<string, Unsaved>): Promise<void> {
+    const { comeFirst } = this.#setup;
+    const saveSteps = async (isWanted: (step: Unsaved) => boolean): Promise<void> => {
+      for (const [name, step] of steps) {
+        if (!isWanted(step)) continue;
+        await this.#save([[...step.changes]], true);
+        steps.delete(name);
+        step.onSaved();
+      }
+    };
+    await this.#save(singly([...changes].filter(([key, value]) => value && comeFirst(key))), true);
+    const removed = [...changes.keys()].filter((key) => !changes.get(key));
+    await this.#save(singly(removed.map(removal)), true);
+    for (const key of removed) changes.delete(key);
+    await saveSteps((step) => !step.isLast && bytesOf(step.changes) === 0);
+    // A step that does not fit holds up no record.
+    const stepFailure = await this.#attempt(() => saveSteps((step) => !step.isLast));
+    const live = [...this.#live];
+    const news = live.filter(([key]) => changes.has(key));
+    await this.#save(singly(new Map([...live.filter(([key]) => comeFirst(key)), ...news, ...live])), true);
+    changes.clear();
+    if (stepFailure) throw stepFailure.error;
+    await saveSteps(() => true);
+    this.#setup.onRestored();
+  }
+
+  #save(units: StorageChange[][], flush: boolean): Promise<void> {
+    if (this.#unoffered.size > 0) for (const [key] of units.flat()) this.#unoffered.delete(key);
+    return this.#folder.save(units, flush);
+  }
+
+  #putBack(changes: Changes, steps: Map<string, Unsaved>): void {
+    const stillWanted = [...changes].filter(([key, value]) => !value || this.#live.has(key));
+    this.#unsaved = new Map([...stillWanted, ...this.#unsaved]);
+    for (const [name, later] of this.#steps)
+      steps.set(name, { ...later, changes: new Map([...(steps.get(name)?.changes ?? []), ...later.changes]) });
+    this.#steps = steps;
+  }
+
+  #conclude(failure: { error: unknown } | undefined): void {
+    const last = this.#failure;
+    clearTimeout(last?.timer);
+    this.#failure = undefined;
+    if (!failure) {
+      // What has come during a retry has asked for no save of its own.
+      this.#isUrgent ||= last !== undefined;
+      return this.#health.mend("save");
     }
+    const retryMs = last ? Math.min(2 * last.retryMs, MAX_RETRY_MS) : RETRY_MS;
+    const timer = setTimeout(() => this.#saveNow(), retryMs);
+    timer.unref?.();
+    this.#failure = { atMs: performance.now(), retryMs, timer };
+    this.#health.fail("save", failure.error);
   }
 }
 
-function* parts(changes: Iterable<StorageChange>): Generator<StorageChange[]> {
-  let [part, bytes]: [StorageChange[], number] = [[], 0];
-  for (const change of changes) {
-    part.push(change);
-    bytes += change[1]?.length ?? 0;
-    if (part.length < MAX_CHANGES && bytes < MAX_BYTES) continue;
-    yield part;
-    [part, bytes] = [[], 0];
-  }
-  if (part.length > 0) yield part;
-}
+const singly = (changes: Iterable<StorageChange>): StorageChange[][] => Array.from(changes, (change) => [change]);
 
-/** Rejects if `storage` takes too long over `work`. */
-export function patiently<T>(storage: Storage, work: Promise<T>, patienceMs = PATIENCE_MS): Promise<T> {
-  if (storage.volatile) return work;
-  const stop = new AbortController();
-  const timer = setTimeout(() => stop.abort(), patienceMs);
-  return abortable(work, stop.signal).finally(() => clearTimeout(timer));
-}
+const bytesOf = (changes: Changes): number => [...changes.values()].reduce((sum, it) => sum + (it?.length ?? 0), 0);

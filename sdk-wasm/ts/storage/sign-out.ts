@@ -1,45 +1,63 @@
-// Forgets one user's records, and tells that user's other tabs to close.
+// Forgets one user's records, and leaves word for that user's other tabs.
+import { CACHE } from "../cache/records.js";
+import { FAILED } from "./failed.js";
+import { type Folder, removal } from "./folder.js";
 import type { StorageChange } from "./storage.js";
+import { OUTBOX, SIGNED_OUT, type Tabs } from "./tabs.js";
+import type { Holder, Users } from "./users.js";
 
-/** Followed by an owner, it tells that tab that its user has signed out. */
-export const SIGNED_OUT = ".outbox/.shared/x";
-const IDENTITY = "identity";
+export const IDENTITY = "identity";
 const NOTICE = new Uint8Array([1]);
 
-export const isWrite = (key: string): boolean => /\/w[0-9a-f]+$/.test(key);
-
-/** For the tab that signs out. `keys` are all of the user's, and `living` the owners of their other tabs. */
-export function forgetUser(keys: string[], living: string[]): StorageChange[] {
-  const notices = living.map((owner): StorageChange => [SIGNED_OUT + owner, NOTICE]);
-  const isNotice = (key: string): boolean => notices.some(([notice]) => notice === key);
-  return [...notices, ...keys.filter((key) => !isNotice(key)).map(removal)];
+async function keysUnder(folder: Folder, prefixes: string[]): Promise<string[]> {
+  const keys = [];
+  for (const prefix of prefixes) keys.push((await folder.load(prefix, true)).map(([key]) => key));
+  return keys.flat();
 }
 
-/** For a tab that has been told. It may have stored more since, and the user may have signed in again. */
-export function forgetTab(keys: string[], owner: string): StorageChange[] {
-  const isSignedIn = keys.includes(IDENTITY);
-  return keys.filter((key) => key.includes(owner) || (!isSignedIn && !key.startsWith(SIGNED_OUT))).map(removal);
-}
+/** The key goes last, so that a later client finishes what was cut short. */
+const allKeys = async (folder: Folder): Promise<string[]> =>
+  (await keysUnder(folder, [OUTBOX, FAILED, CACHE, ""])).sort(
+    (a, b) => Number(a === IDENTITY) - Number(b === IDENTITY),
+  );
 
-const removal = (key: string): StorageChange => [key, undefined];
+/** Whether any tab, open or closed, has left a write in the outbox. */
+export const hasWrites = async (folder: Folder): Promise<boolean> =>
+  (await keysUnder(folder, ["", OUTBOX])).some((key) => /\/w[0-9a-f]+$/.test(key));
 
-/** Has a user's other tabs look in storage at once. Without one, they do so when they are shown, or write. */
-export class Bell {
-  #channel: BroadcastChannel | undefined;
+/** Call its methods under the folder's lock. */
+export class SignOut {
+  #users: Users;
+  #holder: Holder;
+  #folder: Folder;
+  #tabs: Tabs;
 
-  constructor(name: string, onRing: () => void) {
-    if (typeof BroadcastChannel !== "function") return;
-    this.#channel = new BroadcastChannel(`wedgechain/${name}`);
-    this.#channel.addEventListener("message", onRing);
-    (this.#channel as { unref?(): void }).unref?.();
+  constructor(users: Users, holder: Holder, folder: Folder, tabs: Tabs) {
+    this.#users = users;
+    this.#holder = holder;
+    this.#folder = folder;
+    this.#tabs = tabs;
   }
 
-  ring(): void {
-    // oxlint-disable-next-line unicorn/require-post-message-target-origin -- a channel has no target
-    this.#channel?.postMessage("look");
+  /** For the tab that signs out. `identity` is the record of its key. */
+  async forgetUser(identity: Uint8Array | undefined): Promise<void> {
+    const [keys, stored] = [await allKeys(this.#folder), await this.#folder.get(IDENTITY)];
+    await this.#users.signOut(
+      this.#holder,
+      [identity, stored].filter((it) => it !== undefined),
+    );
+    // A tab of the second release knows only these.
+    const notices = new Set((await this.#tabs.living(keys)).map((owner) => SIGNED_OUT + owner));
+    const leaving = Array.from(notices, (key): StorageChange => [key, NOTICE]);
+    await this.#folder.saveEach([...leaving, ...keys.filter((key) => !notices.has(key)).map(removal)], true);
   }
 
-  close(): void {
-    this.#channel?.close();
+  /** For a tab that has been told, or finds a key that has signed out. The user may have signed in again since. */
+  async forgetLeftovers(): Promise<void> {
+    const [keys, stored] = [await allKeys(this.#folder), await this.#folder.get(IDENTITY)];
+    const isSignedIn = stored !== undefined && !(await this.#users.hasSignedOut(stored));
+    const isLeftover = (key: string): boolean =>
+      key.includes(this.#tabs.owner) || (!isSignedIn && !key.startsWith(SIGNED_OUT));
+    await this.#folder.saveEach(keys.filter(isLeftover).map(removal), true);
   }
 }

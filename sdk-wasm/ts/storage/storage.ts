@@ -15,7 +15,7 @@ export interface Storage {
   save(changes: readonly StorageChange[], options?: { flush: boolean }): Promise<void>;
   /**
    * Takes a lock if it is free, and gives the function that releases it. A lock must also be
-   * released when its holder dies.
+   * released when its holder dies. If it is not known to be free, give nothing, or reject.
    */
   lock(name: string): Promise<(() => void) | undefined>;
   /** Set if entries do not outlive the process. */

@@ -3,13 +3,12 @@ import { rangeHash } from "#glue";
 import { compare, nameOf } from "../bytes.js";
 import { refuseIfVersion } from "../conditions.js";
 import { type Edit, RANGE } from "../edits.js";
-import { invalid, lifted } from "../error.js";
+import { lifted } from "../error.js";
 import {
   type KeyRange,
   SCAN_OPTIONS,
   type Scan,
   afterKey,
-  isWithin,
   toBytes,
   toKey,
   toKeys,
@@ -18,11 +17,13 @@ import {
   tooLarge,
 } from "../input.js";
 import { encodeLive, encodeRange } from "../lists.js";
+import { isWithin } from "../ranges.js";
 import { type KeyValue, OwnValue, type Read } from "../results.js";
 import type { State } from "../state.js";
 import { linked, stream } from "../streams.js";
 import type * as api from "../types.js";
 import { limits } from "../wasm.js";
+import { runWhole } from "./misuse.js";
 
 /** How far a scan has been taken, and the state's entries up to there. */
 interface Covered extends KeyRange {
@@ -39,7 +40,6 @@ export interface Contested {
 export class Attempt {
   readonly state: State;
   #signal: AbortSignal | undefined;
-  #isOver = false;
   /** By the key's name, as are the next two. */
   #fetched = new Map<string, Read>();
   #read = new Map<string, { key: Uint8Array; version: string | null }>();
@@ -55,19 +55,17 @@ export class Attempt {
   /** `likely` are keys that it will probably get, and which then cost it no round trip each. */
   async run<T>(work: (tx: api.Transaction) => T | Promise<T>, likely: Uint8Array[]): Promise<T> {
     await this.#fetch(likely);
-    try {
-      return await work({
-        get: async (key) => (await this.#getMany([toKey(key)]))[0]!,
-        getMany: async (keys) => this.#getMany(toKeys(keys)),
-        scan: (options) => stream((stop) => this.#startScan(options, stop)),
-        put: (key, value, options?: unknown) =>
-          this.#write({ type: "put", key: toKey(key), value: toBytes(value) }, options),
-        delete: (key, options?: unknown) => this.#write({ type: "delete", key: toKey(key) }, options),
-        add: (value) => this.#write({ type: "add", value: toBytes(value) }),
-      });
-    } finally {
-      this.#isOver = true;
-    }
+    const tx: api.Transaction = {
+      get: async (key) => (await this.#getMany([toKey(key)]))[0]!,
+      getMany: async (keys) => this.#getMany(toKeys(keys)),
+      scan: (options) => stream((stop) => this.#startScan(options, stop)),
+      put: (key, value, options?: unknown) =>
+        this.#write({ type: "put", key: toKey(key), value: toBytes(value) }, options),
+      delete: (key, options?: unknown) => this.#write({ type: "delete", key: toKey(key) }, options),
+      erase: (key, options?: unknown) => this.#write({ type: "erase", key: toKey(key) }, options),
+      add: (value) => this.#write({ type: "add", value: toBytes(value) }),
+    };
+    return runWhole(tx, work);
   }
 
   get contested(): Contested {
@@ -92,15 +90,11 @@ export class Attempt {
     return [...this.#operations, ...checks, ...ranges];
   }
 
-  #checkOpen(): void {
-    if (this.#isOver) throw invalid("The transaction is over. Use tx only within its function, and await its reads.");
-  }
-
   #write(
-    operation: { type: "put" | "delete"; key: Uint8Array; value?: Uint8Array } | { type: "add"; value: Uint8Array },
+    operation:
+      { type: "put" | "delete" | "erase"; key: Uint8Array; value?: Uint8Array } | { type: "add"; value: Uint8Array },
     options?: unknown,
   ): void {
-    this.#checkOpen();
     refuseIfVersion(options, "Get the key in the transaction, and compare its version.");
     this.#operations.push(operation as api.Operation);
     if (operation.type !== "add")
@@ -114,7 +108,6 @@ export class Attempt {
   }
 
   async #getMany(keys: Uint8Array[]): Promise<api.TransactionRead[]> {
-    this.#checkOpen();
     const own = keys.map((key) => this.#written.get(nameOf(key)));
     await this.#fetch(keys.filter((_, at) => !own[at]));
     return keys.map((key, at) => {
@@ -126,7 +119,6 @@ export class Attempt {
   }
 
   #startScan(options: api.RangeOptions | undefined, stop: AbortController): AsyncGenerator<api.TransactionEntry> {
-    this.#checkOpen();
     const scan = toScan(toOptions(options as api.ScanOptions, SCAN_OPTIONS));
     const own = [...this.#written.values()].filter(({ key }) => isWithin(key, scan.range)).sort(orderOf(scan));
     return this.#scan(scan, own, linked(stop, this.#signal)) as AsyncGenerator<api.TransactionEntry>;

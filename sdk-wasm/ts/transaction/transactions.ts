@@ -2,11 +2,13 @@
 import { WedgeError, invalid } from "../error.js";
 import { toOptions } from "../input.js";
 import { abortable } from "../outcome.js";
+import { anchor, throughProxies } from "../proxies.js";
 import type { Session } from "../session.js";
 import type { State } from "../state.js";
 import type * as api from "../types.js";
 import type { Queued, Writer } from "../writer.js";
 import { Attempt, type Contested } from "./attempt.js";
+import { SelfConflicts } from "./self-conflict.js";
 import { Turns } from "./turns.js";
 
 export const DEFAULT_ATTEMPTS = 32;
@@ -19,6 +21,12 @@ export interface Job<T> {
   newState(): State;
   maxAttempts: number;
   signal: AbortSignal | undefined;
+}
+
+interface Circumstances {
+  /** The keys that the last attempt has read. */
+  likely: Uint8Array[];
+  hasTurn: boolean;
 }
 
 /** How one attempt has ended. */
@@ -40,18 +48,30 @@ export class Transactions {
   }
 
   async run<T>(job: Job<T>): Promise<api.Committed<T>> {
+    const own = new SelfConflicts();
+    try {
+      return await this.#run(job, own);
+    } finally {
+      this.#writer.observers.delete(own.observe);
+    }
+  }
+
+  async #run<T>(job: Job<T>, own: SelfConflicts): Promise<api.Committed<T>> {
     const aborted: Queued[] = [];
     let contested: Contested = { read: [], written: [], ranges: [] };
     for (let number = 1; ; number++) {
       const attempt = new Attempt(job.newState(), job.signal);
       const hasTurn = number > OPTIMISTIC_ATTEMPTS;
-      const tryOnce = (): Promise<Ending<T>> => this.#try(attempt, job, contested.read, hasTurn);
+      const tryOnce = (): Promise<Ending<T>> => this.#try(attempt, job, own, { likely: contested.read, hasTurn });
       const ending = await (hasTurn ? this.#turns.take(contested, job.signal, tryOnce) : tryOnce());
       if ("write" in ending) return new Committed(ending.value, number, ending.write, aborted);
       if (number >= job.maxAttempts) throw ending.aborted ? exhausted(number) : ending.error;
       if (ending.aborted) {
         aborted.push(ending.aborted);
         contested = attempt.contested;
+        own.check(contested);
+        // Most transactions never get here, and so cost the client's other writes nothing.
+        this.#writer.observers.add(own.observe);
       }
       const pauseMs = Math.random() * Math.min(FIRST_PAUSE_MS * 2 ** (number - 1), MAX_PAUSE_MS);
       await abortable(new Promise((resolve) => setTimeout(resolve, pauseMs)), job.signal);
@@ -59,12 +79,20 @@ export class Transactions {
   }
 
   /** Throws what another attempt would not mend. */
-  async #try<T>(attempt: Attempt, job: Job<T>, likely: Uint8Array[], hasTurn: boolean): Promise<Ending<T>> {
+  async #try<T>(
+    attempt: Attempt,
+    job: Job<T>,
+    own: SelfConflicts,
+    { likely, hasTurn }: Circumstances,
+  ): Promise<Ending<T>> {
     const { state } = attempt;
     let value: T;
     try {
       this.#writer.flush();
-      value = await abortable(attempt.run(job.work, likely), job.signal);
+      value = await abortable(
+        own.during(() => attempt.run(job.work, likely)),
+        job.signal,
+      );
     } catch (error) {
       if (state.isLost) return { error };
       throw error;
@@ -81,7 +109,7 @@ export class Transactions {
     if (edits.length === 0) return { value, write: new ReadOnly(state) };
     if (!hasTurn) await this.#turns.giveWay(attempt.contested.written, job.signal);
     job.signal?.throwIfAborted();
-    const queued = this.#writer.queueAlone(edits);
+    const queued = own.unobserved(() => this.#writer.queueAlone(edits, { listener: "transaction" }));
     try {
       return { value, write: await queued.promised(job.signal) };
     } catch (error) {
@@ -121,11 +149,16 @@ class Committed<T> implements api.Committed<T> {
   #write: api.Write;
   #aborted: Queued[];
 
+  static {
+    throughProxies(this);
+  }
+
   constructor(value: T, attempts: number, write: api.Write, aborted: Queued[]) {
     this.value = value;
     this.attempts = attempts;
     this.#write = write;
     this.#aborted = aborted;
+    anchor(this);
   }
 
   get block(): number {

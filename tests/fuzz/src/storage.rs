@@ -136,6 +136,7 @@ fn read(choice: u8, mut bytes: Vec<u8>) -> Option<()> {
                 subject: None,
                 patience_ms: 1,
                 renewable_token: false,
+                queue_while_suspended: false,
                 seed: [0; 32],
                 owner: "new".into(),
                 stored: stored(["identity", "trust", "o/w0", "o/w0p", "o/d1"]),

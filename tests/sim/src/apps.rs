@@ -3,6 +3,7 @@
 use crate::World;
 use crate::network::{Node, Signal, link_to};
 use crate::servers::{EPOCH_MS, PARTITION};
+use crate::writes::call_of;
 use anyhow::{Result, anyhow, ensure};
 use wedge_sdk::client::{Client, Now, Output, Peer, Setup};
 use wedge_sdk::event::{Event, State, Status};
@@ -97,6 +98,7 @@ impl World {
             subject,
             patience_ms: self.plan.patience_ms(),
             renewable_token: true,
+            queue_while_suspended: app.is_multiple_of(2),
             seed,
             stored: self.devices[own.device].open(app, &owner),
             owner,
@@ -195,6 +197,16 @@ impl World {
                     });
                 }
             }
+            Event::WriteFailed { error, edits, records, .. } => {
+                own.unsaved.extend(records.into_iter().map(|key| (key, None)));
+                self.save(app);
+                let call = edits.iter().find_map(|edit| call_of(&edit.value));
+                if let Some(write) = call.and_then(|call| self.history.writes.get_mut(&call)) {
+                    write.listed_as_failed = Some(error);
+                }
+                self.count("writes listed as failed");
+            }
+            Event::Erased { .. } => {}
             Event::Flush => self.save(app),
             Event::Look { locked } => self.look_at_outbox(app, locked, self.now_ms),
             Event::Status { status } => {

@@ -10,7 +10,7 @@ use anyhow::Result;
 use wedge_protocol::codec::Bytes;
 use wedge_protocol::request::KeyRange;
 use wedge_protocol::write::Kind;
-use wedge_sdk::call::{Basis, CallId, Edit, Question, Reserve};
+use wedge_sdk::call::{Basis, CallId, Edit, Listener, Question, Reserve, WriteCall};
 
 pub const HOT_KEYS: u32 = 6;
 const COLD_KEYS: u32 = 600;
@@ -159,7 +159,8 @@ impl World {
         };
         self.history.writes.insert(call, written);
         let time_us = self.device_time(app).wall_ms * 1000;
-        self.with_client(app, |client| client.write(call, edits, reserve, time_us))
+        let write = WriteCall { id: call, edits, reserve, listener: Listener::Caller, time_us };
+        self.with_client(app, |client| client.write(write))
     }
 
     /// Tries to discard any write that the outbox shows.

@@ -39,6 +39,8 @@ pub struct Written {
     /// Its block, and when its writer heard that it was certified.
     pub certified: Option<(u64, u64)>,
     pub failed: Option<Error>,
+    /// Its device has put it in the list of failed writes.
+    pub listed_as_failed: Option<Error>,
     pub is_discarded: bool,
     /// Its tab has closed, so nobody hears what becomes of it.
     pub is_abandoned: bool,
@@ -59,7 +61,8 @@ pub fn call_of(value: &[u8]) -> Option<CallId> {
 impl Written {
     /// The app was told that it will never be in the log.
     fn is_left_out(&self) -> bool {
-        self.is_discarded || self.failed.as_ref().is_some_and(|error| !error.may_have_committed)
+        let mut errors = self.failed.iter().chain(&self.listed_as_failed);
+        self.is_discarded || errors.any(|error| !error.may_have_committed)
     }
 
     fn was_refused(&self) -> bool {
@@ -105,6 +108,14 @@ impl World {
             let may_be_gone =
                 write.is_left_out() || is_aborted || write.was_refused() || is_punished;
             ensure!(block.is_some() || may_be_gone, "outbox: write {call} was erased");
+            let is_reported = write.is_left_out()
+                || write.was_refused()
+                || write.was_told_aborted
+                || write.listed_as_failed.is_some();
+            ensure!(
+                block.is_some() || is_reported || is_punished,
+                "outbox: write {call} has ended without effect, and unseen"
+            );
         }
         self.check_order(&places, is_punished)
     }

@@ -1,8 +1,10 @@
 //! Tells a caller in Phase I that its write has aborted, once that is sure to stay so.
 
+use super::intake;
 use super::pending::Pending;
 use super::queue::{Order, Queue};
 use crate::client::output::Outputs;
+use crate::client::saved;
 use crate::error::{Code, Error};
 use crate::event::Event;
 use wedge_protocol::write::Envelope;
@@ -21,8 +23,9 @@ pub struct Aborts {
 
 /// Why a write has aborted. `envelope` is the one that the edge has logged.
 pub fn reason(pending: &Pending, envelope: &Envelope) -> Error {
-    if !pending.is_allowed_to(&envelope.certificate.body.role) {
-        Error::new(Code::Forbidden, "the write is outside the grants that the token has now")
+    if let Some(error) = intake::trespass(&pending.made.operations, &envelope.certificate.body.role)
+    {
+        error
     } else if pending.is_costly {
         Error::new(Code::TooLarge, "the write's ranges hold too many deleted or overwritten keys")
     } else {
@@ -46,12 +49,17 @@ impl Aborts {
         self.awaiting_save.extend(waiting.into_iter().filter(|order| is_sure(*order)));
     }
 
-    pub fn report(&mut self, is_saved: bool, queue: &Queue, out: &mut Outputs) {
+    pub fn report(&mut self, is_saved: bool, queue: &mut Queue, out: &mut Outputs) {
         for order in std::mem::take(&mut self.awaiting_save) {
-            if let Some(pending) = queue.get(order).filter(|it| is_saved && it.is_aborted())
+            if let Some(pending) = queue.get_mut(order).filter(|it| is_saved && it.is_aborted())
                 && let (Some(call), Some(placed)) = (pending.call, &pending.promise)
             {
-                out.emit(Event::Aborted { call, error: reason(pending, &placed.envelope) });
+                let error = reason(pending, &placed.envelope);
+                pending.is_heard = pending.is_known_to_end(&error);
+                if pending.is_heard {
+                    saved::save_heard(&pending.key, out);
+                }
+                out.emit(Event::Aborted { call, error });
             }
         }
     }

@@ -10,6 +10,10 @@ const MIN_PATIENCE_MS: u64 = 3000;
 const MAX_DOUBLINGS: u32 = 6;
 /// The app is told when this many links in a row have ended with writes under way.
 const MAX_LOST_LINKS: u32 = 8;
+/// The status names the link when this many have, beside those that the client has ended itself.
+const FEW_LOST_LINKS: u32 = 2;
+const LINK_DROPS: &str =
+    "Writes wait, since the link keeps dropping before they are through. Check the network.";
 
 /// Tell it what becomes of the writes in flight, and [`poll`](Self::poll) it.
 ///
@@ -85,6 +89,7 @@ impl Delays {
             Some(Refusal::Backlog) => {
                 Some("Writes wait, since the edge is too far ahead of the cloud.")
             }
+            _ if self.lost_links >= self.silences + FEW_LOST_LINKS => Some(LINK_DROPS),
             _ => self.is_stuck(now_ms).then_some("Writes wait, since the edge does not take them."),
         }
     }
@@ -199,5 +204,17 @@ mod tests {
     fn links_that_never_last_are_reported() {
         let mut delays = Delays::new(PATIENCE_MS);
         assert_eq!((1..).find(|_| delays.link_lost()), Some(MAX_LOST_LINKS));
+        assert_eq!(delays.cause(0), Some(LINK_DROPS));
+    }
+
+    #[test]
+    fn a_link_that_ends_over_the_edges_silence_is_not_blamed() {
+        let mut delays = Delays::new(PATIENCE_MS);
+        for second in 0..=45 {
+            if delays.poll(true, 0, second * 1000).is_some() {
+                delays.link_lost();
+            }
+        }
+        assert!(delays.cause(0).is_some_and(|cause| cause != LINK_DROPS));
     }
 }

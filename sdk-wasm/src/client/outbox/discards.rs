@@ -1,10 +1,11 @@
 //! The app's requests to take a write back.
 
-use super::queue::{self, Order};
+use super::queue::{self, Order, Queue};
 use crate::call::CallId;
 use crate::client::output::Outputs;
 use crate::error::{Code, Error};
 use crate::event::Event;
+use crate::sorted::SortedSet;
 
 /// More than the queue can hold.
 const MAX_DISCARDS: usize = 100_000;
@@ -20,7 +21,8 @@ pub struct Discards {
 }
 
 fn undiscarded() -> Error {
-    Error::new(Code::Storage, "storage has failed, so the write may still be sent").in_doubt()
+    let cause = "storage has failed, or gives no lock, so the write may still be sent";
+    Error::new(Code::Storage, cause).in_doubt()
 }
 
 impl Discards {
@@ -37,20 +39,23 @@ impl Discards {
         !self.awaiting_lock.is_empty()
     }
 
-    /// `may_discard` says that the lock is held, and that storage takes changes.
-    pub fn carry_out(
-        &mut self,
-        may_discard: bool,
-        out: &mut Outputs,
-        mut discard: impl FnMut(Order, &mut Outputs) -> Result<(), Error>,
-    ) {
+    /// Gives the writes to discard. `may_discard` says that the lock is held, and that storage takes
+    /// changes.
+    pub fn carry_out(&mut self, may_discard: bool, queue: &Queue, out: &mut Outputs) -> Vec<Order> {
+        let mut orders = SortedSet::default();
         for (call, order) in std::mem::take(&mut self.awaiting_lock) {
-            let outcome = if may_discard { discard(order, out) } else { Err(undiscarded()) };
-            match outcome {
-                Ok(()) => self.awaiting_save.push(call),
-                Err(error) => out.fail(call, error),
+            let waits = queue.get(order).is_some_and(|pending| pending.numbered.is_none());
+            if !may_discard {
+                out.fail(call, undiscarded());
+            } else if waits && !orders.contains(&order) {
+                orders.add(order);
+                self.awaiting_save.push(call);
+            } else {
+                let cause = "only a write that still waits to be sent can be discarded";
+                out.fail(call, Error::new(Code::InvalidInput, cause).in_doubt());
             }
         }
+        orders.keys().collect()
     }
 
     pub fn confirm(&mut self, is_saved: bool, out: &mut Outputs) {

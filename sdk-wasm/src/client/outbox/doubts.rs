@@ -43,6 +43,11 @@ impl Doubts {
         self.latest.map(|doubt| doubt.since_ms)
     }
 
+    /// The last write that the latest judgement stands for.
+    pub fn up_to(&self) -> Option<Order> {
+        self.latest.map(|doubt| doubt.up_to)
+    }
+
     /// `grants_as_of_ms` is when the app gave the token behind the certificate.
     pub fn judge(
         &mut self,

@@ -6,7 +6,7 @@ use crate::error::{Code, Error};
 use wedge_protocol::certificate::Role;
 use wedge_protocol::hash::Entropy;
 use wedge_protocol::term::Rules;
-use wedge_protocol::write::{self, Operation, Value};
+use wedge_protocol::write::{self, Kind, Operation, Value};
 
 /// Of all the device's writes that are not certified yet.
 const QUEUE_BYTES: usize = 64 << 20;
@@ -17,6 +17,17 @@ pub fn salted(edits: Vec<Edit>, entropy: &mut Entropy) -> Vec<Operation> {
         Operation { kind, key, value: Value { salt, bytes: value } }
     };
     entropy.salts(edits.len()).into_iter().zip(edits).map(operation).collect()
+}
+
+pub fn forbidden() -> Error {
+    Error::new(Code::Forbidden, "the write is outside the grants that the token has now")
+}
+
+/// About the first operation that the grants do not allow.
+pub fn trespass(operations: &[Operation], role: &Role) -> Option<Error> {
+    let outside = operations.iter().find(|it| !role.allows(it.kind, &it.key))?;
+    let has_key = !matches!(outside.kind, Kind::Add | Kind::CheckRange);
+    Some(forbidden().about(has_key.then_some(&outside.key)))
 }
 
 pub fn objection_to(
@@ -31,8 +42,10 @@ pub fn objection_to(
         (Code::TooLarge, limit)
     } else if *role == Role::Read {
         (Code::Unauthorized, "this client may only read")
-    } else if !role.may_write() || !operations.iter().all(|it| role.allows(it.kind, &it.key)) {
-        (Code::Forbidden, "the write is outside the token's grants")
+    } else if let Some(error) = trespass(operations, role) {
+        return Some(error);
+    } else if !role.may_write() {
+        return Some(forbidden());
     } else if queued_bytes + memory_bytes(operations) > QUEUE_BYTES {
         (Code::Backlog, "64 MiB of writes are waiting already")
     } else {

@@ -5,8 +5,13 @@ use crate::event::Event;
 
 /// A write is sent only this soon after a look, so that it overtakes none that waits elsewhere.
 const FRESH_MS: u64 = 500;
-/// A tab whose writes wait looks this often, to hear if another has discarded one.
+/// A tab that knows of writes looks this often, to hear if another has finished or discarded one.
 const IN_TOUCH_MS: u64 = 5000;
+/// It does so this often if they are small, and after a look that has failed.
+const SOON_MS: u64 = 1000;
+const SMALL_BYTES: usize = 1 << 20;
+/// While storage may hold writes that cannot be read, later ones wait for this long at most.
+pub const HOLD_MS: u64 = 15_000;
 
 /// Say what you [`want`](Self::want), and [`poll`](Self::poll). It has one look out at a time.
 ///
@@ -18,6 +23,8 @@ pub struct Looks {
     ended_at_ms: Option<u64>,
     /// Something has happened that the last look, or the one that is out, may have missed.
     is_outdated: bool,
+    /// Set while looks fail. Until then, nothing is sent.
+    held_until_ms: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +47,7 @@ impl Default for Looks {
             stage: Stage::Idle,
             ended_at_ms: None,
             is_outdated: false,
+            held_until_ms: None,
         }
     }
 }
@@ -60,10 +68,31 @@ impl Looks {
         }
     }
 
-    pub fn keep_in_touch(&mut self, now_ms: u64) {
-        if self.ended_at_ms.is_some_and(|at_ms| now_ms >= at_ms + IN_TOUCH_MS) {
+    /// `queued_bytes` are those of all tabs' writes.
+    pub fn keep_in_touch(&mut self, queued_bytes: usize, has_company: bool, now_ms: u64) {
+        let every_ms = match queued_bytes {
+            _ if self.held_until_ms.is_some() => SOON_MS,
+            0 => return,
+            ..SMALL_BYTES if has_company => SOON_MS,
+            _ => IN_TOUCH_MS,
+        };
+        if self.ended_at_ms.is_some_and(|at_ms| now_ms >= at_ms + every_ms) {
             self.want(Look::Plain);
         }
+    }
+
+    /// Call it before [`read`](Self::read). `had_company` is what the last look found.
+    pub fn note_failure(&mut self, had_company: bool, now_ms: u64) {
+        let may_miss_writes = had_company || !self.has_looked();
+        self.held_until_ms.get_or_insert(if may_miss_writes { now_ms + HOLD_MS } else { 0 });
+    }
+
+    pub fn note_success(&mut self) {
+        self.held_until_ms = None;
+    }
+
+    pub fn holds_writes(&self, now_ms: u64) -> bool {
+        self.held_until_ms.is_some_and(|until_ms| now_ms < until_ms)
     }
 
     /// Claims may be in memory that are not stored yet.

@@ -4,6 +4,7 @@ mod aborts;
 mod delays;
 mod discards;
 mod doubts;
+mod failures;
 mod intake;
 mod looks;
 mod numbering;
@@ -26,7 +27,7 @@ use super::carrier::{Moved, may_precede};
 use super::output::{Outputs, Peer};
 use super::saved::{self, Found, SavedWrite, Unsigned, Work};
 use super::trust::Letterhead;
-use crate::call::{CallId, Reserve};
+use crate::call::{CallId, Listener, Reserve};
 use crate::error::{Code, Error};
 use crate::event::{Event, Listed};
 use aborts::Aborts;
@@ -80,6 +81,10 @@ pub struct Outbox {
     discards: Discards,
     aborts: Aborts,
     doubts: Doubts,
+    /// Set while the writes up to this one wait for the lock, to fail as outside this role.
+    barred: Option<(Order, Role)>,
+    /// Storage holds records in a newer format.
+    has_newer_records: bool,
 }
 
 /// A call that writes.
@@ -87,6 +92,7 @@ pub struct Call {
     pub id: CallId,
     pub operations: Vec<Operation>,
     pub reserve: Option<Reserve>,
+    pub listener: Listener,
     /// When it was made, by the device's clock.
     pub time_us: u64,
 }
@@ -134,6 +140,10 @@ fn next_unsent<'a>(queue: &'a Queue, window: &Window) -> Option<(Order, &'a Pend
     Some((order, queue.get(order)?))
 }
 
+fn is_held_unpromised(pending: &Pending) -> bool {
+    pending.holder != Holder::Other && pending.promise.is_none()
+}
+
 /// Taking writes in.
 impl Outbox {
     pub fn new(client: PublicKey, owner: &str, patience_ms: u64, entropy: &mut Entropy) -> Self {
@@ -153,6 +163,8 @@ impl Outbox {
             discards: Discards::default(),
             aborts: Aborts::default(),
             doubts: Doubts::default(),
+            barred: None,
+            has_newer_records: false,
         }
     }
 
@@ -174,7 +186,9 @@ impl Outbox {
     }
 
     pub fn delay(&self, now_ms: u64) -> Option<&'static str> {
-        self.delays.cause(now_ms).filter(|_| self.queue.unanswered().next().is_some())
+        let newer = "Stored writes wait, since only a newer wedgechain package can read them.";
+        let cause = self.delays.cause(now_ms).filter(|_| self.queue.unanswered().next().is_some());
+        cause.or(self.has_newer_records.then_some(newer))
     }
 
     pub fn progress(&self, may_write: bool, now_ms: u64) -> WriteProgress {
@@ -206,7 +220,7 @@ impl Outbox {
 
     /// `can_leave` says that the edge is up, and that its rules allow the write.
     pub fn push(&mut self, call: Call, can_leave: bool, now_ms: u64, out: &mut Outputs) {
-        let Call { id, operations, reserve, time_us } = call;
+        let Call { id, operations, reserve, listener, time_us } = call;
         let waited = !can_leave || self.delays.is_stuck(now_ms);
         let commitments = write::commit_to(&operations);
         let numbering = if waited { &mut self.run } else { &mut self.session };
@@ -221,8 +235,39 @@ impl Outbox {
             out.emit(Event::Flush);
         }
         let pending = Pending::new(key, Holder::Own, made, waited, commitments);
-        self.queue.insert(order, Pending { call: Some(id), ..pending });
+        let mut pending = Pending { call: Some(id), listener, ..pending };
+        if waited {
+            pending.note_waiting();
+        }
+        self.queue.insert(order, pending, out);
         self.queue.set_unanswered(order);
+    }
+
+    /// Its caller has stopped waiting.
+    pub fn abandon(&mut self, call: CallId) {
+        if let Some((_, pending)) = self.queue.iter_mut().find(|(_, it)| it.call == Some(call)) {
+            pending.listener = Listener::Nobody;
+        }
+    }
+
+    /// Gives the writes to another key, unless one of them may have left under the present one.
+    pub fn change_client(
+        &mut self,
+        client: PublicKey,
+        entropy: &mut Entropy,
+        out: &mut Outputs,
+    ) -> bool {
+        if self.queue.iter().any(|(_, pending)| pending.numbered.is_some()) {
+            return false;
+        }
+        self.session = Numbering::new(client, entropy);
+        self.run = Numbering::new(client, entropy);
+        self.sharing.change_client(client);
+        for (order, pending) in self.queue.iter_mut() {
+            pending.made.write.session.client = client;
+            saved::save_write(&self.owner, order, true, &pending.made, out);
+        }
+        true
     }
 
     /// Queues a write in the first format, which says nothing of its order among other tabs'.
@@ -250,10 +295,8 @@ impl Outbox {
     }
 
     pub fn poll(&mut self, now_ms: u64, out: &mut Outputs) {
-        if self.queue.counts().unpromised > 0 {
-            self.looks.keep_in_touch(now_ms);
-        }
-        if self.discards.needs_lock() || self.aborts.needs_lock() {
+        self.looks.keep_in_touch(self.queue.bytes(), self.sharing.has_company(), now_ms);
+        if self.discards.needs_lock() || self.aborts.needs_lock() || self.barred.is_some() {
             self.looks.want(Look::Locked);
         }
         self.looks.poll(out);
@@ -267,25 +310,30 @@ impl Outbox {
         out: &mut Outputs,
     ) -> Vec<Promised> {
         let Looked { term, verifier, can_send, now_ms, wall_ms } = look;
+        match found {
+            Some(_) => self.looks.note_success(),
+            None => self.looks.note_failure(self.sharing.has_company(), now_ms),
+        }
         let Some(kind) = self.looks.read(now_ms) else { return Vec::new() };
         let mut checks = Checks { term, verifier, dispute_at_ms: now_ms + self.patience_ms };
         let may_discard = found.as_ref().is_some_and(|found| found.may_discard);
         let mut promised = Vec::new();
         match found {
             Some(mut found) => {
+                self.has_newer_records |= !found.is_whole;
                 self.turns.take(std::mem::take(&mut found.signs_of_work), wall_ms);
                 promised = self.sharing.take(found, &mut self.queue, &mut checks, wall_ms, out)
             }
             None => self.sharing.take_nothing(&mut self.queue),
         }
         if kind == Look::Locked {
-            self.discards.carry_out(may_discard, out, |order, out| {
-                self.sharing.discard(order, &mut self.queue, wall_ms, out)
-            });
+            let discarded = self.discards.carry_out(may_discard, &self.queue, out);
+            self.sharing.discard(&discarded, &mut self.queue, wall_ms, out);
+            self.fail_barred(may_discard, out);
             self.aborts.secure(|order| {
                 may_discard && self.queue.get(order).is_some_and(|it| !self.sharing.is_borrowed(it))
             });
-            if let Some(term) = term.filter(|_| can_send) {
+            if let Some(term) = term.filter(|_| can_send && !self.looks.holds_writes(now_ms)) {
                 self.prepare_to_send(&term.rules, wall_ms, out);
             }
         }
@@ -310,7 +358,7 @@ impl Outbox {
     pub fn unlocked(&mut self, is_saved: bool, now_ms: u64, out: &mut Outputs) {
         self.looks.unlocked(now_ms);
         self.discards.confirm(is_saved, out);
-        self.aborts.report(is_saved, &self.queue, out);
+        self.aborts.report(is_saved, &mut self.queue, out);
     }
 
     /// Each is followed by an [`Event::Left`]. With `refresh`, a later list has other tabs' newer writes.
@@ -323,6 +371,10 @@ impl Outbox {
             pending.listed(queue::id_of(order))
         };
         self.queue.iter_mut().map(listed).collect()
+    }
+
+    pub fn mirror(&mut self, out: &mut Outputs) {
+        self.queue.mirror(out);
     }
 
     pub fn discard(&mut self, call: CallId, id: &str, out: &mut Outputs) {
@@ -383,6 +435,30 @@ impl Outbox {
         Some(self.doubts.judge(write, signer.grants_as_of_ms, now_ms))
     }
 
+    /// In place of [`send`](Self::send), for a user who may write nothing. The edge would not take
+    /// even a cancelled write, so the writes fail on the device.
+    pub fn bar(&mut self, role: &Role, grants_as_of_ms: Option<u64>, now_ms: u64) {
+        let is_held = |order: &Order| self.queue.get(*order).is_some_and(is_held_unpromised);
+        let Some(order) = self.queue.unanswered().find(is_held) else { return };
+        let write = Trespass { order, holder: Holder::Own, last_order: self.queue.last_order() };
+        if self.doubts.judge(write, grants_as_of_ms, now_ms) == Judgement::Cancel {
+            self.barred = self.doubts.up_to().map(|up_to| (up_to, role.clone()));
+        }
+    }
+
+    /// `is_locked` says that no other tab can be about to send them.
+    fn fail_barred(&mut self, is_locked: bool, out: &mut Outputs) {
+        let Some((up_to, role)) = self.barred.take() else { return };
+        for order in self.queue.select(&|order, it| order <= up_to && is_held_unpromised(it)) {
+            let Some(pending) = self.queue.get(order) else { continue };
+            let error = intake::trespass(&pending.made.operations, &role);
+            let may_have_committed = !is_locked || pending.numbered.is_some();
+            let error = Error { may_have_committed, ..error.unwrap_or_else(intake::forbidden) };
+            self.remove(order, Some(&error), out);
+        }
+        self.session.break_off();
+    }
+
     /// Writes have been waiting for a token that is no older than this.
     pub fn doubts_grants_since_ms(&self) -> Option<u64> {
         self.doubts.since_ms()
@@ -404,7 +480,8 @@ impl Outbox {
         let is_first = self.window.is_empty();
         // An edge that takes none is offered one at a time.
         let is_offered = self.delays.is_delayed() && !is_first;
-        if is_offered || self.delays.is_paused(now_ms) || self.looks.is_saving() {
+        let awaits_storage = self.looks.is_saving() || self.looks.holds_writes(now_ms);
+        if is_offered || self.delays.is_paused(now_ms) || awaits_storage {
             return None;
         }
         let (order, next) = next_unsent(&self.queue, &self.window)?;
@@ -460,16 +537,16 @@ impl Outbox {
     pub fn take_promise(&mut self, order: Order, placed: &Placed, out: &mut Outputs) {
         self.window.remove(order);
         self.delays.end();
-        self.queue.promise(order, placed.clone());
-        let Some(pending) = self.queue.get(order) else { return };
+        self.queue.promise(order, placed.clone(), out);
+        let Some(pending) = self.queue.get_mut(order) else { return };
         if pending.holder != Holder::Other {
             saved::save_promise(&pending.key, placed, out);
         }
         let Some(call) = pending.call else { return };
         if !placed.envelope.aborted {
-            let mut versions = Vec::with_capacity(32 * pending.commitments.len());
-            pending.commitments.iter().for_each(|it| versions.extend_from_slice(&it.value.0));
-            out.emit(Event::Promised { call, block: placed.block(), versions: versions.into() });
+            pending.listener = Listener::Nobody;
+            let versions = pending.versions().into();
+            out.emit(Event::Promised { call, block: placed.block(), versions });
         } else if pending.is_conditional {
             self.aborts.note(order, out);
         }
@@ -565,6 +642,7 @@ impl Outbox {
             let is_told =
                 pending.promise.is_none() && (callers == Callers::All || pending.sends > 0);
             if let Some(call) = pending.call.take_if(|_| is_told) {
+                pending.listener = Listener::Nobody;
                 out.fail(call, error.clone().kept());
             }
         }
@@ -589,6 +667,7 @@ impl Outbox {
     /// The link to the edge is lost.
     pub fn link_lost(&mut self, out: &mut Outputs) {
         self.turns.link_lost();
+        self.queue.iter_mut().for_each(|(_, pending)| pending.note_waiting());
         if std::mem::take(&mut self.has_unflushed) && self.queue.counts().unpromised > 0 {
             out.emit(Event::Flush);
         }

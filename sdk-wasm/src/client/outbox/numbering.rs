@@ -38,6 +38,13 @@ impl Numbering {
         }
     }
 
+    /// As [`restart`](Self::restart), with a session that follows from this one.
+    pub fn break_off(&mut self) {
+        let mut seed = [0xff; 32];
+        seed[..16].copy_from_slice(&self.session.id);
+        self.restart(&mut Entropy::new(seed));
+    }
+
     pub fn restart(&mut self, entropy: &mut Entropy) {
         *self = Self::new(self.session.client, entropy);
     }

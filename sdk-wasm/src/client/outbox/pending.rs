@@ -1,8 +1,9 @@
 //! One write in the outbox.
 
 use super::numbering::Mark;
-use crate::call::CallId;
+use crate::call::{CallId, Listener};
 use crate::client::saved::Unsigned;
+use crate::error::{Code, Error};
 use crate::event::{ConditionInfo, Item, Listed};
 use wedge_protocol::block::Placed;
 use wedge_protocol::certificate::Role;
@@ -19,6 +20,9 @@ pub struct Pending {
     pub holder: Holder,
     /// `None` if it is another client's, or its caller has been told of a failure.
     pub call: Option<CallId>,
+    pub listener: Listener,
+    /// Its caller has heard in Phase I that it has aborted.
+    pub is_heard: bool,
     /// The app has seen it in the outbox, and is told how it leaves.
     pub is_listed: bool,
     /// As it was made. If it `waited`, its session and number only name its place in a run.
@@ -77,6 +81,8 @@ impl Pending {
             key,
             holder,
             call: None,
+            listener: Listener::Nobody,
+            is_heard: false,
             is_listed: false,
             numbered: (!waited).then(|| made.write.clone()),
             bytes: memory_bytes(&made.operations),
@@ -100,6 +106,32 @@ impl Pending {
 
     pub fn is_allowed_to(&self, role: &Role) -> bool {
         self.commitments.iter().all(|it| role.allows(it.kind, &it.key))
+    }
+
+    /// Whether the app is sure to know of it, if the write ends with `error` now.
+    pub fn is_known_to_end(&self, error: &Error) -> bool {
+        let has_waited = self.waited || self.sends > 1;
+        let is_awaited = match self.listener {
+            Listener::Caller => true,
+            Listener::Transaction => error.code == Code::Conflict || !has_waited,
+            Listener::Nobody => false,
+        };
+        is_awaited || self.is_heard || error.code == Code::Discarded
+    }
+
+    /// An app is not to wait for a write that waits for a link.
+    pub fn note_waiting(&mut self) {
+        if self.listener == Listener::Caller && self.promise.is_none() {
+            self.listener = Listener::Nobody;
+        }
+    }
+
+    /// One for each operation. Conditions come last, and have none.
+    pub fn versions(&self) -> Vec<u8> {
+        let wanted = self.commitments.iter().filter(|it| !it.kind.is_condition());
+        let mut versions = Vec::with_capacity(32 * self.commitments.len());
+        wanted.for_each(|it| versions.extend_from_slice(&it.value.0));
+        versions
     }
 
     /// What to sign beside the write. One that may not commit is sent cancelled, and not left out, so

@@ -1,5 +1,6 @@
 //! The device's writes, in the order of their calls.
 
+use super::failures;
 use super::pending::{Holder, Pending};
 use crate::client::output::Outputs;
 use crate::client::saved;
@@ -36,6 +37,8 @@ pub struct Queue {
     counts: Counts,
     /// How many have conditions.
     conditional: usize,
+    /// The app is told of each write that comes in or is promised.
+    is_mirrored: bool,
 }
 
 impl Queue {
@@ -114,7 +117,15 @@ impl Queue {
         order
     }
 
-    pub fn insert(&mut self, order: Order, pending: Pending) {
+    pub fn mirror(&mut self, out: &mut Outputs) {
+        self.is_mirrored = true;
+        self.all.iter_mut().for_each(|(order, pending)| announce(order, pending, out));
+    }
+
+    pub fn insert(&mut self, order: Order, mut pending: Pending, out: &mut Outputs) {
+        if self.is_mirrored {
+            announce(order, &mut pending, out);
+        }
         self.last_order = self.last_order.max(order);
         self.bytes += pending.bytes;
         self.conditional += usize::from(pending.is_conditional);
@@ -131,7 +142,14 @@ impl Queue {
         self.recount(order, &mut |pending| pending.holder = Holder::Heir);
     }
 
-    pub fn promise(&mut self, order: Order, placed: Placed) {
+    pub fn promise(&mut self, order: Order, placed: Placed, out: &mut Outputs) {
+        let block = (!placed.envelope.aborted).then(|| placed.block());
+        if self.is_mirrored {
+            out.emit(Event::Placed { id: id_of(order), block });
+        }
+        if let (Some(pending), Some(block)) = (self.all.get(&order), block) {
+            failures::report_erases(order, pending, block, out);
+        }
         self.unanswered.remove(&order);
         let mut placed = Some(placed);
         self.recount(order, &mut |pending| pending.promise = placed.take());
@@ -161,7 +179,7 @@ impl Queue {
         self.conditional -= usize::from(pending.is_conditional);
         if let Some(count) = self.counts.of(&pending) {
             *count -= pending.commitments.len();
-            saved::remove_write(pending.key.clone(), error.is_none(), out);
+            take_from_storage(order, &pending, error, out);
         }
         if pending.is_listed {
             out.emit(Event::Left { id: id_of(order), error: error.cloned() });
@@ -171,6 +189,22 @@ impl Queue {
         }
         Some(pending)
     }
+}
+
+fn announce(order: Order, pending: &mut Pending, out: &mut Outputs) {
+    pending.is_listed = true;
+    let (write, versions) = (pending.listed(id_of(order)), pending.versions().into());
+    out.emit(Event::Queued { write, versions });
+}
+
+fn take_from_storage(order: Order, pending: &Pending, error: Option<&Error>, out: &mut Outputs) {
+    if let Some(error) = error.filter(|error| !pending.is_known_to_end(error)) {
+        return failures::report(order, &pending.key, &pending.made.operations, error.clone(), out);
+    }
+    if let (None, Some(placed)) = (error, &pending.promise) {
+        failures::report_erases(order, pending, placed.block(), out);
+    }
+    saved::remove_write(&pending.key, error.is_none(), out);
 }
 
 impl Counts {

@@ -1,5 +1,6 @@
 //! Makes one outbox of what the device's tabs have each stored.
 
+use super::failures;
 use super::numbering::{Fate, Mark};
 use super::pending::{Holder, Pending, Unkept};
 use super::queue::{Order, Queue, TAB_BITS};
@@ -24,7 +25,7 @@ const SPARE_MARK_MS: u64 = 10 * 60_000;
 /// [`take`](Self::take) what each look finds. Under the lock, [`claim`](Self::claim),
 /// [`borrow`](Self::borrow) and [`discard`](Self::discard) may follow.
 ///
-/// Storage is not trusted: a write or a promise that fails its check is left out.
+/// Storage is not trusted. A promise that fails its check is left out, and such a write has failed.
 pub struct Sharing {
     client: PublicKey,
     /// Oldest first.
@@ -56,6 +57,14 @@ pub fn discarded() -> Error {
 impl Sharing {
     pub fn new(client: PublicKey) -> Self {
         Self { client, marks: Vec::new(), done: SortedSet::default(), has_company: false }
+    }
+
+    pub fn change_client(&mut self, client: PublicKey) {
+        self.client = client;
+    }
+
+    pub fn has_company(&self) -> bool {
+        self.has_company
     }
 
     pub fn note_done(&mut self, order: Order) {
@@ -97,8 +106,11 @@ impl Sharing {
         out: &mut Outputs,
     ) -> Vec<Promised> {
         self.note_company(found.has_company, queue);
-        for key in found.dead_signs {
+        for key in found.litter {
             saved::remove(key, out);
+        }
+        for key in &found.damaged {
+            failures::report_damaged(key, out);
         }
         for mark in &found.marks {
             if !self.marks.contains(mark) {
@@ -138,30 +150,41 @@ impl Sharing {
         checks: &mut Checks,
         out: &mut Outputs,
     ) -> Option<Promised> {
-        let SavedWrite { key, order, waited, unsigned, promise } = saved;
+        let SavedWrite { key, order, waited, unsigned, promise, is_heard } = saved;
         let order = queue.place(order, &key);
         if queue.get(order).is_none() {
             let commitments = write::commit_to(&unsigned.operations);
-            if unsigned.write.session.client != self.client
-                || unsigned.write.operations != write::operations_root(&commitments)
-            {
+            let is_whole = unsigned.write.operations == write::operations_root(&commitments);
+            if !is_whole || unsigned.write.session.client != self.client {
+                match holder {
+                    Holder::Other => {}
+                    _ if !is_whole => failures::report_damaged(&key, out),
+                    _ => failures::report(
+                        order,
+                        &key,
+                        &unsigned.operations,
+                        failures::keyless(),
+                        out,
+                    ),
+                }
                 return None;
             }
-            queue.insert(order, Pending::new(key, holder, unsigned, waited, commitments));
+            queue.insert(order, Pending::new(key, holder, unsigned, waited, commitments), out);
             for mark in &self.marks {
                 apply(mark, order, queue, out);
             }
         } else if holder == Holder::Heir {
             queue.inherit(order);
         }
-        let pending = queue.get(order)?;
+        let pending = queue.get_mut(order)?;
+        pending.is_heard |= is_heard;
         let term_of = |promise: &Option<Placed>| promise.as_ref().map(|it| it.header.body.term);
         if pending.promise.is_some() && term_of(&pending.promise) >= term_of(&promise) {
             return None;
         } else if holder == Holder::Heir || pending.waited {
             queue.set_unanswered(order);
         }
-        take_promise(order, promise?, queue, checks)
+        take_promise(order, promise?, queue, checks, out)
     }
 
     /// Numbers every write that waits, up to the first that the rules do not allow.
@@ -217,24 +240,18 @@ impl Sharing {
         }
     }
 
+    /// Own writes get a mark too. Where a lock has failed to hold, another tab may have taken them over.
     pub fn discard(
         &mut self,
-        order: Order,
+        orders: &[Order],
         queue: &mut Queue,
         wall_ms: u64,
         out: &mut Outputs,
-    ) -> Result<(), Error> {
-        let Some(pending) = queue.get(order).filter(|it| it.numbered.is_none()) else {
-            let cause = "only a write that still waits to be sent can be discarded";
-            return Err(Error::new(Code::InvalidInput, cause).in_doubt());
-        };
-        if pending.holder == Holder::Other {
-            self.store_mark(Mark::of(&pending.made.write, Fate::Discarded, wall_ms), queue, out);
-        } else {
-            queue.remove(order, Some(&discarded()), out);
-            out.emit(Event::Flush);
+    ) {
+        self.mark_all(orders, Fate::Discarded, queue, wall_ms, out);
+        for order in orders {
+            queue.remove(*order, Some(&discarded()), out);
         }
-        Ok(())
     }
 
     fn store_mark(&mut self, mark: Mark, queue: &mut Queue, out: &mut Outputs) {
@@ -281,6 +298,7 @@ fn take_promise(
     placed: Placed,
     queue: &mut Queue,
     checks: &mut Checks,
+    out: &mut Outputs,
 ) -> Option<Promised> {
     let (pending, write) = (queue.get_mut(order)?, &placed.envelope.write.body);
     let made = &pending.made.write;
@@ -294,7 +312,7 @@ fn take_promise(
     if header.is_none() {
         pending.unkept = Some(Unkept::DisputeAt { at_ms: checks.dispute_at_ms });
     }
-    queue.promise(order, placed);
+    queue.promise(order, placed, out);
     if header.is_none() {
         queue.set_unanswered(order);
     }

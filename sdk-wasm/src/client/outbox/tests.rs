@@ -15,6 +15,7 @@ struct Device {
     out: Outputs,
     /// All but those about storage.
     events: Vec<Event>,
+    failed: Vec<(String, Error)>,
     calls: CallId,
     is_unreadable: bool,
     now_ms: u64,
@@ -80,7 +81,13 @@ impl Device {
         self.calls += 1;
         operations[0].value.bytes = vec![id as u8].into();
         let (outbox, out) = self.tab(tab);
-        outbox.push(Call { id, operations, reserve: None, time_us: id * 10 }, is_online, 0, out);
+        let (reserve, listener) = (None, Listener::Caller);
+        outbox.push(
+            Call { id, operations, reserve, listener, time_us: id * 10 },
+            is_online,
+            0,
+            out,
+        );
         self.store();
     }
 
@@ -93,6 +100,10 @@ impl Device {
                     _ = self.storage.insert(key, it.into_vec())
                 }
                 Event::Store { key, value: None, .. } => _ = self.storage.remove(&key),
+                Event::WriteFailed { id, error, records, .. } => {
+                    self.storage.retain(|key, _| !records.contains(key));
+                    self.failed.push((id, error));
+                }
                 Event::Look { .. } => looks = true,
                 Event::Flush => {}
                 event => self.events.push(event),
@@ -333,9 +344,79 @@ fn while_storage_is_unreadable_a_tab_sends_only_its_own_and_discards_nothing() {
     device.is_unreadable = true;
     device.discard(0, 1);
     assert_eq!(device.failures(), [(101, Code::Storage, true)]);
+    assert_eq!(calls(&device.drain(0)), [], "it first gives storage time to recover");
+    device.now_ms += looks::HOLD_MS;
     assert_eq!(calls(&device.drain(0)), [1]);
     device.is_unreadable = false;
     assert_eq!(calls(&device.drain(0)), [0]);
+}
+
+#[test]
+fn no_write_overtakes_stored_ones_that_cannot_be_read_for_a_while() {
+    let mut device = Device::with_calls(0);
+    device.write(0, false);
+    device.tabs[0] = None;
+    device.is_unreadable = true;
+    let next = device.open();
+    device.write(next, true);
+    assert_eq!(calls(&device.drain(next)), []);
+    device.is_unreadable = false;
+    assert_eq!(calls(&device.drain(next)), [0, 1]);
+}
+
+#[test]
+fn an_abort_is_listed_as_failed_unless_its_caller_has_heard() {
+    for (is_online, hears, is_listed) in
+        [(true, true, false), (true, false, true), (false, true, true)]
+    {
+        let mut device = Device::with_calls(0);
+        device.write_conditional(0, is_online);
+        let sent = device.send(0, 0).remove(0);
+        device.abort(0, sent);
+        if hears {
+            device.settle(0);
+        }
+        device.tabs[0] = None;
+        let heir = device.open();
+        let order = device.order(heir, 0);
+        let (outbox, out) = device.tab(heir);
+        outbox.remove(order, Some(&Error::new(Code::Conflict, "it has lost")), out);
+        device.store();
+        assert_eq!(device.failed.len(), usize::from(is_listed));
+        assert!(device.storage.keys().all(|key| key.contains(".shared")));
+    }
+}
+
+#[test]
+fn the_writes_of_a_user_who_may_write_nothing_fail_on_the_device() {
+    let mut device = Device::with_calls(1);
+    device.send(0, 0);
+    device.write(0, false);
+    let (outbox, out) = device.tab(0);
+    outbox.link_lost(out);
+    let role = Role::Scoped(Grants::default().into());
+    outbox.bar(&role, None, 0);
+    device.settle(0);
+    assert!(device.failed.is_empty(), "a stored certificate may be outdated");
+    device.tab(0).0.bar(&role, Some(0), 0);
+    device.settle(0);
+    let failed = device.failed.iter().map(|(_, error)| (error.code, error.may_have_committed));
+    assert_eq!(failed.collect::<Vec<_>>(), [(Code::Forbidden, true), (Code::Forbidden, false)]);
+    device.write(0, true);
+    assert_eq!(device.send(0, 0)[0].1.sequence, 0);
+}
+
+#[test]
+fn a_stored_write_that_is_damaged_is_listed_as_failed() {
+    for damage in [Vec::clear, |it: &mut Vec<u8>| it.truncate(9), |it: &mut Vec<u8>| it[99] ^= 1] {
+        let mut device = Device::with_calls(0);
+        (0..2).for_each(|_| device.write(0, false));
+        device.tabs[0] = None;
+        damage(device.storage.values_mut().next().unwrap());
+        let heir = device.open();
+        assert_eq!(calls(&device.drain(heir)), [1]);
+        assert!(matches!(&device.failed[..], [(_, error)] if error.code == Code::Storage));
+    }
 }
 
 #[test]

@@ -1,0 +1,277 @@
+// What a user's live queries keep on the device. Any of it may be lost, and none is shown damaged.
+//
+// It saves behind the client's back, in rounds. A client without `cache` uses it only to erase, and to make room.
+import { nameOf, pack, unpack } from "../bytes.js";
+import type { Erased } from "../engine.js";
+import type { KeyRange, Scan } from "../input.js";
+import { isWithin } from "../ranges.js";
+import type { FailedList } from "../storage/failed.js";
+import type { Folder } from "../storage/folder.js";
+import type { Health } from "../storage/health.js";
+import type { Journal } from "../storage/journal.js";
+import { seal, unseal } from "../storage/seal.js";
+import { RecentErases } from "./erases.js";
+import { type Answer, type Source, answer } from "./lookup.js";
+import { MAX_OWN_CHANGES, StoredChanges, latestOf } from "./own.js";
+import { CACHE, type CertifiedChange, ERASES, type Result } from "./records.js";
+import { ReleasedCache } from "./released.js";
+import { type Head, StoredResults } from "./results.js";
+
+const PAUSE_MS = 1000;
+/** After it has given way to the outbox, it stores no result for this long. */
+const GIVE_WAY_MS = 60_000;
+/** Of those that wait for a round. Beyond that, the whole cache is cleared instead. */
+const MAX_ERASED_KEYS = 100_000;
+
+/** What waits for the next round. */
+class Work {
+  /** By name. Each is asked for its result only when that is about to be used. */
+  results = new Map<string, () => Result>();
+  changes: CertifiedChange[] = [];
+  /** `id` is that of the device's own write. */
+  erases: (Omit<Erased, "type" | "id"> & { id?: string })[] = [];
+  erasedKeys = 0;
+  /** It says which ranges the user may still read. */
+  mayRead: ((range: KeyRange) => boolean) | undefined;
+  isWanted = false;
+}
+
+export class Cache {
+  #folder: Folder;
+  #journal: Journal;
+  #health: Health;
+  #failed: FailedList;
+  #released: ReleasedCache;
+  #results: StoredResults;
+  #changes: StoredChanges;
+  #work = new Work();
+  /** Of the round that is under way. */
+  #doing: Work | undefined;
+  /** The newest results of the queries that run. */
+  #running = new Map<string, () => Result>();
+  #loading = new Map<string, Promise<Result | undefined>>();
+  #hasChanges = false;
+  #rounds: Promise<void> | undefined;
+  #afterRound: (() => void)[] = [];
+  #endPause = (): void => {};
+  #restUntilMs = 0;
+  #isClosed = false;
+
+  constructor(folder: Folder, journal: Journal, health: Health, failed: FailedList) {
+    [this.#folder, this.#journal, this.#health, this.#failed] = [folder, journal, health, failed];
+    this.#released = new ReleasedCache(folder);
+    this.#results = new StoredResults(folder, this.#released);
+    this.#changes = new StoredChanges(folder, this.#released);
+  }
+
+  /** What it knows of the query of this name. */
+  async answer(name: string, scan: Scan): Promise<Answer | undefined> {
+    const unsaved = new Map([...(this.#doing?.results ?? []), ...this.#work.results, ...this.#running]);
+    const heads = (await this.#health.watch("cache", () => this.#results.heads()))?.value ?? [];
+    const sources = Array.from(unsaved.values(), (make) => sourceOf(make()));
+    for (const head of heads) {
+      if (unsaved.has(head.name)) continue;
+      if (head.extent) sources.push({ ...head.extent, load: () => this.#load(head) });
+      if (!head.isReleased || head.name !== name) continue;
+      const result = await this.#health.watch("cache", () => this.#released.result(name, scan.range, scan.reverse));
+      if (result?.value) sources.push(sourceOf(result.value));
+    }
+    const mayRead = this.#work.mayRead ?? this.#doing?.mayRead;
+    return answer(scan, mayRead ? sources.filter((source) => mayRead(source.range)) : sources);
+  }
+
+  /** The user's certified changes from earlier runs, oldest first. */
+  async ownChanges(): Promise<CertifiedChange[]> {
+    const { changes = [], hasReleased } = (await this.#health.watch("cache", () => this.#changes.load()))?.value ?? {};
+    this.#hasChanges ||= changes.length > 0;
+    // That record may hold values that have been erased.
+    if (hasReleased) await this.#nextRound();
+    return changes;
+  }
+
+  /** The query of this name has a newer result. */
+  keep(name: string, make: () => Result): void {
+    this.#running.set(name, make);
+    this.#work.results.set(name, make);
+    this.#want();
+  }
+
+  end(name: string): void {
+    this.#running.delete(name);
+  }
+
+  keepChanges(changes: CertifiedChange[]): void {
+    for (const change of changes) this.#work.changes.push(change);
+    if (this.#work.changes.length > 2 * MAX_OWN_CHANGES) this.#work.changes = latestOf(this.#work.changes);
+    this.#want();
+  }
+
+  /** Drops the results that the user may no longer read. */
+  narrow(mayRead: (range: KeyRange) => boolean): void {
+    this.#work.mayRead = mayRead;
+    this.#want();
+  }
+
+  /** For an erase of this device's. A note in storage has a later client finish the job, if this one cannot. */
+  erase({ id, keys, block }: Erased): void {
+    this.#journal.set(ERASES + id, seal(ERASES + id, block, pack(keys)));
+    this.#addErase({ id, keys, block });
+  }
+
+  /** For an erase that a live query has seen. */
+  noteErase(keys: Uint8Array[], block: number): void {
+    this.#addErase({ keys, block });
+  }
+
+  /** Finishes those that earlier clients have noted. */
+  async finishErases(): Promise<void> {
+    const notes = (await this.#health.watch("erase", () => this.#folder.load(ERASES)))?.value ?? [];
+    if (notes.length === 0) return;
+    this.#journal.adopt(notes);
+    for (const [key, sealed] of notes) {
+      const note = unseal<number>(key, sealed);
+      this.#addErase({ id: key.slice(ERASES.length), keys: note ? unpack(note.body) : [], block: note?.facts ?? 0 });
+      if (!note) this.#work.erasedKeys = Infinity;
+    }
+    await this.#nextRound();
+  }
+
+  /** Removes about so many bytes, and what was used longest ago first. Says whether there was anything to remove. */
+  async giveWay(bytes: number): Promise<boolean> {
+    const removing = await this.#health.watch("cache", async () => {
+      const heads = await this.#results.heads();
+      const hadAny = heads.size > 0 || (await this.#changes.load()).changes.length > 0;
+      if (!hadAny) return false;
+      this.#restUntilMs = performance.now() + GIVE_WAY_MS;
+      let freed = 0;
+      for (const head of [...heads].sort((a, b) => a.usedAtMs - b.usedAtMs)) {
+        await this.#results.remove(head, heads);
+        if ((freed += head.bytes) > bytes) return true;
+      }
+      await this.#changes.clear();
+      return true;
+    });
+    return removing?.value ?? false;
+  }
+
+  /** Resolves after a last round. */
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    this.#endPause();
+    await this.#rounds;
+  }
+
+  /** As `close`, but what waits is not saved. */
+  abandon(): Promise<void> {
+    this.#work = new Work();
+    return this.close();
+  }
+
+  #addErase(erase: Work["erases"][0]): void {
+    const work = this.#work;
+    work.erasedKeys += erase.keys.length;
+    if (erase.id !== undefined || work.erasedKeys <= MAX_ERASED_KEYS) work.erases.push(erase);
+    this.#want();
+    if (!this.#health.hasFailed("erase")) this.#endPause();
+  }
+
+  #load(head: Head): Promise<Result | undefined> {
+    const id = `${head.name} ${head.digest}`;
+    const load = async (): Promise<Result | undefined> => {
+      const result = (await this.#health.watch("cache", () => this.#results.load(head)))?.value;
+      this.#loading.delete(id);
+      if (!result) this.#want();
+      return result;
+    };
+    const loading = this.#loading.get(id) ?? load();
+    this.#loading.set(id, loading);
+    return loading;
+  }
+
+  #want(): void {
+    if (this.#isClosed) return;
+    this.#work.isWanted = true;
+    this.#rounds ??= this.#runRounds();
+  }
+
+  #nextRound(): Promise<void> {
+    if (this.#isClosed) return Promise.resolve();
+    this.#want();
+    this.#endPause();
+    return new Promise((resolve) => this.#afterRound.push(resolve));
+  }
+
+  async #runRounds(): Promise<void> {
+    await undefined; // The rest of this step's changes share the round.
+    while (this.#work.isWanted) {
+      const [work, waiters] = [this.#work, this.#afterRound.splice(0)];
+      [this.#doing, this.#work] = [work, new Work()];
+      const release = await this.#folder.waitForLock(CACHE);
+      await this.#round(work).finally(release);
+      this.#doing = undefined;
+      for (const waiter of waiters) waiter();
+      const isUrgent = this.#work.erases.length > 0 && !this.#health.hasFailed("erase");
+      if (this.#isClosed || isUrgent || this.#afterRound.length > 0) continue;
+      await new Promise<void>((resolve) => {
+        const timer = setTimeout(resolve, PAUSE_MS);
+        this.#endPause = () => resolve(clearTimeout(timer));
+      });
+    }
+    this.#rounds = undefined;
+    for (const waiter of this.#afterRound.splice(0)) waiter();
+  }
+
+  async #round(work: Work): Promise<void> {
+    const saved = await this.#health.watch("cache", () => this.#save(work));
+    if (work.erases.length + work.erasedKeys === 0) return;
+    const erased = await this.#health.watch("erase", async () => {
+      // A full storage still takes removals.
+      if (!saved || work.erasedKeys > MAX_ERASED_KEYS) await this.#clear();
+      const own = work.erases.filter((erase) => erase.id !== undefined);
+      await this.#failed.erase(own.map(({ id, keys }) => ({ id: id!, keys: new Set(keys.map(nameOf)) })));
+    });
+    if (!erased) return work.erases.forEach((erase) => this.#addErase(erase));
+    const isDue = (id: string): boolean => this.#work.erases.some((erase) => erase.id === id);
+    for (const { id } of work.erases) if (id !== undefined && !isDue(id)) this.#journal.set(ERASES + id, undefined);
+  }
+
+  async #save(work: Work): Promise<void> {
+    const [heads, erases] = await Promise.all([this.#results.heads(), RecentErases.load(this.#folder)]);
+    for (const { keys, block } of work.erases) for (const key of keys) erases.add(key, block);
+    if (work.erases.length > 0) await erases.save(this.#folder);
+    await this.#results.removeDamaged(heads);
+    const { mayRead = () => true } = work;
+    for (const head of heads) {
+      const isForbidden = head.extent ? !mayRead(head.extent.range) : work.mayRead !== undefined;
+      if (isForbidden) await this.#results.remove(head, heads);
+    }
+    const isResting = (): boolean => performance.now() < this.#restUntilMs;
+    for (const [name, make] of work.results) {
+      const result = make();
+      if (!isResting() && mayRead(result.range) && erases.allows(result))
+        await this.#results.save(name, erases.without(result), heads);
+    }
+    for (const head of Array.from(heads)) await this.#eraseFrom(head, heads, work, erases);
+    if (this.#hasChanges || work.changes.length + work.erases.length > 0)
+      this.#hasChanges = await this.#changes.update(work.changes, heads, erases);
+  }
+
+  async #eraseFrom(head: Head, heads: Set<Head>, work: Work, erases: RecentErases): Promise<void> {
+    const { extent } = head;
+    const isBehind = ({ keys, block }: Work["erases"][0]): boolean =>
+      !extent || (extent.next <= block && keys.some((key) => isWithin(key, extent.range)));
+    if (!heads.has(head) || !work.erases.some(isBehind)) return;
+    const result = extent && (await this.#results.load(head));
+    const rest = result && erases.without(result);
+    if (!rest) await this.#results.remove(head, heads);
+    else if (rest !== result) await this.#results.save(head.name, rest, heads, head.usedAtMs);
+  }
+
+  async #clear(): Promise<void> {
+    const heads = await this.#results.heads();
+    for (const head of heads) await this.#results.remove(head, heads);
+    await this.#changes.clear();
+  }
+}
+
+const sourceOf = (result: Result): Source => ({ ...result, load: async () => result });

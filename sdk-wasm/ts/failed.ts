@@ -1,0 +1,72 @@
+// The app's view of the writes that have ended without effect.
+import { toHex } from "./bytes.js";
+import { type Edit, RANGE } from "./edits.js";
+import { type EditInfo, KIND } from "./engine.js";
+import { invalid, toError } from "./error.js";
+import { toOptions } from "./input.js";
+import { decodeRange } from "./lists.js";
+import { withMethods } from "./proxies.js";
+import type { Session } from "./session.js";
+import type { FailedList, FailedRecord } from "./storage/failed.js";
+import type * as api from "./types.js";
+import type { Queued, Writer } from "./writer.js";
+
+const versionOf = (value: Uint8Array): api.Version => (value.some((byte) => byte !== 0) ? toHex(value) : null);
+
+function operationsOf({ kind, key, value }: EditInfo): api.FailedWrite["operations"] {
+  if (kind === KIND.add) return [{ type: "add", value }];
+  if (kind === KIND.put) return [{ type: "put", key, value }];
+  if (kind === KIND.delete) return [{ type: "delete", key }];
+  return kind === KIND.erase || kind === KIND.forgotten ? [{ type: "delete", key, erased: true }] : [];
+}
+
+function conditionsOf({ kind, key, value }: EditInfo): api.Condition[] {
+  if (kind === KIND.check) return [{ type: "check", key, version: versionOf(value) }];
+  if (kind !== KIND.range) return [];
+  const { from, until } = decodeRange(key);
+  return [{ type: "range", gte: from, lt: until }];
+}
+
+/** A put whose value has been erased since is not made again. */
+function editsOf({ kind, key, value }: EditInfo): Edit[] {
+  if (kind === KIND.add) return [{ type: "add", value }];
+  if (kind === KIND.put) return [{ type: "put", key, value }];
+  if (kind === KIND.check) return [{ type: "check", key, version: versionOf(value) }];
+  if (kind === KIND.range) return [{ type: RANGE, key, value }];
+  return kind === KIND.forgotten ? [] : [{ type: kind === KIND.erase ? "erase" : "delete", key }];
+}
+
+export class FailedWrites {
+  #session: Session;
+  #list: FailedList;
+  #writer: Writer;
+
+  constructor(session: Session, list: FailedList, writer: Writer) {
+    [this.#session, this.#list, this.#writer] = [session, list, writer];
+    list.onFailure = (record) => session.listeners.emit("failed", this.#faceOf(record));
+  }
+
+  async all(): Promise<api.FailedWrite[]> {
+    return (await this.#list.all()).map((record) => this.#faceOf(record));
+  }
+
+  #faceOf({ id, error, edits }: FailedRecord): api.FailedWrite {
+    const retry = async (options?: api.WaitOptions): Promise<api.Write> => {
+      const { signal } = this.#session.engine && toOptions(options);
+      return (await this.#list.take(id, (record) => this.#queue(record))).promised(signal);
+    };
+    const discard = async (): Promise<void> => this.#session.engine && this.#list.discard(id);
+    const [operations, conditions] = [edits.flatMap(operationsOf), edits.flatMap(conditionsOf)];
+    return withMethods({ id, operations, conditions, error: toError(error) }, { retry, discard });
+  }
+
+  /** It throws unless the outbox takes the write. */
+  #queue(record: FailedRecord): Queued {
+    const edits = record.edits.flatMap(editsOf);
+    if (edits.every(({ type }) => type === "check" || type === RANGE))
+      throw invalid("Nothing is left of this write to make again. Discard it.");
+    const queued = this.#writer.queueAlone(edits, { listener: "nobody" });
+    if (queued.refusal) throw queued.refusal;
+    return queued;
+  }
+}

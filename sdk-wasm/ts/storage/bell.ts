@@ -1,0 +1,25 @@
+// Tells a user's other tabs at once that storage has changed. Without it, they look when they are shown, or write.
+
+/** `look` is for the outbox, and for signing out. */
+export type News = "look" | "failed";
+
+export class Bell {
+  #channel: BroadcastChannel | undefined;
+
+  constructor(name: string, onRing: (news: News) => void) {
+    if (typeof BroadcastChannel !== "function") return;
+    this.#channel = new BroadcastChannel(`wedgechain/${name}`);
+    this.#channel.addEventListener("message", ({ data }) => onRing(data === "failed" ? data : "look"));
+    (this.#channel as { unref?(): void }).unref?.();
+  }
+
+  ring(news: News): void {
+    // oxlint-disable-next-line unicorn/require-post-message-target-origin -- a channel has no target
+    this.#channel?.postMessage(news);
+  }
+
+  close(): void {
+    this.#channel?.close();
+    this.#channel = undefined;
+  }
+}

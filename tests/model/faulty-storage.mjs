@@ -1,0 +1,59 @@
+// Makes the page's real IndexedDB fail as the test says, and looks into it past those failures.
+
+const DATABASE = "wedgechain";
+const store = IDBObjectStore.prototype;
+const real = {
+  put: store.put,
+  delete: store.delete,
+  getAll: store.getAll,
+  transaction: IDBDatabase.prototype.transaction,
+};
+let fault;
+let [saves, lastSaveMs] = [0, 0];
+
+/** `full` takes only removals. `tight` is full until some of the cache has gone. `broken` takes and gives nothing. */
+export const setFault = (name) => void (fault = name);
+
+const fails = (target, ...faults) => target.transaction.db.name === DATABASE && faults.includes(fault);
+
+store.put = function (value, key) {
+  if (fails(this, "full", "tight", "broken")) throw new DOMException("The quota is exceeded.", "QuotaExceededError");
+  return real.put.call(this, value, key);
+};
+store.delete = function (key) {
+  if (fails(this, "broken")) throw new DOMException("The disk has failed.", "UnknownError");
+  if (fault === "tight" && key.includes(".cache/")) fault = undefined;
+  return real.delete.call(this, key);
+};
+store.getAll = function (range) {
+  if (fails(this, "unreadable", "broken")) throw new DOMException("The disk has failed.", "UnknownError");
+  return real.getAll.call(this, range);
+};
+IDBDatabase.prototype.transaction = function (name, mode, options) {
+  const transaction = real.transaction.call(this, name, mode, options);
+  if (mode === "readwrite" && this.name === DATABASE) {
+    saves++;
+    for (const end of ["complete", "abort"])
+      transaction.addEventListener(end, () => ([saves, lastSaveMs] = [saves - 1, performance.now()]));
+  }
+  return transaction;
+};
+
+/** Resolves once what the page has done so far is saved, or has failed to be. */
+export async function atRest() {
+  do await new Promise((resolve) => setTimeout(resolve, 40));
+  while (saves > 0 || performance.now() < lastSaveMs + 20);
+}
+
+const settled = (request) =>
+  new Promise((resolve, reject) =>
+    Object.assign(request, { onsuccess: () => resolve(request.result), onerror: reject }),
+  );
+
+export async function storedRecords() {
+  const database = await settled(indexedDB.open(DATABASE));
+  const entries = database.transaction("entries", "readonly").objectStore("entries");
+  const [keys, values] = await Promise.all([settled(entries.getAllKeys()), settled(real.getAll.call(entries))]);
+  database.close();
+  return keys.map((key, at) => [key, values[at]]);
+}
