@@ -7,6 +7,7 @@ import { output } from "../scripts/setup/shell.mjs";
 import { invoices, singles } from "./experiments/apps.mjs";
 import { conditions } from "./experiments/conditions.mjs";
 import { cloud, size } from "./experiments/costs.mjs";
+import { device } from "./experiments/device.mjs";
 import { latency } from "./experiments/latency.mjs";
 import { failover, partitions } from "./experiments/operating.mjs";
 import { batches, clients, distances, progress } from "./experiments/paper.mjs";
@@ -26,6 +27,7 @@ const EXPERIMENTS = {
   invoices,
   watchers,
   history,
+  device,
   cloud,
   batches,
   clients,

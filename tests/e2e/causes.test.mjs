@@ -80,3 +80,19 @@ test("in a browser, a missing SIMD and a barred local network each get their adv
   const denied = () => void (navigator.permissions.query = async () => ({ state: "denied" }));
   assert.match(await outcome(denied), /Allow local network access/);
 });
+
+test("in a browser, only the newer permissions are asked for, and only after a socket has failed", async (t) => {
+  const [stack, site, browser] = [await startStack(t), await serveSite(), await launch()];
+  defer(t, () => Promise.all([site.close(), browser.close()]));
+  const page = await browser.open(site.url);
+  const asked = await page.evaluate(async (connection) => {
+    const names = (globalThis.names = []);
+    navigator.permissions.query = async ({ name }) => (names.push(name), { state: "granted" });
+    await (await (await import("/dist/index.js")).connect(connection)).put("k", "v");
+    return names;
+  }, stack.connection);
+  assert.deepEqual(asked, []);
+  stack.edgeRelay.cut = true;
+  const names = await until("the question", () => page.evaluate(() => globalThis.names.length > 0 && globalThis.names));
+  assert.deepEqual(names, ["local-network", "loopback-network"]);
+});

@@ -70,7 +70,8 @@ export class Day {
       for (let step = 0; step < STEPS; step++) await this.#take(this.#pick(bag));
       await this.#take("settle");
     } catch (error) {
-      throw new Error(`${error.message}\nafter: ${this.steps.join(", ")}`, { cause: error });
+      const tabs = await Promise.all(this.tabs.map((tab) => this.ask(tab, "describe").catch(String)));
+      throw new Error(`${error.message}\ntabs: ${JSON.stringify(tabs)}\nafter: ${this.steps.join(", ")}`, { cause: error });
     }
   }
 
@@ -211,7 +212,7 @@ export class Day {
 
   async #take(step) {
     const tab = this.#pick(this.tabs);
-    this.steps.push(`${step} ${tab.name} #${this.model.writes.size}`);
+    this.steps.push(`${step} ${tab.name} #${this.model.writes.size}${this.fault ? ` (${this.fault})` : ""}`);
     if (!tab.isConnected) await this.#connect(tab);
     if (tab.isConnected || /^(toggle|settle$)/.test(step)) await this[step](tab);
     assert.deepEqual(this.#problems, []);

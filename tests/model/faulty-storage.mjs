@@ -9,7 +9,7 @@ const real = {
   transaction: IDBDatabase.prototype.transaction,
 };
 let fault;
-let [saves, lastSaveMs] = [0, 0];
+let [calls, lastCallMs] = [0, 0];
 
 /** `full` takes only removals. `tight` is full until some of the cache has gone. `broken` takes and gives nothing. */
 export const setFault = (name) => void (fault = name);
@@ -31,10 +31,10 @@ store.getAll = function (range) {
 };
 IDBDatabase.prototype.transaction = function (name, mode, options) {
   const transaction = real.transaction.call(this, name, mode, options);
-  if (mode === "readwrite" && this.name === DATABASE) {
-    saves++;
+  if (this.name === DATABASE) {
+    calls++;
     for (const end of ["complete", "abort"])
-      transaction.addEventListener(end, () => ([saves, lastSaveMs] = [saves - 1, performance.now()]));
+      transaction.addEventListener(end, () => ([calls, lastCallMs] = [calls - 1, performance.now()]));
   }
   return transaction;
 };
@@ -42,7 +42,7 @@ IDBDatabase.prototype.transaction = function (name, mode, options) {
 /** Resolves once what the page has done so far is saved, or has failed to be. */
 export async function atRest() {
   do await new Promise((resolve) => setTimeout(resolve, 40));
-  while (saves > 0 || performance.now() < lastSaveMs + 20);
+  while (calls > 0 || performance.now() < lastCallMs + 20);
 }
 
 const settled = (request) =>

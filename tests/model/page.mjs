@@ -141,6 +141,12 @@ const commands = {
     live: viewOf(live),
     hooks: hooks && { list: viewOf(hooks.list), status: hooks.status, failed: hooks.failed.length },
   }),
+  /** For a failure's report alone, since listing the outbox starts a look. */
+  describe: () => ({
+    status: db?.status,
+    outbox: db?.grants && db.outbox().map((it) => `${writeOf(it.operations)} ${it.state}`),
+    mayWrite: db?.grants?.write,
+  }),
   async rest() {
     await atRest();
     return db?.status;

@@ -274,6 +274,7 @@ impl Client {
         let look = Looked {
             term: self.trust.term().map(|term| &term.signed().body),
             verifier: &mut self.verifier,
+            role: self.enrolment.role(),
             can_send: self.links.edge.is_up() && self.enrolment.may_write(),
             now_ms: self.clock.awake_ms(),
             wall_ms: self.clock.wall_ms(),

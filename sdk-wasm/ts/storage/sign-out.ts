@@ -57,7 +57,7 @@ export class SignOut {
     const [keys, stored] = [await allKeys(this.#folder), await this.#folder.get(IDENTITY)];
     const isSignedIn = stored !== undefined && !(await this.#users.hasSignedOut(stored));
     const isLeftover = (key: string): boolean =>
-      key.includes(this.#tabs.owner) || (!isSignedIn && !key.startsWith(SIGNED_OUT));
+      this.#tabs.answersFor(key) || (!isSignedIn && !key.startsWith(SIGNED_OUT));
     await this.#folder.saveEach(keys.filter(isLeftover).map(removal), true);
   }
 }

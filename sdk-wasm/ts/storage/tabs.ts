@@ -48,6 +48,11 @@ export class Tabs {
     return !this.#locksAreVoid || !this.#hasMetOthers;
   }
 
+  /** Whether `key` is of this client's, or of an owner that it has succeeded. */
+  answersFor(key: string): boolean {
+    return [this.owner, ...this.#locks.keys()].some((owner) => key.includes(owner));
+  }
+
   showPresence(): void {
     this.#journal.set(PRESENT + this.owner, PRESENCE);
   }

@@ -30,6 +30,9 @@ export async function runWhole<T>(tx: api.Transaction, work: (tx: api.Transactio
       reads++;
       try {
         return await call(...args);
+      } catch (error) {
+        if (stage === "running") throw error;
+        return new Promise<never>(() => {});
       } finally {
         reads--;
       }

@@ -309,7 +309,7 @@ impl Outbox {
         look: Looked,
         out: &mut Outputs,
     ) -> Vec<Promised> {
-        let Looked { term, verifier, can_send, now_ms, wall_ms } = look;
+        let Looked { term, verifier, role, can_send, now_ms, wall_ms } = look;
         match found {
             Some(_) => self.looks.note_success(),
             None => self.looks.note_failure(self.sharing.has_company(), now_ms),
@@ -322,7 +322,8 @@ impl Outbox {
             Some(mut found) => {
                 self.has_newer_records |= !found.is_whole;
                 self.turns.take(std::mem::take(&mut found.signs_of_work), wall_ms);
-                promised = self.sharing.take(found, &mut self.queue, &mut checks, wall_ms, out)
+                promised =
+                    self.sharing.take(found, &mut self.queue, &mut checks, role, wall_ms, out)
             }
             None => self.sharing.take_nothing(&mut self.queue),
         }
@@ -391,6 +392,7 @@ impl Outbox {
 pub struct Looked<'a> {
     pub term: Option<&'a Term>,
     pub verifier: &'a mut Verifier,
+    pub role: &'a Role,
     pub can_send: bool,
     pub now_ms: u64,
     pub wall_ms: u64,

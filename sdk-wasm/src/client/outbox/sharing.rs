@@ -10,6 +10,7 @@ use crate::error::{Code, Error};
 use crate::event::Event;
 use crate::sorted::SortedSet;
 use wedge_protocol::block::{Header, Placed};
+use wedge_protocol::certificate::Role;
 use wedge_protocol::signing::{PublicKey, Verified};
 use wedge_protocol::term::{Rules, Term};
 use wedge_protocol::verifier::Verifier;
@@ -102,6 +103,7 @@ impl Sharing {
         found: Found,
         queue: &mut Queue,
         checks: &mut Checks,
+        role: &Role,
         wall_ms: u64,
         out: &mut Outputs,
     ) -> Vec<Promised> {
@@ -133,7 +135,7 @@ impl Sharing {
         self.done.retain(|order, _| present.contains(order));
         let is_gone = |order, it: &Pending| it.holder == Holder::Other && !present.contains(&order);
         for order in queue.select(&is_gone) {
-            let_go(order, queue, out);
+            let_go(order, queue, role, out);
         }
         take_on(queue, (wall_ms * 1000) << TAB_BITS);
         if found.is_whole {
@@ -319,11 +321,15 @@ fn take_promise(
     Some(Promised { order, header: header? })
 }
 
-/// Another tab's write has left storage. If the app has seen it, the edge is asked how it ended.
-fn let_go(order: Order, queue: &mut Queue, out: &mut Outputs) {
-    match queue.get(order) {
-        Some(Pending { is_listed: true, promise: Some(_), .. }) => {}
-        Some(Pending { is_listed: true, numbered: Some(_), .. }) => queue.set_unanswered(order),
+/// Another tab's write has left storage. If the app has seen it, the edge is asked how it ended,
+/// unless the grants no longer allow that.
+fn let_go(order: Order, queue: &mut Queue, role: &Role, out: &mut Outputs) {
+    let may_ask = |pending: &Pending| role.may_write() && pending.is_allowed_to(role);
+    match queue.get(order).filter(|pending| pending.is_listed) {
+        Some(Pending { promise: Some(_), .. }) if !queue.is_unanswered(order) => {}
+        Some(pending) if pending.numbered.is_some() && may_ask(pending) => {
+            queue.set_unanswered(order)
+        }
         _ => {
             let cause = "another tab has finished or discarded the write";
             queue.remove(order, Some(&Error::new(Code::Lost, cause).in_doubt()), out);

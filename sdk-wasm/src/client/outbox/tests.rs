@@ -129,7 +129,8 @@ impl Device {
             }
         }
         let (term, verifier) = (self.term(), &mut verifier());
-        let look = Looked { term: Some(&term), verifier, can_send: true, now_ms, wall_ms: 0 };
+        let role = &self.role.clone().unwrap_or(Role::Write);
+        let look = Looked { term: Some(&term), verifier, role, can_send: true, now_ms, wall_ms: 0 };
         let found = (!self.is_unreadable).then(|| Found::of(records));
         let (outbox, out) = self.tab(tab);
         outbox.take_look(found, look, out);
