@@ -9,6 +9,7 @@ import { TARGET, wasmEnvironment, wasmTargetFolder } from "../setup/wasm.mjs";
 const dist = join(root, "dist");
 const source = join(root, "sdk-wasm/ts");
 const glue = join(wasmTargetFolder, "glue");
+const packed = join(glue, "packed.txt");
 /** The declarations that the entry points reach. The rest are internal. */
 const PUBLIC_TYPES =
   /^(entries|storage|entries\/.*|encryption|react|(types|error|storage\/(storage|file|indexed-db)|encryption\/(client|keyring)|react\/subscriptions)\.d\.ts)$/;
@@ -59,10 +60,25 @@ async function unlessCurrent(name, inputs, output, step) {
   writeFileSync(stamp, digest);
 }
 
+/** How an entry that has the wasm is bundled. @param {boolean} node @returns {import("esbuild").BuildOptions} */
+export const clientOptions = (node) => ({
+  absWorkingDir: root,
+  tsconfigRaw: {},
+  alias: {
+    "#glue": join(glue, "wedge_sdk.js"),
+    "#packed-wasm": packed,
+    "#socket": join(source, node ? "socket-node.ts" : "socket-web.ts"),
+  },
+  platform: node ? "node" : "browser",
+  target: "es2022",
+  external: ["ws"],
+  bundle: true,
+  minify: !node,
+});
+
 /** @param {string} wasm */
 async function bundle(wasm) {
   const { build } = await import("esbuild");
-  const packed = join(glue, "packed.txt");
   await unlessCurrent("packed", [wasm], packed, async () => {
     // Zopfli writes plain gzip, about 5% smaller than zlib's best.
     const { gzipAsync } = await import("@gfx/zopfli");
@@ -76,22 +92,11 @@ async function bundle(wasm) {
   for (const format of /** @type {const} */ (["esm", "cjs"])) {
     for (const node of [false, true]) {
       await build({
+        ...clientOptions(node),
         entryPoints: ["index", "slim", ...(node ? ["file-storage"] : [])].map((name) =>
           join(source, `entries/${name}.ts`),
         ),
         outdir: join(dist, format === "cjs" ? "cjs" : "", node ? "node" : ""),
-        absWorkingDir: root,
-        tsconfigRaw: {},
-        alias: {
-          "#glue": join(glue, "wedge_sdk.js"),
-          "#packed-wasm": packed,
-          "#socket": join(source, node ? "socket-node.ts" : "socket-web.ts"),
-        },
-        platform: node ? "node" : "browser",
-        target: "es2022",
-        external: ["ws"],
-        bundle: true,
-        minify: !node,
         format,
       });
     }

@@ -71,7 +71,9 @@ export class Day {
       await this.#take("settle");
     } catch (error) {
       const tabs = await Promise.all(this.tabs.map((tab) => this.ask(tab, "describe").catch(String)));
-      throw new Error(`${error.message}\ntabs: ${JSON.stringify(tabs)}\nafter: ${this.steps.join(", ")}`, { cause: error });
+      throw new Error(`${error.message}\ntabs: ${JSON.stringify(tabs)}\nafter: ${this.steps.join(", ")}`, {
+        cause: error,
+      });
     }
   }
 

@@ -18,7 +18,7 @@ function connectAs(who: User): Promise<Client> {
   const token = async (): Promise<string> => (await post<{ token: string }>("token", who)).token;
   // Offline there is no token to name the user.
   const subject = "courier" in who ? `courier:${who.courier}` : `customer:${who.parcel}`;
-  return connect({ ...CLOUD, token, subject, cache: true });
+  return connect({ ...CLOUD, token, subject, cache: true, queueWhileSuspended: true });
 }
 
 const connecting = user && connectAs(user);
