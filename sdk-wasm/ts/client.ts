@@ -203,8 +203,8 @@ export class Client implements api.Client {
     return listOutbox(this.#session);
   }
 
-  async failed(): Promise<api.FailedWrite[]> {
-    return this.#session.engine && this.#failed.all();
+  failed(): Promise<api.FailedWrite[]> {
+    return this.#failed.all();
   }
 
   on<Name extends keyof api.Events>(name: Name, listener: (event: api.Events[Name]) => void): () => void {
@@ -236,7 +236,8 @@ export class Client implements api.Client {
 
   /** Throws if the client is closed. */
   #options<T extends api.WaitOptions>(options: T | undefined, known: string[] = []): Partial<T> {
-    return this.#session.engine && toOptions(options, known);
+    this.#session.checkOpen();
+    return toOptions(options, known);
   }
 
   /** A read comes after the writes of its own tick. */

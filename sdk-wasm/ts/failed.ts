@@ -47,15 +47,20 @@ export class FailedWrites {
   }
 
   async all(): Promise<api.FailedWrite[]> {
+    this.#session.checkOpen();
     return (await this.#list.all()).map((record) => this.#faceOf(record));
   }
 
   #faceOf({ id, error, edits }: FailedRecord): api.FailedWrite {
     const retry = async (options?: api.WaitOptions): Promise<api.Write> => {
-      const { signal } = this.#session.engine && toOptions(options);
+      this.#session.checkOpen();
+      const { signal } = toOptions(options);
       return (await this.#list.take(id, (record) => this.#queue(record))).promised(signal);
     };
-    const discard = async (): Promise<void> => this.#session.engine && this.#list.discard(id);
+    const discard = async (): Promise<void> => {
+      this.#session.checkOpen();
+      return this.#list.discard(id);
+    };
     const [operations, conditions] = [edits.flatMap(operationsOf), edits.flatMap(conditionsOf)];
     return withMethods({ id, operations, conditions, error: toError(error) }, { retry, discard });
   }

@@ -94,6 +94,15 @@ export class Session implements Tenant {
     return hasJoined;
   }
 
+  leave(): void {
+    this.close("signedOut").catch((error: unknown) => this.#reportLeftovers(error));
+  }
+
+  /** Throws if the client is closed. */
+  checkOpen(): void {
+    if (this.#engine === undefined) throw closed();
+  }
+
   /** `mirror` hears of each write that is in the outbox, and of all that become of them. It runs no code of the app's. */
   mirrorOutbox(mirror: (event: OutboxEvent) => void): void {
     this.#mirror = mirror;
@@ -102,8 +111,8 @@ export class Session implements Tenant {
 
   /** Throws once the client is closed. */
   get engine(): Engine {
-    if (this.#engine === undefined) throw closed();
-    return this.#engine;
+    this.checkOpen();
+    return this.#engine!;
   }
 
   /** As far as the client has verified. */
@@ -290,7 +299,6 @@ export class Session implements Tenant {
 
   async #look(locked: boolean): Promise<void> {
     const isSaved = await this.device.look(locked, (records, isExclusive) => {
-      if (records === "signedOut") return void this.close("signedOut").catch((error) => this.#reportLeftovers(error));
       this.#engine?.looked(records?.adopted ?? [], records?.others, records?.hasCompany ?? true, isExclusive);
     });
     if (locked) this.#engine?.unlocked(isSaved);

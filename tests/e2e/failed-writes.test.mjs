@@ -164,6 +164,26 @@ describe("failed writes", { concurrency: 3 }, () => {
     );
   });
 
+  test("while storage takes no changes, no write is retried twice, and no erased value is left for good", async (t) => {
+    const { storage, open, leave } = await setUp(t);
+    const secret = randomBytes(100);
+    await leave((db) => [db.put("b/once", "v"), db.put("b/secret", secret)]);
+    await drained(await open(["a/"]));
+    const [db, other] = [await open(["b/"]), await open(["b/"])];
+    const touchesList = (changes) => changes.some(([key]) => key.includes(".failed/"));
+    storage.failSave = (changes) => touchesList(changes) && new Error("The disk has failed.");
+    await (await db.failed())[0].retry();
+    await assert.rejects((await other.failed())[0].retry(), { code: "STORAGE" });
+    await (await db.erase("b/secret")).certified();
+    await until("the attempt", async () => (await db.failed())[0].operations[0].erased);
+    await assert.rejects((await db.failed())[0].discard(), { code: "STORAGE" });
+    storage.failSave = ignore;
+    await until("the recovery", () =>
+      [db, other].every(({ status }) => !status.storageError && status.failedWrites === 0),
+    );
+    assert.deepEqual(await storage.holders(secret), []);
+  });
+
   test("an encrypted client lists them decrypted, and retries them encrypted", async (t) => {
     const { open, leave } = await setUp(t);
     const keys = { "": generateKey() };

@@ -12,7 +12,7 @@ const isWell = (db) => db.status.storage === "durable" && !db.status.storageErro
 /** A device whose last client has left an entry in the outbox. */
 async function setUp(t, options) {
   const [stack, storage] = [await startStack(t, { partitionFlags: RULES_2 }), testStorage()];
-  const { token } = await stack.tokenFor("ann", "--write", "", "--add");
+  const { token } = await stack.tokenFor("ann", "--write", "", "--erase", "", "--add");
   const open = (more) => stack.connect({ storage, token, ...options, ...more });
   const first = await open();
   stack.goOffline(true);
@@ -55,6 +55,47 @@ describe("a storage that fails", { concurrency: 3 }, () => {
     stack.goOffline(false);
     const next = await open();
     assert.deepEqual([await wholeLog(next), db.publicKey, next.publicKey], [["stored", "in memory"], key, key]);
+  });
+
+  test("such a client lists no failed writes falsely, and closes if its user has signed out meanwhile", async (t) => {
+    const { storage, open } = await setUp(t);
+    const tab = await open();
+    const blind = { isOn: true, load: (prefix) => (blind.isOn ? Promise.reject(broken) : storage.load(prefix)) };
+    const db = await open({ storage: { ...storage, load: blind.load } });
+    await assert.rejects(db.failed(), { code: "STORAGE" });
+    await tab.signOut({ discard: true });
+    blind.isOn = false;
+    await state(db, "closed");
+    assert.deepEqual(
+      (await storage.records()).filter(([key]) => /~.*\/(identity|trust)|subject/.test(key)),
+      [],
+    );
+  });
+
+  test("a tab that closes as another signs out stores nothing of the user's", async (t) => {
+    const { storage, open } = await setUp(t, { cache: true });
+    const [tab, db] = [await open(), await open()];
+    const live = db.live({ prefix: "k" });
+    await live.next();
+    await db.put("k", "a secret");
+    await live.next();
+    await tab.signOut({ discard: true });
+    await db.close();
+    assert.deepEqual(
+      (await storage.records()).filter(([key]) => key.includes("~")),
+      [],
+    );
+  });
+
+  test("the status is well again after any short failure", async (t) => {
+    const { storage, open } = await setUp(t);
+    const db = await open();
+    storage.failLoad = storage.failSave = () => broken;
+    await (await db.put("k", "v")).certified();
+    await db.erase("k");
+    assert.ok(db.status.storageError);
+    storage.failLoad = storage.failSave = ignore;
+    await until("the recovery", () => isWell(db));
   });
 
   test("offline, connect names the storage, and does not start as nobody", async (t) => {

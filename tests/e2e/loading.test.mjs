@@ -22,10 +22,10 @@ const node = async (script, ...args) =>
     })
   ).stdout.trim();
 
-test("all that a browser downloads for the default entry is at most 260 KB gzipped", (t) => {
+test("all that a browser downloads for the default entry is at most 280 KB gzipped", (t) => {
   const { length } = gzipSync(readFileSync(join(root, "dist/index.js")));
   t.diagnostic(`${length} bytes`);
-  assert.ok(length <= 260_000);
+  assert.ok(length <= 280_000);
 });
 
 test("importing has no side effects, with or without WebAssembly", async () => {

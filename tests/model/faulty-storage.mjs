@@ -6,6 +6,7 @@ const real = {
   put: store.put,
   delete: store.delete,
   getAll: store.getAll,
+  open: IDBFactory.prototype.open,
   transaction: IDBDatabase.prototype.transaction,
 };
 let fault;
@@ -29,14 +30,17 @@ store.getAll = function (range) {
   if (fails(this, "unreadable", "broken")) throw new DOMException("The disk has failed.", "UnknownError");
   return real.getAll.call(this, range);
 };
-IDBDatabase.prototype.transaction = function (name, mode, options) {
-  const transaction = real.transaction.call(this, name, mode, options);
-  if (this.name === DATABASE) {
-    calls++;
-    for (const end of ["complete", "abort"])
-      transaction.addEventListener(end, () => ([calls, lastCallMs] = [calls - 1, performance.now()]));
-  }
-  return transaction;
+
+function count(call, ...ends) {
+  calls++;
+  for (const end of ends) call.addEventListener(end, () => ([calls, lastCallMs] = [calls - 1, performance.now()]));
+  return call;
+}
+IDBDatabase.prototype.transaction = function (...args) {
+  return count(real.transaction.apply(this, args), "complete", "abort");
+};
+IDBFactory.prototype.open = function (...args) {
+  return count(real.open.apply(this, args), "success", "error");
 };
 
 /** Resolves once what the page has done so far is saved, or has failed to be. */

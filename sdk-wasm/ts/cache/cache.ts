@@ -12,35 +12,24 @@ import type { Journal } from "../storage/journal.js";
 import { seal, unseal } from "../storage/seal.js";
 import { RecentErases } from "./erases.js";
 import { type Answer, type Source, answer } from "./lookup.js";
-import { MAX_OWN_CHANGES, StoredChanges, latestOf } from "./own.js";
+import { StoredChanges } from "./own.js";
 import { CACHE, type CertifiedChange, ERASES, type Result } from "./records.js";
 import { ReleasedCache } from "./released.js";
 import { type Head, StoredResults } from "./results.js";
+import { type Erase, Work } from "./work.js";
 
 const PAUSE_MS = 1000;
 /** After it has given way to the outbox, it stores no result for this long. */
 const GIVE_WAY_MS = 60_000;
-/** Of those that wait for a round. Beyond that, the whole cache is cleared instead. */
-const MAX_ERASED_KEYS = 100_000;
-
-/** What waits for the next round. */
-class Work {
-  /** By name. Each is asked for its result only when that is about to be used. */
-  results = new Map<string, () => Result>();
-  changes: CertifiedChange[] = [];
-  /** `id` is that of the device's own write. */
-  erases: (Omit<Erased, "type" | "id"> & { id?: string })[] = [];
-  erasedKeys = 0;
-  /** It says which ranges the user may still read. */
-  mayRead: ((range: KeyRange) => boolean) | undefined;
-  isWanted = false;
-}
+/** In place of a write's id, in a note that has no keys. */
+const EVERYTHING = "all";
 
 export class Cache {
   #folder: Folder;
   #journal: Journal;
   #health: Health;
   #failed: FailedList;
+  #isSignedOut: () => Promise<boolean>;
   #released: ReleasedCache;
   #results: StoredResults;
   #changes: StoredChanges;
@@ -57,7 +46,14 @@ export class Cache {
   #restUntilMs = 0;
   #isClosed = false;
 
-  constructor(folder: Folder, journal: Journal, health: Health, failed: FailedList) {
+  constructor(
+    folder: Folder,
+    journal: Journal,
+    health: Health,
+    failed: FailedList,
+    isSignedOut: () => Promise<boolean>,
+  ) {
+    this.#isSignedOut = isSignedOut;
     [this.#folder, this.#journal, this.#health, this.#failed] = [folder, journal, health, failed];
     this.#released = new ReleasedCache(folder);
     this.#results = new StoredResults(folder, this.#released);
@@ -101,8 +97,7 @@ export class Cache {
   }
 
   keepChanges(changes: CertifiedChange[]): void {
-    for (const change of changes) this.#work.changes.push(change);
-    if (this.#work.changes.length > 2 * MAX_OWN_CHANGES) this.#work.changes = latestOf(this.#work.changes);
+    this.#work.addChanges(changes);
     this.#want();
   }
 
@@ -114,8 +109,8 @@ export class Cache {
 
   /** For an erase of this device's. A note in storage has a later client finish the job, if this one cannot. */
   erase({ id, keys, block }: Erased): void {
-    this.#journal.set(ERASES + id, seal(ERASES + id, block, pack(keys)));
-    this.#addErase({ id, keys, block });
+    if (this.#addErase({ id, keys, block })) this.#journal.set(ERASES + id, seal(ERASES + id, block, pack(keys)));
+    else this.#journal.set(ERASES + EVERYTHING, new Uint8Array());
   }
 
   /** For an erase that a live query has seen. */
@@ -125,19 +120,25 @@ export class Cache {
 
   /** Finishes those that earlier clients have noted. */
   async finishErases(): Promise<void> {
-    const notes = (await this.#health.watch("erase", () => this.#folder.load(ERASES)))?.value ?? [];
-    if (notes.length === 0) return;
+    const notes = await this.#folder.load(ERASES).catch((error: unknown) => this.#health.fail("erase", error));
+    if (!notes?.length) return;
     this.#journal.adopt(notes);
     for (const [key, sealed] of notes) {
       const note = unseal<number>(key, sealed);
       this.#addErase({ id: key.slice(ERASES.length), keys: note ? unpack(note.body) : [], block: note?.facts ?? 0 });
-      if (!note) this.#work.erasedKeys = Infinity;
+      if (!note) this.#work.clearsAll = true;
     }
     await this.#nextRound();
   }
 
+  /** After a failure. */
+  retry(): void {
+    this.#want();
+  }
+
   /** Removes about so many bytes, and what was used longest ago first. Says whether there was anything to remove. */
   async giveWay(bytes: number): Promise<boolean> {
+    const release = await this.#folder.waitForLock(CACHE);
     const removing = await this.#health.watch("cache", async () => {
       const heads = await this.#results.heads();
       const hadAny = heads.size > 0 || (await this.#changes.load()).changes.length > 0;
@@ -151,11 +152,13 @@ export class Cache {
       await this.#changes.clear();
       return true;
     });
+    release?.();
     return removing?.value ?? false;
   }
 
   /** Resolves after a last round. */
   async close(): Promise<void> {
+    if (this.#work.isErasing) this.#want();
     this.#isClosed = true;
     this.#endPause();
     await this.#rounds;
@@ -167,12 +170,10 @@ export class Cache {
     return this.close();
   }
 
-  #addErase(erase: Work["erases"][0]): void {
-    const work = this.#work;
-    work.erasedKeys += erase.keys.length;
-    if (erase.id !== undefined || work.erasedKeys <= MAX_ERASED_KEYS) work.erases.push(erase);
+  #addErase(erase: Erase): boolean {
     this.#want();
     if (!this.#health.hasFailed("erase")) this.#endPause();
+    return this.#work.addErase(erase);
   }
 
   #load(head: Head): Promise<Result | undefined> {
@@ -206,11 +207,10 @@ export class Cache {
     while (this.#work.isWanted) {
       const [work, waiters] = [this.#work, this.#afterRound.splice(0)];
       [this.#doing, this.#work] = [work, new Work()];
-      const release = await this.#folder.waitForLock(CACHE);
-      await this.#round(work).finally(release);
+      await this.#round(work);
       this.#doing = undefined;
       for (const waiter of waiters) waiter();
-      const isUrgent = this.#work.erases.length > 0 && !this.#health.hasFailed("erase");
+      const isUrgent = this.#work.isErasing && this.#work.isWanted && !this.#health.hasFailed("erase");
       if (this.#isClosed || isUrgent || this.#afterRound.length > 0) continue;
       await new Promise<void>((resolve) => {
         const timer = setTimeout(resolve, PAUSE_MS);
@@ -222,23 +222,34 @@ export class Cache {
   }
 
   async #round(work: Work): Promise<void> {
+    const release = await this.#folder.waitForLock(CACHE);
+    // Pages that two tabs save at once could be left without a head.
+    if (!release) work.results.clear();
     const saved = await this.#health.watch("cache", () => this.#save(work));
-    if (work.erases.length + work.erasedKeys === 0) return;
+    // A full storage still takes removals.
+    const mustClear = work.clearsAll || (work.isErasing && !saved);
+    const [cleared] = await Promise.allSettled([mustClear && this.#clear()]);
+    release?.();
     const erased = await this.#health.watch("erase", async () => {
-      // A full storage still takes removals.
-      if (!saved || work.erasedKeys > MAX_ERASED_KEYS) await this.#clear();
-      const own = work.erases.filter((erase) => erase.id !== undefined);
-      await this.#failed.erase(own.map(({ id, keys }) => ({ id: id!, keys: new Set(keys.map(nameOf)) })));
+      if (cleared.status === "rejected") throw cleared.reason;
+      const own = work.erases.flatMap(({ id, keys }) =>
+        id === undefined ? [] : { id, keys: new Set(keys.map(nameOf)) },
+      );
+      if (own.length > 0) await this.#failed.erase(own);
     });
-    if (!erased) return work.erases.forEach((erase) => this.#addErase(erase));
-    const isDue = (id: string): boolean => this.#work.erases.some((erase) => erase.id === id);
-    for (const { id } of work.erases) if (id !== undefined && !isDue(id)) this.#journal.set(ERASES + id, undefined);
+    if (!saved || !erased) return this.#work.takeBack(work);
+    const done = [
+      ...work.erases.flatMap(({ id }) => id ?? []),
+      ...(work.clearsAll && !this.#work.clearsAll ? [EVERYTHING] : []),
+    ];
+    for (const id of done) if (!this.#work.hasErase(id)) this.#journal.set(ERASES + id, undefined);
   }
 
   async #save(work: Work): Promise<void> {
+    if (await this.#isSignedOut()) return;
     const [heads, erases] = await Promise.all([this.#results.heads(), RecentErases.load(this.#folder)]);
     for (const { keys, block } of work.erases) for (const key of keys) erases.add(key, block);
-    if (work.erases.length > 0) await erases.save(this.#folder);
+    if (work.isErasing) await erases.save(this.#folder);
     await this.#results.removeDamaged(heads);
     const { mayRead = () => true } = work;
     for (const head of heads) {
@@ -252,13 +263,13 @@ export class Cache {
         await this.#results.save(name, erases.without(result), heads);
     }
     for (const head of Array.from(heads)) await this.#eraseFrom(head, heads, work, erases);
-    if (this.#hasChanges || work.changes.length + work.erases.length > 0)
+    if (this.#hasChanges || work.changes.length > 0 || work.isErasing)
       this.#hasChanges = await this.#changes.update(work.changes, heads, erases);
   }
 
   async #eraseFrom(head: Head, heads: Set<Head>, work: Work, erases: RecentErases): Promise<void> {
     const { extent } = head;
-    const isBehind = ({ keys, block }: Work["erases"][0]): boolean =>
+    const isBehind = ({ keys, block }: Erase): boolean =>
       !extent || (extent.next <= block && keys.some((key) => isWithin(key, extent.range)));
     if (!heads.has(head) || !work.erases.some(isBehind)) return;
     const result = extent && (await this.#results.load(head));
@@ -268,8 +279,7 @@ export class Cache {
   }
 
   async #clear(): Promise<void> {
-    const heads = await this.#results.heads();
-    for (const head of heads) await this.#results.remove(head, heads);
+    await this.#results.clear();
     await this.#changes.clear();
   }
 }

@@ -35,7 +35,6 @@ export interface Head extends Pick<Facts, "bytes" | "usedAtMs" | "digest"> {
 interface Known {
   ids: string[];
   digest: string;
-  bytes: number;
 }
 
 const digestOf = (ids: string[]): string => checksum(toUtf8([...ids].sort().join())).slice(0, 32);
@@ -45,7 +44,7 @@ export class StoredResults {
   #folder: Folder;
   #released: ReleasedCache;
   #known = new Map<string, Known>();
-  #paged = new WeakMap<readonly Row[], Known>();
+  #paged = new WeakMap<readonly Row[], Known & { bytes: number }>();
   /** By name: the digest of a head whose pages are not all there. */
   #damaged = new Map<string, string>();
 
@@ -69,7 +68,7 @@ export class StoredResults {
     const ids = entries.map(([key]) => key.slice(prefix.length));
     const bodies = entries.flatMap(([key, sealed]) => unseal(this.#folder.fullKey(key), sealed)?.body ?? []);
     if (!extent || bodies.length < ids.length || digestOf(ids) !== digest) return void this.#damaged.set(name, digest);
-    this.#known.set(name, { ids, digest, bytes: 0 });
+    this.#known.set(name, { ids, digest });
     const pages = bodies.map(decodeRows).sort((a, b) => compare(a[0]!.key, b[0]!.key));
     const rows = pages.flat();
     return { ...extent, rows: () => rows };
@@ -125,6 +124,13 @@ export class StoredResults {
       this.#known.delete(head.name);
     }
     heads.delete(head);
+  }
+
+  /** Pages that have no head go too. */
+  async clear(): Promise<void> {
+    const heads = await this.heads();
+    for (const head of heads) await this.remove(head, heads);
+    await this.#folder.saveEach((await this.#folder.load(PAGE, true)).map(([key]) => removal(key)));
   }
 
   async #idsOf(name: string, head: Head | undefined): Promise<string[]> {

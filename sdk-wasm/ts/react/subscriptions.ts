@@ -143,6 +143,10 @@ class Subscriptions {
 
   constructor(client: Client) {
     this.#client = client;
+    client.on("status", ({ state }) => {
+      // One that waits to try again would go on showing the rows of a user who has signed out.
+      if (state === "closed") for (const it of this.#running.values()) if (it.state.error) void it.run();
+    });
   }
 
   stateOf(name: string, options: ScanOptions): LiveState {

@@ -1,6 +1,6 @@
 // All that one client keeps on the device, from `connect` to `close`.
 import { Cache } from "../cache/cache.js";
-import { ERASES } from "../cache/records.js";
+import { CACHE, ERASES } from "../cache/records.js";
 import { WedgeError, storageError } from "../error.js";
 import { Bell } from "./bell.js";
 import { FailedList } from "./failed.js";
@@ -27,6 +27,8 @@ export interface Tenant {
   nudge(): void;
   /** For a client that has started without these. Says whether it has taken them. */
   rejoin(stored: Entries): boolean;
+  /** The user has signed out in another tab. */
+  leave(): void;
 }
 
 export class Device {
@@ -44,6 +46,7 @@ export class Device {
   #blindUntilMs = 0;
   #retry: ReturnType<typeof setTimeout> | undefined;
   #mending: Promise<void> | undefined;
+  #sinceMs = Date.now();
   #hasStarted = false;
   #isClosed = false;
 
@@ -57,7 +60,7 @@ export class Device {
       onRestored: () => this.#mendLater(),
     });
     this.failed = new FailedList(folder, this.journal, health);
-    this.cache = new Cache(folder, this.journal, health, this.failed);
+    this.cache = new Cache(folder, this.journal, health, this.failed, () => this.#isSignedOut());
     this.#users = users;
     this.#holder = holder;
     this.#folder = folder;
@@ -113,10 +116,7 @@ export class Device {
    * Gives `take` the other tabs' records, or nothing if the storage fails, and whether the outbox is this tab's
    * alone for now. Says whether what that has led to is stored.
    */
-  async look(
-    locked: boolean,
-    take: (records: Records | "signedOut" | undefined, isExclusive: boolean) => void,
-  ): Promise<boolean> {
+  async look(locked: boolean, take: (records: Records | undefined, isExclusive: boolean) => void): Promise<boolean> {
     // The step that has asked may be the one that ends the pause.
     if (this.journal.isPaused) await undefined;
     if (this.journal.isPaused) {
@@ -126,7 +126,8 @@ export class Device {
     const release: Release | undefined = locked ? await this.#folder.waitForLock(OUTBOX) : undefined;
     try {
       const records = await this.#look();
-      take(records, release !== undefined && this.#tabs.canExclude && !this.journal.hasFailed);
+      if (records === "signedOut") this.#tenant?.leave();
+      else take(records, release !== undefined && this.#tabs.canExclude && !this.journal.hasFailed);
       if (locked) await this.journal.saved();
       return !this.journal.hasFailed;
     } finally {
@@ -151,7 +152,15 @@ export class Device {
       if (leaving === "close") {
         await this.cache.close();
         this.#tabs.close();
-        return await this.journal.finish();
+        const isStored = await this.journal.finish();
+        // The user may have signed out just now, in another tab.
+        if ((await this.health.watch("look", () => this.#isSignedOut()))?.value) await this.#forget("signedOut");
+        else if (this.failed.hasUnsavedRetry)
+          throw new WedgeError(
+            "STORAGE",
+            "Storage has failed, so a write that was retried may be listed as failed again.",
+          );
+        return isStored;
       }
       await Promise.all([this.journal.pause(), this.cache.abandon()]);
       this.#tabs.close();
@@ -159,15 +168,22 @@ export class Device {
       return true;
     } finally {
       this.#bell.close();
+      this.failed.releaseLock();
       this.#tabs.release();
     }
   }
 
   async #takeOver(): Promise<Entries> {
     const stored = await this.#tabs.takeOver();
-    if (!(await this.#users.hasSignedOut(stored.find(([key]) => key === IDENTITY)?.[1]))) return stored;
+    const identity = identityIn(stored);
+    if (!identity) await this.#signOut.forgetKeyless();
+    if (!(await this.#users.hasSignedOut(identity))) return stored;
     await this.#signOut.forgetLeftovers();
     return [];
+  }
+
+  #isSignedOut(): Promise<boolean> {
+    return this.#users.hasSignedOut(this.journal.get(IDENTITY));
   }
 
   async #look(): Promise<Records | "signedOut" | undefined> {
@@ -176,7 +192,7 @@ export class Device {
     for (let tries = 0; tries < LOOK_TRIES; tries++) {
       // First, since a look that has adopted records must not fail.
       const look = async (): Promise<Records | undefined> =>
-        (await this.#users.hasSignedOut(this.journal.get(IDENTITY))) ? undefined : this.#tabs.look();
+        (await this.#isSignedOut()) ? undefined : this.#tabs.look();
       const records = await this.health.watch("look", look);
       if (records) return records.value ?? "signedOut";
     }
@@ -185,7 +201,7 @@ export class Device {
   }
 
   async #forget(leaving: Leaving): Promise<void> {
-    const release = await this.#folder.waitForLock("");
+    const releases = [await this.#folder.waitForLock(""), await this.#folder.waitForLock(CACHE)];
     try {
       if (leaving === "signOut") await this.#signOut.forgetUser(this.journal.get(IDENTITY));
       else await this.#signOut.forgetLeftovers();
@@ -196,11 +212,11 @@ export class Device {
       );
     } finally {
       if (leaving === "signOut") this.#bell.ring("look");
-      release?.();
+      for (const release of releases) release?.();
     }
   }
 
-  /** The journal, the looks and the cache try again by themselves. This is for the rest. */
+  /** The journal and the looks try again by themselves. This is for the rest. */
   #mendLater(): void {
     if (this.#isClosed || this.#retry !== undefined) return;
     this.#retry = setTimeout(async () => {
@@ -215,12 +231,14 @@ export class Device {
     if (this.journal.isPaused) await this.health.watch("open", () => this.#rejoin());
     if (this.health.hasFailed("lock")) (await this.#folder.tryLock(OUTBOX))?.();
     if (this.#hasStarted && !this.#isClosed) await this.settle();
+    if (this.health.hasFailed("cache") || this.health.hasFailed("erase")) this.cache.retry();
   }
 
   async #rejoin(): Promise<void> {
     const release = await this.#folder.waitForLock("");
     try {
       const stored = await this.#takeOver();
+      if (!identityIn(stored) && (await this.#users.hasSignedOutSince(this.#sinceMs))) return this.#tenant?.leave();
       if (this.#isClosed || !this.#tenant?.rejoin(stored))
         throw new WedgeError("STORAGE", "it answers again, and is used once the writes under way are certified");
       this.journal.adopt(stored);
@@ -231,3 +249,5 @@ export class Device {
     }
   }
 }
+
+const identityIn = (stored: Entries): Uint8Array | undefined => stored.find(([key]) => key === IDENTITY)?.[1];

@@ -4,7 +4,7 @@
 import { nameOf, pack, toText, toUtf8, unpack } from "../bytes.js";
 import { type EditInfo, KIND, type WriteFailed } from "../engine.js";
 import { type Failure, WedgeError, invalid, storageError } from "../error.js";
-import { type Folder, removal } from "./folder.js";
+import { type Entries, type Folder, type Release, removal } from "./folder.js";
 import type { Health } from "./health.js";
 import type { Journal, Step } from "./journal.js";
 import { seal, unseal } from "./seal.js";
@@ -27,6 +27,8 @@ const DAMAGED: Failure = {
   message: "The device's storage has damaged this write, so nothing is known of it.",
   mayHaveCommitted: true,
 };
+
+const forgotten = (edit: EditInfo): EditInfo => ({ ...edit, kind: KIND.forgotten, value: new Uint8Array() });
 
 function encode({ id, error: { code, message, mayHaveCommitted, key }, edits }: FailedRecord): Uint8Array {
   const facts: Facts = { error: { code, message, mayHaveCommitted }, kinds: edits.map((edit) => edit.kind) };
@@ -58,6 +60,9 @@ export class FailedList {
   #unsaved = new Map<string, { body: Uint8Array | undefined }>();
   #changes = 0;
   #hasLoaded = false;
+  /** Held from a retry until its removal is stored, so that no other tab makes the write again. */
+  #retryLock: Release | undefined;
+  #retried: string | undefined;
   /** Takes, in the order of their calls. */
   #taking: Promise<unknown> = Promise.resolve();
 
@@ -76,10 +81,15 @@ export class FailedList {
     return this.#sizes.size;
   }
 
+  /** Storage still lists a write that has been made again. */
+  get hasUnsavedRetry(): boolean {
+    return this.#retryLock !== undefined;
+  }
+
   /** In the same save that removes the write's records from the outbox. */
   add({ records, ...record }: WriteFailed): void {
     const isNew = !this.#sizes.has(record.id);
-    this.#store(record.id, encode(record), { removes: records });
+    this.#store(record.id, encode(record), { removes: records, isNew });
     this.#trim();
     this.onChange();
     if (isNew) this.#journal.whenSaved(() => this.onFailure(record));
@@ -90,10 +100,12 @@ export class FailedList {
     if (!this.#journal.isPaused) await this.#health.watch("failed", () => this.#refresh());
   }
 
-  /** Oldest first. */
+  /** Oldest first. A client that has no storage gives those that it has in memory, if there are any. */
   async all(): Promise<FailedRecord[]> {
     const unsaved = [...this.#unsaved];
-    const stored = this.#journal.isPaused ? [] : await this.#folder.load(BODY, true).catch(this.#unreadable);
+    const stored = await this.#folder
+      .load(BODY, true)
+      .catch((error: unknown): Entries => (this.#journal.isPaused && this.length > 0 ? [] : this.#unreadable(error)));
     const bodies = new Map<string, Uint8Array | undefined>(stored.map(([key, it]) => [key.slice(BODY.length), it]));
     for (const [id, { body }] of [...unsaved, ...this.#unsaved]) bodies.set(id, body);
     const ids = [...bodies.keys()].filter((id) => bodies.get(id)).sort();
@@ -105,7 +117,7 @@ export class FailedList {
     this.#store(id, undefined);
     this.onChange();
     await this.#journal.saved();
-    if (this.#unsaved.has(id) && !this.#journal.isPaused)
+    if (this.#unsaved.has(id))
       throw new WedgeError("STORAGE", `${this.#health.error} The write may be listed again after a reload.`);
   }
 
@@ -119,30 +131,40 @@ export class FailedList {
     return taking;
   }
 
-  /** Takes the values of erased keys out of the writes that were made before their erases. */
+  /** Takes the values of erased keys out of the writes that were made before their erases. It throws until that is stored. */
   async erase(erases: { id: string; keys: ReadonlySet<string> }[]): Promise<void> {
-    if (erases.length === 0) return;
-    const forgotten = (edit: EditInfo): EditInfo => ({ ...edit, kind: KIND.forgotten, value: new Uint8Array() });
-    for (const record of await this.all()) {
-      const isErased = ({ kind, key }: EditInfo): boolean =>
-        kind === KIND.put && erases.some(({ id, keys }) => id > record.id && keys.has(nameOf(key)));
-      if (!record.edits.some(isErased) || !this.#sizes.has(record.id)) continue;
-      const edits = record.edits.map((edit) => (isErased(edit) ? forgotten(edit) : edit));
-      this.#store(record.id, encode({ ...record, edits }));
-      this.onChange();
+    const release = this.#retryLock ? undefined : await this.#folder.waitForLock(FAILED);
+    try {
+      for (const { edits, ...record } of await this.all()) {
+        const isErased = ({ kind, key }: EditInfo): boolean =>
+          kind === KIND.put && erases.some(({ id, keys }) => id > record.id && keys.has(nameOf(key)));
+        if (!edits.some(isErased) || (this.#unsaved.has(record.id) && !this.#sizes.has(record.id))) continue;
+        this.#store(record.id, encode({ ...record, edits: edits.map((it) => (isErased(it) ? forgotten(it) : it)) }));
+      }
+      await this.#journal.saved();
+      const isBehind = this.#journal.isPaused || (this.#journal.hasFailed && this.#unsaved.size > 0);
+      if (isBehind) throw new Error("the list of failed writes is not stored");
+    } finally {
+      release?.();
     }
-    await this.#journal.saved();
+  }
+
+  releaseLock(): void {
+    this.#retryLock?.();
+    this.#retryLock = undefined;
   }
 
   async #take<T>(id: string, use: (record: FailedRecord) => T): Promise<T> {
-    const isShared = !this.#unsaved.has(id) && !this.#journal.isPaused;
-    const release = isShared ? await this.#folder.waitForLock(FAILED) : undefined;
+    const isShared = !this.#unsaved.has(id);
+    if (isShared && this.#journal.hasFailed) throw new WedgeError("STORAGE", `${this.#health.error} Try again later.`);
+    let release = isShared ? await this.#folder.waitForLock(FAILED) : undefined;
     try {
       if (isShared && !release) throw new WedgeError("STORAGE", "Another tab may be retrying it. Try again later.");
       const stored = isShared ? await this.#folder.get(BODY + id).catch(this.#unreadable) : undefined;
       const { body } = this.#unsaved.get(id) ?? { body: stored };
       if (!body) throw invalid("This write has been retried or discarded already.");
       const result = use(decode(id, body));
+      if (release) [this.#retryLock, this.#retried, release] = [release, id, undefined];
       this.#store(id, undefined, { isLast: true });
       this.onChange();
       await this.#journal.saved();
@@ -173,7 +195,7 @@ export class FailedList {
     this.#journal.whenSaved(() => void this.refresh());
   }
 
-  #store(id: string, body: Uint8Array | undefined, how: Pick<Step, "removes" | "isLast"> = {}): void {
+  #store(id: string, body: Uint8Array | undefined, how: Pick<Step, "removes" | "isLast" | "isNew"> = {}): void {
     const unsaved = { body };
     this.#changes++;
     this.#unsaved.set(id, unsaved);
@@ -186,6 +208,7 @@ export class FailedList {
       : [BODY + id, HEAD + id].map(removal);
     const onSaved = (): void => {
       if (this.#unsaved.get(id) === unsaved) this.#unsaved.delete(id);
+      if (id === this.#retried && !this.#unsaved.has(id)) this.releaseLock();
       if (this.#unsaved.size === 0) this.onStored();
     };
     this.#journal.step(id, { ...how, changes, onSaved });

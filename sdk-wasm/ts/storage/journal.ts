@@ -14,12 +14,14 @@ export interface Step {
   changes: StorageChange[];
   /** Records of the journal's own that it removes. */
   removes?: string[];
+  /** Storage cannot have any of these keys yet. */
+  isNew?: boolean;
   /** It is saved only once everything else is. */
   isLast?: boolean;
   onSaved(): void;
 }
 
-type Unsaved = Required<Omit<Step, "removes" | "changes">> & { changes: Changes };
+type Unsaved = Required<Omit<Step, "removes" | "changes" | "isNew">> & { changes: Changes };
 
 export interface JournalSetup {
   /** After a failure, nothing is removed until these keys are stored. */
@@ -74,6 +76,7 @@ export class Journal {
   }
 
   resume(): void {
+    this.#unoffered.clear();
     this.#isPaused = false;
     this.#mustFlush = true;
     this.#saveNow();
@@ -103,9 +106,9 @@ export class Journal {
   }
 
   /** It adds to an unsaved step of the same name. */
-  step(name: string, { changes, removes = [], isLast = false, onSaved }: Step): void {
+  step(name: string, { changes, removes = [], isNew = false, isLast = false, onSaved }: Step): void {
     const all: Changes = this.#steps.get(name)?.changes ?? new Map();
-    for (const [key, value] of changes) this.#note(all, key, value, false);
+    for (const [key, value] of changes) this.#note(all, key, value, !(isNew && this.#isPaused));
     for (const key of removes.filter((it) => this.#live.delete(it))) {
       this.#unsaved.delete(key);
       this.#note(all, key, undefined, true);
@@ -117,8 +120,8 @@ export class Journal {
   }
 
   /** While the storage fails, only removals of what it may hold pile up. */
-  #note(changes: Changes, key: string, value: Uint8Array | undefined, wasLive: boolean): void {
-    if (value && this.hasFailed && !wasLive && !changes.has(key)) this.#unoffered.add(key);
+  #note(changes: Changes, key: string, value: Uint8Array | undefined, mayBeStored: boolean): void {
+    if (value && this.hasFailed && !mayBeStored && !changes.has(key)) this.#unoffered.add(key);
     if (!value && this.#unoffered.delete(key)) changes.delete(key);
     else changes.set(key, value);
   }

@@ -52,6 +52,11 @@ export class SignOut {
     await this.#folder.saveEach([...leaving, ...keys.filter((key) => !notices.has(key)).map(removal)], true);
   }
 
+  /** For a client that finds no key. A tab of an earlier release signs out without knowing all of these. */
+  async forgetKeyless(): Promise<void> {
+    await this.#folder.saveEach((await keysUnder(this.#folder, [FAILED, CACHE])).map(removal), true);
+  }
+
   /** For a tab that has been told, or finds a key that has signed out. The user may have signed in again since. */
   async forgetLeftovers(): Promise<void> {
     const [keys, stored] = [await allKeys(this.#folder), await this.#folder.get(IDENTITY)];

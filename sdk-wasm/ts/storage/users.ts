@@ -9,6 +9,7 @@ const LAST_PARTITION = ".partition";
 /** After a partition's name. */
 const LAST_SUBJECT = ".subject";
 const SIGNED_OUT = ".signed-out";
+const SIGNED_OUT_AT = ".last-sign-out";
 const MAX_SIGNED_OUT = 64;
 
 /** Whose records. Each subject has its own, and so do the tokens that have none. */
@@ -58,11 +59,19 @@ export class Users {
     return identity !== undefined && (await this.#signedOut()).includes(fingerprintOf(identity));
   }
 
+  /** Whether anyone has, by the device's clock. For a client that has not known its user's key. */
+  async hasSignedOutSince(timeMs: number): Promise<boolean> {
+    return Number(await this.#text(SIGNED_OUT_AT)) >= timeMs;
+  }
+
   async signOut({ partition, subject }: Holder, identities: Uint8Array[]): Promise<void> {
     const all = [...new Set([...(await this.#signedOut()), ...identities.map(fingerprintOf)])];
     const wasLast = subject !== undefined && (await this.lastSubject(partition)) === subject;
-    const list: StorageChange = [SIGNED_OUT, toUtf8(all.slice(-MAX_SIGNED_OUT).join())];
-    await this.#folder.saveEach(wasLast ? [list, removal(partition + LAST_SUBJECT)] : [list], true);
+    const changes: StorageChange[] = [
+      [SIGNED_OUT, toUtf8(all.slice(-MAX_SIGNED_OUT).join())],
+      [SIGNED_OUT_AT, toUtf8(String(Date.now()))],
+    ];
+    await this.#folder.saveEach(wasLast ? [...changes, removal(partition + LAST_SUBJECT)] : changes, true);
   }
 
   async #signedOut(): Promise<string[]> {
