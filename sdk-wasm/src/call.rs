@@ -30,6 +30,9 @@ pub enum Reserve {
 pub struct WriteCall {
     pub id: CallId,
     pub edits: Vec<Edit>,
+    /// Empty, but for a failed write that is made again. With its old salts its values get the same
+    /// versions, on which later edits may be conditional.
+    pub salts: Vec<[u8; 16]>,
     pub reserve: Option<Reserve>,
     pub listener: Listener,
     /// When it was made, by the device's clock. That orders it among the other tabs' writes.

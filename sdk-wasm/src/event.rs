@@ -291,11 +291,13 @@ pub struct EditInfo {
     pub kind: u8,
     pub key: ByteBuf,
     pub value: ByteBuf,
+    pub salt: ByteBuf,
 }
 
 impl From<&Operation> for EditInfo {
     fn from(Operation { kind, key, value }: &Operation) -> Self {
-        Self { kind: *kind as u8, key: buffer(key.clone()), value: buffer(value.bytes.clone()) }
+        let (key, salt) = (buffer(key.clone()), value.salt.to_vec().into());
+        Self { kind: *kind as u8, key, value: buffer(value.bytes.clone()), salt }
     }
 }
 

@@ -94,6 +94,7 @@ export interface EditInfo {
   kind: number;
   key: Uint8Array;
   value: Uint8Array;
+  salt: Uint8Array;
 }
 
 export interface WriteFailed {

@@ -1,5 +1,5 @@
 // The app's view of the writes that have ended without effect.
-import { toHex } from "./bytes.js";
+import { join, toHex } from "./bytes.js";
 import { type Edit, RANGE } from "./edits.js";
 import { type EditInfo, KIND } from "./engine.js";
 import { invalid, toError } from "./error.js";
@@ -10,6 +10,9 @@ import type { Session } from "./session.js";
 import type { FailedList, FailedRecord } from "./storage/failed.js";
 import type * as api from "./types.js";
 import type { Queued, Writer } from "./writer.js";
+
+/** A retry waits so long for wider grants. Those that follow it soon do not. */
+const [GRANTS_MS, GRANTS_REST_MS, GRANTS_POLL_MS] = [2000, 7000, 20];
 
 const versionOf = (value: Uint8Array): api.Version => (value.some((byte) => byte !== 0) ? toHex(value) : null);
 
@@ -40,6 +43,7 @@ export class FailedWrites {
   #session: Session;
   #list: FailedList;
   #writer: Writer;
+  #grantsAskedMs = -Infinity;
 
   constructor(session: Session, list: FailedList, writer: Writer) {
     [this.#session, this.#list, this.#writer] = [session, list, writer];
@@ -55,7 +59,13 @@ export class FailedWrites {
     const retry = async (options?: api.WaitOptions): Promise<api.Write> => {
       this.#session.checkOpen();
       const { signal } = toOptions(options);
-      return (await this.#list.take(id, (record) => this.#queue(record))).promised(signal);
+      return (
+        await this.#list.take(
+          id,
+          (record) => this.#queue(record),
+          () => this.#awaitGrants(edits),
+        )
+      ).promised(signal);
     };
     const discard = async (): Promise<void> => {
       this.#session.checkOpen();
@@ -65,12 +75,25 @@ export class FailedWrites {
     return withMethods({ id, operations, conditions, error: toError(error) }, { retry, discard });
   }
 
+  /** Asking about a key outside the grants has the client fetch a new token, which may allow it. */
+  async #awaitGrants(edits: EditInfo[]): Promise<void> {
+    const isAllowed = (): boolean =>
+      edits.every(({ kind, key }) => kind === KIND.forgotten || this.#session.engine.allows(kind, key));
+    if (isAllowed() || performance.now() < this.#grantsAskedMs + GRANTS_REST_MS) return;
+    this.#grantsAskedMs = performance.now();
+    while (this.#session.status.cloudConnected && !isAllowed() && performance.now() < this.#grantsAskedMs + GRANTS_MS) {
+      this.#session.engine.tick();
+      await new Promise((resolve) => setTimeout(resolve, GRANTS_POLL_MS));
+    }
+  }
+
   /** It throws unless the outbox takes the write. */
   #queue(record: FailedRecord): Queued {
     const edits = record.edits.flatMap(editsOf);
     if (edits.every(({ type }) => type === "check" || type === RANGE))
       throw invalid("Nothing is left of this write to make again. Discard it.");
-    const queued = this.#writer.queueAlone(edits, { listener: "nobody" });
+    const salts = join(record.edits.filter(({ kind }) => kind !== KIND.forgotten).map(({ salt }) => salt));
+    const queued = this.#writer.queueAlone(edits, { salts, listener: "nobody" });
     if (queued.refusal) throw queued.refusal;
     return queued;
   }

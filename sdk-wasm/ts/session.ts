@@ -4,6 +4,7 @@ import { Alarm } from "./alarm.js";
 import { Causes } from "./causes.js";
 import type { CallEvent, EngineEvent, EngineStatus, OutboxEvent } from "./engine.js";
 import { type Failure, WedgeError, clause, describe, lifted, toError } from "./error.js";
+import { revisionOf, withRevision } from "./failed-revision.js";
 import { Listeners } from "./listeners.js";
 import { Outcome, abortable } from "./outcome.js";
 import { type Certification, verdictOf } from "./results.js";
@@ -331,11 +332,15 @@ export class Session implements Tenant {
   #statusNow(): Status {
     const { health, journal, failed } = this.device;
     const { cause: linkCause, ...rest } = this.#engineStatus;
-    const status: Status = { ...rest, failedWrites: failed.length, storage: journal.kind };
+    const status: Status = {
+      ...rest,
+      failedWrites: rest.state === "closed" ? 0 : failed.length,
+      storage: journal.kind,
+    };
     const cause = [linkCause && this.#causes.amended(linkCause), health.errorForWrites].filter(Boolean).join(" ");
     if (cause) status.cause = cause;
     if (health.error) status.storageError = health.error;
-    return Object.freeze(status);
+    return Object.freeze(withRevision(status, failed.revision));
   }
 
   /** Without `news` of the Rust client's, the app hears only of a change. */
@@ -343,7 +348,12 @@ export class Session implements Tenant {
     if (news) this.#engineStatus = news;
     else if (this.status.state === "closed") return;
     const status = this.#statusNow();
-    if (!news && JSON.stringify(status) === JSON.stringify(this.status)) return;
+    if (
+      !news &&
+      revisionOf(status) === revisionOf(this.status) &&
+      JSON.stringify(status) === JSON.stringify(this.status)
+    )
+      return;
     this.status = status;
     this.listeners.emit("status", status);
   }

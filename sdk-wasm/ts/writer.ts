@@ -3,7 +3,7 @@ import { writeReceipt } from "#glue";
 import { type Edit, Edits, type Guard, RANGE } from "./edits.js";
 import type { CallEvent } from "./engine.js";
 import { WedgeError, lifted, toError } from "./error.js";
-import { versionAt } from "./lists.js";
+import { NOTHING, versionAt } from "./lists.js";
 import { Outcome } from "./outcome.js";
 import { throughProxies } from "./proxies.js";
 import { Phased, type Witness } from "./results.js";
@@ -26,6 +26,8 @@ const LISTENERS = ["caller", "transaction", "nobody"] as const;
 export interface Sending {
   /** 0 for none, 1 for best-effort and 2 for mandatory. */
   reserve?: number;
+  /** Of each operation, for a write that is made again. */
+  salts?: Uint8Array;
   listener?: (typeof LISTENERS)[number];
 }
 
@@ -201,13 +203,13 @@ export class Writer {
   }
 
   /** Signs what has been gathered. */
-  flush({ reserve = 0, listener = "caller" }: Sending = {}): void {
+  flush({ reserve = 0, salts = NOTHING, listener = "caller" }: Sending = {}): void {
     const open = this.#open;
     this.#open = undefined;
     if (!open) return;
     const { edits, group } = open;
     group.call = this.#session.begin(group, (engine, id) =>
-      engine.write(id, edits.finish(), reserve, LISTENERS.indexOf(listener), group.timeUs),
+      engine.write(id, edits.finish(), salts, reserve, LISTENERS.indexOf(listener), group.timeUs),
     );
   }
 

@@ -82,6 +82,34 @@ describe("cached lists", { concurrency: 3 }, () => {
     assert.deepEqual([(await db.get(keyOf(0))).version, await db.failed()], [last.pendingVersion, []]);
   });
 
+  test("writes of any size stay laid over a list until it has caught up with them", async (t) => {
+    const { stack, open } = await setUp(t, 1);
+    const db = await open();
+    const live = db.live({ prefix: "k/" });
+    await live.next();
+    const puts = (count, bytes) =>
+      range(count).map((at) => ({ type: "put", key: `k/${bytes}/${at}`, value: randomBytes(bytes) }));
+    for (const batch of [puts(3, 1 << 20), puts(3, 1_000_000), puts(2000, 1)])
+      await (await db.batch(batch)).certified();
+    stack.goOffline(true);
+    assert.equal((await live.next()).value.entries.length, 2007);
+  });
+
+  test("offline, a list that has nothing cached shows the user's own writes, as stale", async (t) => {
+    const { stack, open } = await setUp(t, 1);
+    const db = await open();
+    stack.goOffline(true);
+    await state(db, "offline");
+    const list = follow(db, { prefix: "k/" });
+    await sleep(100);
+    assert.equal(list.result, undefined);
+    db.put("k/own", "v").catch(ignore);
+    await until("the write", () => list.result);
+    assert.deepEqual([keysOf(list.result), list.result.stale], [["k/own"], true]);
+    stack.goOffline(false);
+    await until("the whole list", () => list.result.entries.length === 2 && !list.result.stale);
+  });
+
   const erasers = {
     "the same client": ({ db }) => db.erase("k/secret"),
     "a transaction": ({ db }) => db.transaction((tx) => tx.erase("k/secret")),

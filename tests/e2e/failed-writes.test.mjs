@@ -4,7 +4,7 @@ import { describe, test } from "node:test";
 import { encrypted, generateKey } from "wedgechain/encryption";
 import { QUICK, RULES_2, startStack, until } from "../rig/stack.mjs";
 import { testStorage } from "../rig/storage.mjs";
-import { randomBytes, range, state, text, wholeLog } from "../scenarios/stage.mjs";
+import { randomBytes, range, sleep, state, text, wholeLog } from "../scenarios/stage.mjs";
 
 const ignore = () => {};
 const drained = (db) => until("an empty outbox", () => db.status.pendingWrites + db.status.uncertifiedWrites === 0);
@@ -111,6 +111,28 @@ describe("failed writes", { concurrency: 3 }, () => {
     await assert.rejects(first.retry(), { code: "CONFLICT" });
     await drained(db);
     assert.deepEqual(await values(), ["offline", "abandoned"]);
+  });
+
+  test("chained edits that are retried once the role is back get a new token, and still chain", async (t) => {
+    const { stack, open, offline } = await setUp(t);
+    const first = await open(["b/"], { cache: true });
+    const live = first.live({ prefix: "b/" });
+    await live.next();
+    await offline(first, async () => {
+      let ifVersion = null;
+      for (const value of ["1", "2", "3"]) {
+        first.put("b/k", value, { ifVersion }).catch(ignore);
+        ifVersion = (await live.next()).value.entries[0].pendingVersion;
+      }
+      await first.close();
+    });
+    let grant = "--read";
+    const db = await open([], { token: async () => (await stack.tokenFor("ann", grant, "b/")).token });
+    await until("the failures", () => db.status.failedWrites === 3);
+    grant = "--write";
+    await sleep(5100);
+    await Promise.all((await db.failed()).map((write) => write.retry()));
+    assert.equal((await db.get("b/k")).text(), "3");
   });
 
   test("a conflict that its caller has heard is not listed after a reload between the phases", async (t) => {

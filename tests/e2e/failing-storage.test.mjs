@@ -133,6 +133,27 @@ describe("a storage that fails", { concurrency: 3 }, () => {
     assert.equal((await storage.holders("at risk")).length, 1);
   });
 
+  test("a photo that does not fit keeps no later note out of storage", async (t) => {
+    const { stack, storage, open } = await setUp(t);
+    stack.goOffline(true);
+    const db = await open();
+    storage.quotaBytes = 800_000;
+    for (const entry of [randomBytes(1 << 20), randomBytes(1 << 20), "a note"]) db.add(entry).catch(ignore);
+    await until("the note", async () => (await storage.holders("a note")).length === 1);
+    assert.equal(db.status.storage, "memory");
+  });
+
+  test("a storage that is cleared under an idle client is filled again, so that it starts offline", async (t) => {
+    const { stack, storage, open } = await setUp(t);
+    stack.goOffline(true);
+    const db = await open();
+    await storage.save((await storage.records()).map(([key]) => [key, undefined]));
+    await until("the user", async () => (await storage.holders("ann")).some((key) => key.endsWith(".subject")));
+    await db.close();
+    const next = await open({ token: () => Promise.reject(new Error("offline")) });
+    assert.deepEqual([next.subject, next.status.pendingWrites], ["ann", 1]);
+  });
+
   for (const [what, isIt, operations] of [
     ["write", (key) => /\/w\w+$/.test(key), []],
     ["key", (key) => key.endsWith("/identity"), ["stored"]],

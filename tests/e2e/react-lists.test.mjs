@@ -21,7 +21,7 @@ const PAGE = `
     renders.push(text);
     return h("p", null, text);
   }
-  const Failed = () => h("p", null, hooks.useFailed().map((it) => it.error.code).join() || "none");
+  const Failed = () => h("p", null, hooks.useFailed().map((it) => it.operations[0].erased ? "erased" : it.error.code).join() || "none");
   const render = (children) => root.render(h(StrictMode, null, h(hooks.WedgeProvider, { client: db }, children)));
   globalThis.show = (queries) => ((globalThis.renders = []), render(queries.map((it) => h(List, { key: it.prefix, ...it }))));
   globalThis.showFailed = () => render(h(Failed));
@@ -101,6 +101,8 @@ test("useFailed follows the list of failed writes", async (t) => {
   await shows("CONFLICT,CONFLICT");
   await page.evaluate(async () => (await db.failed())[0].discard());
   await shows("CONFLICT");
+  await page.evaluate(async () => (await db.erase("k/100")).certified());
+  await shows("erased");
   await page.evaluate(() => db.signOut());
   await shows("none");
 });

@@ -16,7 +16,9 @@ function bundle() {
     ? [{ name: "package", setup: (it) => it.onResolve({ filter: /^wedgechain$/ }, () => ({ path: entry })) }]
     : [];
   const options = { absWorkingDir: root, entryPoints: ["tests/model/page.mjs"], tsconfigRaw: {}, plugins };
-  return (bundling ??= build({ ...options, bundle: true, write: false }).then((built) => built.outputFiles[0].text));
+  return (bundling ??= build({ ...options, bundle: true, minify: true, write: false }).then(
+    (built) => built.outputFiles[0].text,
+  ));
 }
 
 export class App {

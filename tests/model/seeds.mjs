@@ -7,6 +7,9 @@ import { Day } from "./day.mjs";
 /** WebKit cannot be told another name for loopback, so its page only lacks what such an origin lacks. */
 const WITHOUT_LOCKS = "delete Navigator.prototype.locks;";
 
+/** The driver would otherwise be sent a copy of every WebSocket message. */
+const QUIET = { networkEnabled: false };
+
 /** `setting` is a browser's name, perhaps with "-insecure". */
 export function playSeeds(setting, first, count, concurrency = 3) {
   const [name, isInsecure] = setting.split("-");
@@ -14,7 +17,10 @@ export function playSeeds(setting, first, count, concurrency = 3) {
     let browser;
     before(async () => {
       if (name === "webkit") browser = { ...(await launchWebKit()), prelude: isInsecure ? WITHOUT_LOCKS : "" };
-      else browser = isInsecure ? { ...(await launchInsecure(name)), host: INSECURE_HOST } : await launch(name);
+      else
+        browser = isInsecure
+          ? { ...(await launchInsecure(name, QUIET)), host: INSECURE_HOST }
+          : await launch(name, [], QUIET);
       browser.host ??= "127.0.0.1";
     });
     after(() => browser?.close());

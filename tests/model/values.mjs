@@ -30,7 +30,7 @@ export const numberOf = (value) => new DataView(value.buffer, value.byteOffset).
 /** Short, and different for different values. */
 export function digestOf(value) {
   let hash = 0x811c9dc5;
-  for (const byte of value) hash = Math.imul(hash ^ byte, 0x01000193);
+  for (let at = 0; at < value.length; at++) hash = Math.imul(hash ^ value[at], 0x01000193);
   return `${value.length}:${hash >>> 0}`;
 }
 

@@ -42,7 +42,8 @@ export async function launch(name = "chromium", flags = [], options = {}) {
 /** A name for loopback that is no secure context, as on a LAN. Its pages have no Web Locks. */
 export const INSECURE_HOST = "app.test";
 
-export const launchInsecure = (name = "chromium") =>
+export const launchInsecure = (name = "chromium", options = {}) =>
   launch(name, [`--host-resolver-rules=MAP ${INSECURE_HOST} 127.0.0.1`, "--no-proxy-server"], {
+    ...options,
     extraPrefsFirefox: { "network.dns.localDomains": INSECURE_HOST, "network.proxy.type": 0 },
   });

@@ -34,8 +34,11 @@ const SUSPECT_MS: f64 = 5000.0;
 /// A write: it is stored, sent, promised by the edge (Phase I), and certified (Phase II).
 impl Client {
     /// Answered by `Event::Promised` and then `Event::Certified`, or by `Event::Failed`.
-    pub fn write(&mut self, WriteCall { id, edits, reserve, listener, time_us }: WriteCall) {
-        let operations = outbox::salted(edits, &mut self.entropy);
+    pub fn write(&mut self, call: WriteCall) {
+        let WriteCall { id, edits, salts, reserve, listener, time_us } = call;
+        let salts =
+            if salts.len() == edits.len() { salts } else { self.entropy.salts(edits.len()) };
+        let operations = outbox::salted(edits, salts);
         let defaults = Rules::default();
         let rules = self.trust.term().map_or(&defaults, |term| &term.rules);
         let objection = self.outbox.objection_to(&operations, rules, self.enrolment.role());

@@ -208,13 +208,22 @@ impl Engine {
 
     /// `edits` is a borsh list of [`Edit`](crate::call::Edit). `reserve` is 1 for best-effort, and 2
     /// for mandatory. `listener` is the number of a [`Listener`].
-    pub fn write(&self, call: f64, edits: &[u8], reserve: u8, listener: u8, time_us: f64) {
+    pub fn write(
+        &self,
+        call: f64,
+        edits: &[u8],
+        salts: &[u8],
+        reserve: u8,
+        listener: u8,
+        time_us: f64,
+    ) {
         let reserve = [Reserve::BestEffort, Reserve::Mandatory]
             .get(usize::from(reserve).wrapping_sub(1))
             .copied();
         let call = WriteCall {
             id: call as u64,
             edits: decode(edits).unwrap_or_default(),
+            salts: salts.as_chunks().0.to_vec(),
             reserve,
             listener: decode(&[listener]).unwrap_or(Listener::Nobody),
             time_us: time_us as u64,

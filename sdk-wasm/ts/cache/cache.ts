@@ -12,7 +12,7 @@ import type { Journal } from "../storage/journal.js";
 import { seal, unseal } from "../storage/seal.js";
 import { RecentErases } from "./erases.js";
 import { type Answer, type Source, answer } from "./lookup.js";
-import { StoredChanges } from "./own.js";
+import { StoredChanges, isMissedBy } from "./own.js";
 import { CACHE, type CertifiedChange, ERASES, type Result } from "./records.js";
 import { ReleasedCache } from "./released.js";
 import { type Head, StoredResults } from "./results.js";
@@ -39,7 +39,8 @@ export class Cache {
   /** The newest results of the queries that run. */
   #running = new Map<string, () => Result>();
   #loading = new Map<string, Promise<Result | undefined>>();
-  #hasChanges = false;
+  /** The last block of the stored changes. It is Infinity while they are due an update. */
+  #changedUpTo = -1;
   #rounds: Promise<void> | undefined;
   #afterRound: (() => void)[] = [];
   #endPause = (): void => {};
@@ -79,7 +80,7 @@ export class Cache {
   /** The user's certified changes from earlier runs, oldest first. */
   async ownChanges(): Promise<CertifiedChange[]> {
     const { changes = [], hasReleased } = (await this.#health.watch("cache", () => this.#changes.load()))?.value ?? {};
-    this.#hasChanges ||= changes.length > 0;
+    if (changes.length > 0 || hasReleased) this.#changedUpTo = Infinity;
     // That record may hold values that have been erased.
     if (hasReleased) await this.#nextRound();
     return changes;
@@ -256,6 +257,9 @@ export class Cache {
       const isForbidden = head.extent ? !mayRead(head.extent.range) : work.mayRead !== undefined;
       if (isForbidden) await this.#results.remove(head, heads);
     }
+    const catchesUp = [...heads].some(
+      ({ name, extent }) => work.results.has(name) && (extent?.next ?? 0) <= this.#changedUpTo,
+    );
     const isResting = (): boolean => performance.now() < this.#restUntilMs;
     for (const [name, make] of work.results) {
       const result = make();
@@ -263,8 +267,9 @@ export class Cache {
         await this.#results.save(name, erases.without(result), heads);
     }
     for (const head of Array.from(heads)) await this.#eraseFrom(head, heads, work, erases);
-    if (this.#hasChanges || work.changes.length > 0 || work.isErasing)
-      this.#hasChanges = await this.#changes.update(work.changes, heads, erases);
+    const hasNews = work.isErasing || work.changes.some((change) => isMissedBy(heads, change));
+    if (hasNews || catchesUp || this.#changedUpTo === Infinity)
+      this.#changedUpTo = await this.#changes.update(work.changes, heads, erases);
   }
 
   async #eraseFrom(head: Head, heads: Set<Head>, work: Work, erases: RecentErases): Promise<void> {

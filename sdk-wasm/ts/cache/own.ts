@@ -9,7 +9,8 @@ import { type CertifiedChange, OWN, type OwnChange } from "./records.js";
 import type { ReleasedCache } from "./released.js";
 import type { Head } from "./results.js";
 
-export const [MAX_OWN_CHANGES, MAX_OWN_BYTES] = [1000, 1 << 20];
+/** The largest write fits. */
+export const [MAX_OWN_CHANGES, MAX_OWN_BYTES] = [1000, 5 << 20];
 
 type Facts = [block: number, hasValue: boolean, version: string | null][];
 
@@ -30,6 +31,10 @@ export function latestOf(changes: CertifiedChange[]): CertifiedChange[] {
     .reverse();
 }
 
+/** Whether a stored result is older than a change within its range. */
+export const isMissedBy = (heads: Set<Head>, { key, block }: CertifiedChange): boolean =>
+  [...heads].some(({ extent }) => !extent || (extent.next <= block && isWithin(key, extent.range)));
+
 /** Each update adds one record, and rewrites only those that lose a change. */
 export class StoredChanges {
   #folder: Folder;
@@ -48,14 +53,12 @@ export class StoredChanges {
     };
   }
 
-  /** Says whether any change is left. */
-  async update(news: CertifiedChange[], heads: Set<Head>, erases: RecentErases): Promise<boolean> {
+  /** Gives the last block of the changes that are left, or -1. */
+  async update(news: CertifiedChange[], heads: Set<Head>, erases: RecentErases): Promise<number> {
     const [records, released] = await Promise.all([this.#records(), this.#released.ownChanges()]);
     const added = [...(released ?? []), ...news];
-    const isMissed = ({ key, block }: CertifiedChange): boolean =>
-      [...heads].some(({ extent }) => !extent || (extent.next <= block && isWithin(key, extent.range)));
     const latest = latestOf([...[...records.values()].flat(), ...added]);
-    const kept = new Set(latest.filter((change) => isMissed(change) && !erases.mayHaveTaken(change)));
+    const kept = new Set(latest.filter((change) => isMissedBy(heads, change) && !erases.mayHaveTaken(change)));
     const saves: StorageChange[] = [];
     for (const [key, changes] of records) {
       const left = changes.filter((change) => kept.has(change));
@@ -65,7 +68,7 @@ export class StoredChanges {
     const fresh = added.filter((change) => kept.has(change));
     await this.#folder.saveEach(fresh.length > 0 ? [...saves, this.#record(OWN + randomName(), fresh)] : saves);
     if (released) await this.#released.remove();
-    return kept.size > 0;
+    return [...kept].at(-1)?.block ?? -1;
   }
 
   async clear(): Promise<void> {

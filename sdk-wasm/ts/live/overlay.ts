@@ -8,8 +8,11 @@ import { isWithin } from "../ranges.js";
 import { type Change, OwnValue, Removal } from "../results.js";
 import type * as api from "../types.js";
 import type { Proof } from "./feed.js";
-import type { Follower, OwnWrite, OwnWrites } from "./own.js";
+import { type Follower, type OwnWrite, type OwnWrites, bytesOf } from "./own.js";
 import { applyTo, difference, placeOf } from "./window.js";
+
+/** Of the certified writes that only one overlay still holds, since its query is far behind. */
+const [MAX_RETIRED, MAX_RETIRED_BYTES] = [10_000, 64 << 20];
 
 export class Pending extends OwnValue {
   readonly type = "put";
@@ -52,6 +55,9 @@ export class Overlay implements Follower {
   #stacks = new Map<string, { write: OwnWrite; entry: Pending }[]>();
   /** The writes that have a block, which the last proof does not cover. */
   #placed = new Set<OwnWrite>();
+  /** Oldest first. */
+  #retired = new Set<OwnWrite>();
+  #retiredBytes = 0;
   /** The keys that `#shown` may have wrong, by name. */
   #dirty = new Map<string, Uint8Array>();
   #basis: Pick<Proof, "entries" | "next" | "fromCache"> = { entries: [], next: Infinity, fromCache: true };
@@ -89,9 +95,23 @@ export class Overlay implements Follower {
     this.#placed.delete(write);
   }
 
+  retire(write: OwnWrite): void {
+    if (!this.#placed.has(write)) return this.remove(write);
+    this.#retired.add(write);
+    this.#retiredBytes += bytesOf(write);
+    this.#dropRetired(0);
+  }
+
+  /** Whether it has any write that the edge has not promised. */
+  get hasWaiting(): boolean {
+    for (const stack of this.#stacks.values()) if (stack.at(-1)!.write.block === undefined) return true;
+    return false;
+  }
+
   /** Up to the query's limit. It gives the same array until something has changed. */
   over(proof: Proof): Shown[] {
     this.#rebase(proof);
+    this.#dropRetired(proof.next);
     if (this.#dirty.size > 0) {
       const changes = Array.from(this.#dirty, ([name, key]) => this.#entryOf(name, key));
       applyTo<api.LiveChange>(this.#shown, changes, this.#scan.reverse);
@@ -99,6 +119,16 @@ export class Overlay implements Follower {
       this.#limited = undefined;
     }
     return (this.#limited ??= this.#shown.slice(0, this.#scan.limit));
+  }
+
+  /** Those before the block `next`, and those that are too many. */
+  #dropRetired(next: number): void {
+    for (const write of this.#retired) {
+      if (write.block! >= next && this.#retired.size <= MAX_RETIRED && this.#retiredBytes <= MAX_RETIRED_BYTES) return;
+      this.#retired.delete(write);
+      this.#retiredBytes -= bytesOf(write);
+      this.remove(write);
+    }
   }
 
   #touch(write: OwnWrite, each: (name: string, change: OwnChange) => void): void {

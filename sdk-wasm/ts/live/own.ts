@@ -23,9 +23,12 @@ export interface Follower {
   /** Its block has changed. */
   place(write: OwnWrite): void;
   remove(write: OwnWrite): void;
+  /** It is certified, and no more will be said of it. */
+  retire(write: OwnWrite): void;
 }
 
-const bytesOf = ({ changes }: OwnWrite): number => changes.reduce((sum, change) => sum + bytesOfChange(change), 0);
+export const bytesOf = ({ changes }: OwnWrite): number =>
+  changes.reduce((sum, change) => sum + bytesOfChange(change), 0);
 
 /** It has those in the outbox, and the latest that have been certified. It gives the latter to the cache. */
 export class OwnWrites {
@@ -89,7 +92,7 @@ export class OwnWrites {
       this.#certified.delete(oldest);
       size.changes -= oldest.changes.length;
       size.bytes -= bytesOf(oldest);
-      this.#tell("remove", oldest);
+      this.#tell("retire", oldest);
     }
   }
 

@@ -29,6 +29,7 @@ export class LiveQueries {
     const caching = {
       keeper: new Keeper(cache, scan, signal),
       overlay: new Overlay(this.#own, scan, signal),
+      isOffline: () => !session.status.edgeConnected,
       onForbidden: () => session.status.state === "closed" || cache.narrow(readableRanges(session)),
     };
     return new LiveQuery(feed, scan, windowMs, signal, caching).results();

@@ -21,6 +21,7 @@ export interface Caching {
   keeper: Keeper;
   overlay: Overlay;
   onForbidden(): void;
+  isOffline(): boolean;
 }
 
 type Told = Pick<api.LiveResult, "phase" | "stale" | "fromCache"> & { entries: Shown[] };
@@ -61,10 +62,19 @@ export class LiveQuery {
       let isCurrent = this.#hasOwnNews();
       while (!isCurrent || !this.#hasNews()) {
         if (this.#failure) throw this.#failure.error;
+        if (this.#startFromNothing()) break;
         isCurrent = await this.#wait();
       }
       yield this.#tell(this.#proof!);
     }
+  }
+
+  /** Offline and with nothing cached, the user's own writes are the part that is known. */
+  #startFromNothing(): boolean {
+    if (this.#proof || !this.#caching?.isOffline() || !this.#caching.overlay.hasWaiting) return false;
+    const { from } = this.#scan.range;
+    this.#proof = this.#feed.resume({ range: { from, until: from }, rows: [], provedAtMs: null, size: null, next: 0 });
+    return true;
   }
 
   #isStale(proof: Proof): boolean {

@@ -1,14 +1,19 @@
 // One list of failed writes for each client, however many components show it.
-import type { Client, FailedWrite } from "../types.js";
+import { revisionOf } from "../failed-revision.js";
+import type { Client, FailedWrite, Status } from "../types.js";
 
 export const NO_FAILED: readonly FailedWrite[] = [];
 const RETRY_MS = 2000;
+
+const stampOf = (status: Status): unknown => (status.state === "closed" ? "closed" : revisionOf(status));
 
 class FailedStore {
   current = NO_FAILED;
   #client: Client;
   #listeners = new Set<() => void>();
-  #stops: (() => void)[] = [];
+  #stop = (): void => {};
+  /** Of the status when the list was last asked for. */
+  #stamp: unknown;
   #isLoading = false;
   #isOutdated = false;
 
@@ -18,23 +23,17 @@ class FailedStore {
 
   readonly subscribe = (listener: () => void): (() => void) => {
     if (this.#listeners.add(listener).size === 1) {
-      const client = this.#client;
-      const check = (): unknown => this.#isInStep() || this.#load();
-      this.#stops = [client.on("failed", () => this.#load()), client.on("status", check)];
+      this.#stop = this.#client.on("status", (status) => stampOf(status) === this.#stamp || this.#load());
       void this.#load();
     }
     return () => {
       this.#listeners.delete(listener);
-      if (this.#listeners.size === 0) for (const stop of this.#stops.splice(0)) stop();
+      if (this.#listeners.size === 0) this.#stop();
     };
   };
 
-  #isInStep(): boolean {
-    const { state, failedWrites } = this.#client.status;
-    return this.current.length === (state === "closed" ? 0 : failedWrites) && !this.#isLoading;
-  }
-
   async #load(): Promise<void> {
+    this.#stamp = stampOf(this.#client.status);
     this.#isOutdated = true;
     if (this.#isLoading) return;
     this.#isLoading = true;

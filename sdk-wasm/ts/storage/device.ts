@@ -57,7 +57,7 @@ export class Device {
       // A write that is removed while its mark is unsaved would change the numbers of the rest.
       comeFirst: (key) => key.startsWith(SHARED) || key.startsWith(ERASES),
       makeRoom: (bytes) => this.cache.giveWay(bytes),
-      onRestored: () => this.#mendLater(),
+      onRestored: () => void (this.#hasStarted && !this.#isClosed && this.#recall()),
     });
     this.failed = new FailedList(folder, this.journal, health);
     this.cache = new Cache(folder, this.journal, health, this.failed, () => this.#isSignedOut());
@@ -101,7 +101,7 @@ export class Device {
   async settle(): Promise<void> {
     this.#hasStarted = true;
     if (this.journal.isPaused) return;
-    await Promise.all([this.health.watch("user", () => this.#users.remember(this.#holder)), this.failed.refresh()]);
+    await this.#recall();
     await this.cache.finishErases();
     await this.journal.saved();
   }
@@ -180,6 +180,12 @@ export class Device {
     if (!(await this.#users.hasSignedOut(identity))) return stored;
     await this.#signOut.forgetLeftovers();
     return [];
+  }
+
+  /** What the journal does not answer for. */
+  async #recall(): Promise<void> {
+    const remember = async (): Promise<unknown> => (await this.#isSignedOut()) || this.#users.remember(this.#holder);
+    await Promise.all([this.health.watch("user", remember), this.failed.refresh()]);
   }
 
   #isSignedOut(): Promise<boolean> {

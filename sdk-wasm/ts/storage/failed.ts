@@ -32,15 +32,24 @@ const forgotten = (edit: EditInfo): EditInfo => ({ ...edit, kind: KIND.forgotten
 
 function encode({ id, error: { code, message, mayHaveCommitted, key }, edits }: FailedRecord): Uint8Array {
   const facts: Facts = { error: { code, message, mayHaveCommitted }, kinds: edits.map((edit) => edit.kind) };
-  return seal(BODY + id, facts, pack([...edits.flatMap((edit) => [edit.key, edit.value]), ...(key ? [key] : [])]));
+  return seal(
+    BODY + id,
+    facts,
+    pack([...edits.flatMap((edit) => [edit.key, edit.value, edit.salt]), ...(key ? [key] : [])]),
+  );
 }
 
 function decode(id: string, sealed: Uint8Array | undefined): FailedRecord {
   const record = unseal<Facts>(BODY + id, sealed);
   if (!record) return { id, error: DAMAGED, edits: [] };
   const parts = unpack(record.body);
-  const edits = record.facts.kinds.map((kind, at) => ({ kind, key: parts[2 * at]!, value: parts[2 * at + 1]! }));
-  return { id, error: { ...record.facts.error, key: parts[2 * edits.length] }, edits };
+  const edits = record.facts.kinds.map((kind, at) => ({
+    kind,
+    key: parts[3 * at]!,
+    value: parts[3 * at + 1]!,
+    salt: parts[3 * at + 2]!,
+  }));
+  return { id, error: { ...record.facts.error, key: parts[3 * edits.length] }, edits };
 }
 
 /** All of a user's tabs share it. An id sorts by the time of its write's call. */
@@ -59,6 +68,7 @@ export class FailedList {
   /** The bodies that storage does not have yet, and those that it should no longer have. */
   #unsaved = new Map<string, { body: Uint8Array | undefined }>();
   #changes = 0;
+  #revision = 0;
   #hasLoaded = false;
   /** Held from a retry until its removal is stored, so that no other tab makes the write again. */
   #retryLock: Release | undefined;
@@ -79,6 +89,11 @@ export class FailedList {
 
   get length(): number {
     return this.#sizes.size;
+  }
+
+  /** It rises whenever the list or a write in it has changed. */
+  get revision(): number {
+    return this.#revision + this.#changes;
   }
 
   /** Storage still lists a write that has been made again. */
@@ -116,6 +131,7 @@ export class FailedList {
   async discard(id: string): Promise<void> {
     this.#store(id, undefined);
     this.onChange();
+    this.#journal.saveNow();
     await this.#journal.saved();
     if (this.#unsaved.has(id))
       throw new WedgeError("STORAGE", `${this.#health.error} The write may be listed again after a reload.`);
@@ -125,8 +141,8 @@ export class FailedList {
    * Removes a write, unless `use` throws. What that stores is saved no later than the removal. Of all tabs
    * that take one write, only one gets it.
    */
-  take<T>(id: string, use: (record: FailedRecord) => T): Promise<T> {
-    const taking = this.#taking.then(() => this.#take(id, use));
+  take<T>(id: string, use: (record: FailedRecord) => T, prepare: () => Promise<void>): Promise<T> {
+    const taking = this.#taking.then(prepare).then(() => this.#take(id, use));
     this.#taking = Promise.allSettled([taking]);
     return taking;
   }
@@ -140,6 +156,7 @@ export class FailedList {
           kind === KIND.put && erases.some(({ id, keys }) => id > record.id && keys.has(nameOf(key)));
         if (!edits.some(isErased) || (this.#unsaved.has(record.id) && !this.#sizes.has(record.id))) continue;
         this.#store(record.id, encode({ ...record, edits: edits.map((it) => (isErased(it) ? forgotten(it) : it)) }));
+        this.onChange();
       }
       await this.#journal.saved();
       const isBehind = this.#journal.isPaused || (this.#journal.hasFailed && this.#unsaved.size > 0);
@@ -182,6 +199,7 @@ export class FailedList {
       const sizes = new Map(heads.map(([key, size]) => [key.slice(HEAD.length), Number(toText(size)) || 0]));
       for (const [id, { body }] of unsaved) setSize(sizes, id, body);
       const news = this.#hasLoaded ? [...sizes.keys()].filter((id) => !this.#sizes.has(id)).sort() : [];
+      if (sizes.size !== this.length || [...sizes].some(([id, size]) => this.#sizes.get(id) !== size)) this.#revision++;
       [this.#sizes, this.#hasLoaded] = [sizes, true];
       this.#trim();
       this.onChange();

@@ -7,6 +7,9 @@ const [RETRY_MS, MAX_RETRY_MS] = [2000, 16_000];
 /** A change that may wait does so for this long. A write then shares one save with the promise of a nearby edge. */
 const SHARE_MS = 10;
 
+/** Records are tried one by one until so many have failed, unless the storage was this slow to refuse them all. */
+const [MAX_MISFITS, SLOW_MS] = [4, 2000];
+
 type Changes = Map<string, Uint8Array | undefined>;
 
 /** Changes that are saved in one call, or not at all. The journal does not answer for them afterwards. */
@@ -43,6 +46,7 @@ export class Journal {
   /** Keys that have come while the storage failed, and that it has never been given. */
   #unoffered = new Set<string>();
   #mustFlush = false;
+  #mustRestore = false;
   #isUrgent = false;
   #later: ReturnType<typeof setTimeout> | undefined;
   #waiters: (() => void)[] = [];
@@ -79,7 +83,7 @@ export class Journal {
     this.#unoffered.clear();
     this.#isPaused = false;
     this.#mustFlush = true;
-    this.#saveNow();
+    this.saveNow();
   }
 
   /** These are stored already, and from now on this client answers for them. */
@@ -129,20 +133,27 @@ export class Journal {
   #saveSoon(mayWait: boolean): void {
     if (this.#failure && performance.now() <= this.#failure.atMs + RETRY_MS) return;
     // A hidden tab's timers are late.
-    if (!mayWait || this.#folder.isVolatile || globalThis.document?.hidden) this.#saveNow();
+    if (!mayWait || this.#folder.isVolatile || globalThis.document?.hidden) this.saveNow();
     else this.#later ??= setTimeout(() => this.hurry(), SHARE_MS);
   }
 
-  #saveNow(): void {
+  /** Also just after a failure. */
+  saveNow(): void {
     clearTimeout(this.#later);
     this.#later = undefined;
     this.#isUrgent = true;
     if (!this.#isPaused) this.#saving ??= this.#saveAll();
   }
 
+  /** Storage has lost a record, and so perhaps all. */
+  restore(): void {
+    this.#mustRestore = true;
+    this.#saveSoon(false);
+  }
+
   /** Saves the changes that wait. */
   hurry(): void {
-    if (this.#later !== undefined) this.#saveNow();
+    if (this.#later !== undefined) this.saveNow();
   }
 
   /** The next save is to reach the disk itself, and all earlier ones with it. */
@@ -165,7 +176,7 @@ export class Journal {
   async finish(): Promise<boolean> {
     this.hurry();
     await this.#saving;
-    if (this.#failure) this.#saveNow();
+    if (this.#failure) this.saveNow();
     await this.#saving;
     const isStored = !this.hasFailed;
     await this.pause();
@@ -179,7 +190,7 @@ export class Journal {
       this.#isUrgent = false;
       await this.#saveRound();
       for (const waiter of waiters) waiter();
-    } while (!this.hasFailed && this.#isUrgent && this.#unsaved.size + this.#steps.size > 0);
+    } while (!this.hasFailed && this.#isUrgent && (this.#mustRestore || this.#unsaved.size + this.#steps.size > 0));
     this.#saving = undefined;
     for (const waiter of this.#waiters.splice(0)) waiter();
   }
@@ -187,7 +198,8 @@ export class Journal {
   async #saveRound(): Promise<void> {
     const [changes, steps, flush] = [this.#unsaved, this.#steps, this.#mustFlush];
     [this.#unsaved, this.#steps, this.#mustFlush] = [new Map(), new Map(), false];
-    const hadFailed = this.#failure !== undefined;
+    const hadFailed = this.#failure !== undefined || this.#mustRestore;
+    this.#mustRestore = false;
     let failure = hadFailed ? undefined : await this.#attempt(() => this.#saveNews(changes, steps, flush));
     // A database that was closed or evicted fails once.
     if (hadFailed || failure) failure = await this.#attempt(() => this.#saveEverything(changes, steps));
@@ -230,11 +242,24 @@ export class Journal {
     const stepFailure = await this.#attempt(() => saveSteps((step) => !step.isLast));
     const live = [...this.#live];
     const news = live.filter(([key]) => changes.has(key));
-    await this.#save(singly(new Map([...live.filter(([key]) => comeFirst(key)), ...news, ...live])), true);
+    await this.#saveWhatFits(new Map([...live.filter(([key]) => comeFirst(key)), ...news, ...live]));
     changes.clear();
     if (stepFailure) throw stepFailure.error;
     await saveSteps(() => true);
     this.#setup.onRestored();
+  }
+
+  /** It throws unless all do. A photo that does not fit keeps no later note out. */
+  async #saveWhatFits(records: Map<string, Uint8Array>): Promise<void> {
+    const [fromMs, failure] = [performance.now(), await this.#attempt(() => this.#save(singly(records), true))];
+    if (!failure) return;
+    let [maxBytes, failures] = [Infinity, performance.now() - fromMs < SLOW_MS ? 0 : MAX_MISFITS];
+    for (const record of records) {
+      if (failures >= MAX_MISFITS) break;
+      if (record[1].length > maxBytes || !(await this.#attempt(() => this.#save([[record]], true)))) continue;
+      [maxBytes, failures] = [record[1].length / 2, failures + 1];
+    }
+    throw failure.error;
   }
 
   #save(units: StorageChange[][], flush: boolean): Promise<void> {
@@ -260,7 +285,7 @@ export class Journal {
       return this.#health.mend("save");
     }
     const retryMs = last ? Math.min(2 * last.retryMs, MAX_RETRY_MS) : RETRY_MS;
-    const timer = setTimeout(() => this.#saveNow(), retryMs);
+    const timer = setTimeout(() => this.saveNow(), retryMs);
     timer.unref?.();
     this.#failure = { atMs: performance.now(), retryMs, timer };
     this.#health.fail("save", failure.error);

@@ -77,7 +77,8 @@ export class Tabs {
     const owners = new Set(
       listed.filter(([key]) => !key.startsWith(SIGNED_OUT)).flatMap(([key]) => ownerOf(key) ?? []),
     );
-    if (!owners.delete(this.owner) && this.#hasLooked) this.showPresence();
+    // The browser has cleared the storage, or another tab has taken this one for gone.
+    if (!owners.delete(this.owner) && this.#hasLooked && !this.#isClosed) this.#journal.restore();
     this.#hasMetOthers ||= owners.size > 0;
     const [gone, living]: [Map<string, Entries>, Entries[]] = [new Map(), []];
     for (const owner of owners) {

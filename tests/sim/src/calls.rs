@@ -159,7 +159,14 @@ impl World {
         };
         self.history.writes.insert(call, written);
         let time_us = self.device_time(app).wall_ms * 1000;
-        let write = WriteCall { id: call, edits, reserve, listener: Listener::Caller, time_us };
+        let write = WriteCall {
+            id: call,
+            edits,
+            salts: Vec::new(),
+            reserve,
+            listener: Listener::Caller,
+            time_us,
+        };
         self.with_client(app, |client| client.write(write))
     }
 

@@ -4,19 +4,18 @@ use super::pending::memory_bytes;
 use crate::call::Edit;
 use crate::error::{Code, Error};
 use wedge_protocol::certificate::Role;
-use wedge_protocol::hash::Entropy;
 use wedge_protocol::term::Rules;
 use wedge_protocol::write::{self, Kind, Operation, Value};
 
 /// Of all the device's writes that are not certified yet.
 const QUEUE_BYTES: usize = 64 << 20;
 
-pub fn salted(edits: Vec<Edit>, entropy: &mut Entropy) -> Vec<Operation> {
+pub fn salted(edits: Vec<Edit>, salts: Vec<[u8; 16]>) -> Vec<Operation> {
     let operation = |(salt, Edit { kind, key, value }): (_, Edit)| {
         let salt = if kind.has_value() { salt } else { [0; 16] };
         Operation { kind, key, value: Value { salt, bytes: value } }
     };
-    entropy.salts(edits.len()).into_iter().zip(edits).map(operation).collect()
+    salts.into_iter().zip(edits).map(operation).collect()
 }
 
 pub fn forbidden() -> Error {
