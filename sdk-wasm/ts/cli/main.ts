@@ -89,7 +89,7 @@ async function main(): Promise<void> {
     throw misuse(`Usage: wedgechain ${name} ${command.arguments}`);
   let db: Client | undefined;
   const call: Call = new Call(args, values, async () => (db ??= await connect(await connectionOf(call))));
-  await command.run(call).finally(() => db?.close().catch(() => {}));
+  await command.run(call).finally(() => db?.close());
 }
 
 function fail(error: unknown): void {

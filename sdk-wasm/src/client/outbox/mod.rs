@@ -235,11 +235,7 @@ impl Outbox {
             out.emit(Event::Flush);
         }
         let pending = Pending::new(key, Holder::Own, made, waited, commitments);
-        let mut pending = Pending { call: Some(id), listener, ..pending };
-        if waited {
-            pending.note_waiting();
-        }
-        self.queue.insert(order, pending, out);
+        self.queue.insert(order, Pending { call: Some(id), listener, ..pending }, out);
         self.queue.set_unanswered(order);
     }
 
@@ -669,7 +665,7 @@ impl Outbox {
     /// The link to the edge is lost.
     pub fn link_lost(&mut self, out: &mut Outputs) {
         self.turns.link_lost();
-        self.queue.iter_mut().for_each(|(_, pending)| pending.note_waiting());
+        self.queue.iter_mut().for_each(|(_, pending)| pending.note_link_lost());
         if std::mem::take(&mut self.has_unflushed) && self.queue.counts().unpromised > 0 {
             out.emit(Event::Flush);
         }

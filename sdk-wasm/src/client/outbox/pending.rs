@@ -21,6 +21,8 @@ pub struct Pending {
     /// `None` if it is another client's, or its caller has been told of a failure.
     pub call: Option<CallId>,
     pub listener: Listener,
+    /// It has waited for a link before Phase I, which an app is not to wait for.
+    pub has_awaited_link: bool,
     /// Its caller has heard in Phase I that it has aborted.
     pub is_heard: bool,
     /// The app has seen it in the outbox, and is told how it leaves.
@@ -82,6 +84,7 @@ impl Pending {
             holder,
             call: None,
             listener: Listener::Nobody,
+            has_awaited_link: waited,
             is_heard: false,
             is_listed: false,
             numbered: (!waited).then(|| made.write.clone()),
@@ -110,20 +113,16 @@ impl Pending {
 
     /// Whether the app is sure to know of it, if the write ends with `error` now.
     pub fn is_known_to_end(&self, error: &Error) -> bool {
-        let has_waited = self.waited || self.sends > 1;
         let is_awaited = match self.listener {
-            Listener::Caller => true,
-            Listener::Transaction => error.code == Code::Conflict || !has_waited,
+            Listener::Caller => !self.has_awaited_link,
+            Listener::Transaction => error.code == Code::Conflict || !self.has_awaited_link,
             Listener::Nobody => false,
         };
         is_awaited || self.is_heard || error.code == Code::Discarded
     }
 
-    /// An app is not to wait for a write that waits for a link.
-    pub fn note_waiting(&mut self) {
-        if self.listener == Listener::Caller && self.promise.is_none() {
-            self.listener = Listener::Nobody;
-        }
+    pub fn note_link_lost(&mut self) {
+        self.has_awaited_link |= self.promise.is_none();
     }
 
     /// One for each operation. Conditions come last, and have none.
