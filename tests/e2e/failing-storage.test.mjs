@@ -133,6 +133,18 @@ describe("a storage that fails", { concurrency: 3 }, () => {
     assert.equal((await storage.holders("at risk")).length, 1);
   });
 
+  test("while the cache is slow to give way, the status does not call a write stored", async (t) => {
+    const { stack, storage, open } = await setUp(t);
+    stack.goOffline(true);
+    const slowLock = (name) =>
+      name.includes(".cache") ? sleep(3000).then(() => storage.lock(name)) : storage.lock(name);
+    const db = await open({ storage: { ...storage, lock: slowLock } });
+    storage.quotaBytes = storage.bytes();
+    db.add("too much").catch(ignore);
+    await sleep(500);
+    assert.equal(db.status.storage, "memory");
+  });
+
   test("a photo that does not fit keeps no later note out of storage", async (t) => {
     const { stack, storage, open } = await setUp(t);
     stack.goOffline(true);

@@ -203,6 +203,8 @@ export class Journal {
     let failure = hadFailed ? undefined : await this.#attempt(() => this.#saveNews(changes, steps, flush));
     // A database that was closed or evicted fails once.
     if (hadFailed || failure) failure = await this.#attempt(() => this.#saveEverything(changes, steps));
+    // Making room takes a while, and until then nothing is stored.
+    if (failure && !this.#failure) this.#conclude(failure);
     while (failure && (await this.#setup.makeRoom(bytesOf(changes))))
       failure = await this.#attempt(() => this.#saveEverything(changes, steps));
     if (failure) this.#putBack(changes, steps);
@@ -284,7 +286,7 @@ export class Journal {
       this.#isUrgent ||= last !== undefined;
       return this.#health.mend("save");
     }
-    const retryMs = last ? Math.min(2 * last.retryMs, MAX_RETRY_MS) : RETRY_MS;
+    const retryMs = last ? Math.min(2 * last.retryMs, MAX_RETRY_MS) : RETRY_MS / 2;
     const timer = setTimeout(() => this.saveNow(), retryMs);
     timer.unref?.();
     this.#failure = { atMs: performance.now(), retryMs, timer };
