@@ -6,11 +6,13 @@ const real = {
   put: store.put,
   delete: store.delete,
   getAll: store.getAll,
+  abort: IDBTransaction.prototype.abort,
   open: IDBFactory.prototype.open,
   transaction: IDBDatabase.prototype.transaction,
 };
 let fault;
-let [calls, lastCallMs] = [0, 0];
+const calls = new Set();
+let lastCallMs = 0;
 
 /** `full` takes only removals. `tight` is full until some of the cache has gone. `broken` takes and gives nothing. */
 export const setFault = (name) => void (fault = name);
@@ -31,11 +33,20 @@ store.getAll = function (range) {
   return real.getAll.call(this, range);
 };
 
-function count(call, ...ends) {
-  calls++;
-  for (const end of ends) call.addEventListener(end, () => ([calls, lastCallMs] = [calls - 1, performance.now()]));
+function end(call) {
+  if (calls.delete(call)) lastCallMs = performance.now();
+}
+
+function count(call, ...endings) {
+  calls.add(call);
+  for (const ending of endings) call.addEventListener(ending, () => end(call));
   return call;
 }
+// WebKit has no event for a transaction that is aborted as its database closes.
+IDBTransaction.prototype.abort = function () {
+  end(this);
+  real.abort.call(this);
+};
 IDBDatabase.prototype.transaction = function (...args) {
   return count(real.transaction.apply(this, args), "complete", "abort");
 };
@@ -46,7 +57,7 @@ IDBFactory.prototype.open = function (...args) {
 /** Resolves once what the page has done so far is saved, or has failed to be. */
 export async function atRest() {
   do await new Promise((resolve) => setTimeout(resolve, 40));
-  while (calls > 0 || performance.now() < lastCallMs + 20);
+  while (calls.size > 0 || performance.now() < lastCallMs + 20);
 }
 
 const settled = (request) =>
