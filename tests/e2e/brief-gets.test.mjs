@@ -59,13 +59,17 @@ describe("a brief get", { concurrency: 3 }, () => {
     await changed.certified();
   });
 
-  for (const { name, skip } of RELEASES) {
-    test(`is not sent to the package ${name}`, { skip }, async (t) => {
+  for (const { name, skip, isFirst } of RELEASES) {
+    test(`is ${isFirst ? "not " : ""}sent to the package ${name}`, { skip }, async (t) => {
       const [sdk, { stack }] = await Promise.all([loadRelease(t, name), unmerged(t)]);
       const db = await sdk.connect(stack.connection);
       defer(t, () => db.close());
       const read = await db.get("0/3");
-      assert.deepEqual([read.text(), read.proof().steps.length], ["0", BLOCKS + 1]);
+      const today = await (await stack.connect()).get("0/3");
+      assert.deepEqual(
+        [read.text(), read.proof().steps.length],
+        ["0", isFirst ? BLOCKS + 1 : today.proof().steps.length],
+      );
     });
   }
 });

@@ -370,7 +370,7 @@ fn an_abort_is_listed_as_failed_unless_its_caller_has_heard() {
     for (is_online, hears, is_listed) in
         [(true, true, false), (true, false, true), (false, true, true)]
     {
-        let mut device = Device::with_calls(0);
+        let mut device = under_rules_2();
         device.write_conditional(0, is_online);
         let sent = device.send(0, 0).remove(0);
         device.abort(0, sent);
