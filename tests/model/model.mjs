@@ -33,9 +33,11 @@ export class Model {
 
   async readLog(db) {
     for (let block; (block = await db.read(this.#blocks)); this.#blocks++) {
-      for (const { type, key, value } of block.entries) {
+      for (const [at, { type, key, value }] of block.entries.entries()) {
         const isPlain = type === "put" && value.length >= NUMBERED_BYTES && this.#isPlain(numberOf(value), key);
         if (type === "add" || isPlain) this.landed.push(this.writes.get(numberOf(value)));
+        if (type === "add" && this.landed.at(-1).isRetried)
+          this.#noteLeftOut(this.landed.at(-1), block.entries.slice(0, at));
         if (isPlain) assert.equal(digestOf(value), this.#digestOf(this.landed.at(-1), 0), "a value has changed");
       }
     }
@@ -125,6 +127,17 @@ export class Model {
     return [...this.writes.values()].flatMap(valuesOf);
   }
 
+  /** A retry leaves out a put whose key the user has erased since, and nothing else. */
+  #noteLeftOut(write, before) {
+    const own = before.slice(before.findLastIndex(({ type }) => type === "add") + 1);
+    for (const operation of write.operations.filter(({ type }) => type === "put")) {
+      if (own.some(({ key }) => Buffer.from(key).toString() === operation.key)) continue;
+      const erases = ({ operations }) => operations.some(({ type, key }) => type === "erase" && key === operation.key);
+      assert.ok(this.landed.some(erases), `the retry of write ${write.number} has left out ${operation.key}`);
+      operation.isLeftOut = true;
+    }
+  }
+
   #isPlain(number, key) {
     const operations = this.writes.get(number)?.operations;
     return operations?.length === 1 && operations[0].key === Buffer.from(key).toString();
@@ -137,7 +150,8 @@ export class Model {
   #stateAfter(count) {
     const state = new Map();
     for (const write of this.landed.slice(0, count)) {
-      for (const [at, { type, key }] of write.operations.entries()) {
+      for (const [at, { type, key, isLeftOut }] of write.operations.entries()) {
+        if (isLeftOut) continue;
         if (type === "put") state.set(key, this.#digestOf(write, at));
         else state.delete(key);
       }
