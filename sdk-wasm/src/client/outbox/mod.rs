@@ -325,8 +325,10 @@ impl Outbox {
         }
         if kind == Look::Locked {
             let discarded = self.discards.carry_out(may_discard, &self.queue, out);
-            self.sharing.discard(&discarded, &mut self.queue, wall_ms, out);
-            self.fail_barred(may_discard, out);
+            let mut ended: Vec<_> =
+                discarded.into_iter().map(|order| (order, sharing::discarded())).collect();
+            ended.extend(self.take_barred(may_discard));
+            self.sharing.withdraw(&ended, &mut self.queue, wall_ms, out);
             self.aborts.secure(|order| {
                 may_discard && self.queue.get(order).is_some_and(|it| !self.sharing.is_borrowed(it))
             });
@@ -445,16 +447,16 @@ impl Outbox {
     }
 
     /// `is_locked` says that no other tab can be about to send them.
-    fn fail_barred(&mut self, is_locked: bool, out: &mut Outputs) {
-        let Some((up_to, role)) = self.barred.take() else { return };
-        for order in self.queue.select(&|order, it| order <= up_to && is_held_unpromised(it)) {
-            let Some(pending) = self.queue.get(order) else { continue };
+    fn take_barred(&mut self, is_locked: bool) -> Vec<(Order, Error)> {
+        let Some((up_to, role)) = self.barred.take() else { return Vec::new() };
+        self.session.break_off();
+        let barred = self.queue.iter().filter(|(at, it)| *at <= up_to && is_held_unpromised(it));
+        let with_error = |(order, pending): &(Order, Pending)| {
             let error = intake::trespass(&pending.made.operations, &role);
             let may_have_committed = !is_locked || pending.numbered.is_some();
-            let error = Error { may_have_committed, ..error.unwrap_or_else(intake::forbidden) };
-            self.remove(order, Some(&error), out);
-        }
-        self.session.break_off();
+            (*order, Error { may_have_committed, ..error.unwrap_or_else(intake::forbidden) })
+        };
+        barred.map(with_error).collect()
     }
 
     /// Writes have been waiting for a token that is no older than this.

@@ -230,29 +230,29 @@ impl Sharing {
         wall_ms: u64,
         out: &mut Outputs,
     ) {
-        let mut marks: Vec<Mark> = Vec::new();
-        for made in orders.iter().filter_map(|order| Some(&queue.get(*order)?.made.write)) {
-            match marks.iter_mut().rev().find(|mark| mark.is_followed_by(made)) {
-                Some(mark) => mark.count += 1,
-                None => marks.push(Mark::of(made, fate, wall_ms)),
-            }
-        }
-        for mark in marks {
+        for mark in marks_of(orders, fate, queue, wall_ms) {
             self.store_mark(mark, queue, out);
         }
     }
 
-    /// Own writes get a mark too. Where a lock has failed to hold, another tab may have taken them over.
-    pub fn discard(
+    /// Takes writes out of the outbox, each with its error, and keeps every other tab from sending them.
+    /// Own writes get a mark too: where a lock has failed to hold, another tab may have taken them over.
+    pub fn withdraw(
         &mut self,
-        orders: &[Order],
+        writes: &[(Order, Error)],
         queue: &mut Queue,
         wall_ms: u64,
         out: &mut Outputs,
     ) {
-        self.mark_all(orders, Fate::Discarded, queue, wall_ms, out);
-        for order in orders {
-            queue.remove(*order, Some(&discarded()), out);
+        let orders: Vec<Order> = writes.iter().map(|(order, _)| *order).collect();
+        let marks = marks_of(&orders, Fate::Discarded, queue, wall_ms);
+        for mark in &marks {
+            saved::save_mark(mark, out);
+            out.emit(Event::Flush);
+        }
+        self.marks.extend(marks);
+        for (order, error) in writes {
+            queue.remove(*order, Some(error), out);
         }
     }
 
@@ -284,6 +284,18 @@ impl Sharing {
             is_kept
         });
     }
+}
+
+/// As few as cover these writes.
+fn marks_of(orders: &[Order], fate: Fate, queue: &Queue, wall_ms: u64) -> Vec<Mark> {
+    let mut marks: Vec<Mark> = Vec::new();
+    for made in orders.iter().filter_map(|order| Some(&queue.get(*order)?.made.write)) {
+        match marks.iter_mut().rev().find(|mark| mark.is_followed_by(made)) {
+            Some(mark) => mark.count += 1,
+            None => marks.push(Mark::of(made, fate, wall_ms)),
+        }
+    }
+    marks
 }
 
 fn apply(mark: &Mark, order: Order, queue: &mut Queue, out: &mut Outputs) {

@@ -408,6 +408,17 @@ fn the_writes_of_a_user_who_may_write_nothing_fail_on_the_device() {
 }
 
 #[test]
+fn no_other_tab_sends_a_write_that_has_failed_on_the_device() {
+    let mut device = Device::with_calls(1);
+    device.send(0, 0);
+    let other = device.open();
+    assert_eq!(device.tab(other).0.list(false).len(), 1);
+    device.tab(0).0.bar(&Role::Scoped(Grants::default().into()), Some(0), 0);
+    device.settle(0);
+    assert_eq!(calls(&device.drain(other)), []);
+}
+
+#[test]
 fn a_stored_write_that_is_damaged_is_listed_as_failed() {
     for damage in [Vec::clear, |it: &mut Vec<u8>| it.truncate(9), |it: &mut Vec<u8>| it[99] ^= 1] {
         let mut device = Device::with_calls(0);
