@@ -11,7 +11,7 @@ export type Edit = Operation | { type: typeof RANGE; key: Uint8Array; value: Uin
 /** Whether the grants allow an operation of this kind, by its number, on this key. */
 export type Guard = (kind: number, key: Uint8Array) => boolean;
 
-export const KINDS = ["add", "put", "delete", "check", RANGE, "erase"];
+const KINDS = ["add", "put", "delete", "check", RANGE, "erase"];
 /** A length is a varint. */
 const MAX_LENGTH_BYTES = 5;
 /** Calls share a write only up to this size, since a link that drops loses all of the write under way. */

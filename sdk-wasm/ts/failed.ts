@@ -1,10 +1,10 @@
 // The app's view of the writes that have ended without effect.
-import { join, toHex } from "./bytes.js";
+import { join } from "./bytes.js";
 import { type Edit, RANGE } from "./edits.js";
 import { type EditInfo, KIND } from "./engine.js";
 import { invalid, toError } from "./error.js";
 import { toOptions } from "./input.js";
-import { decodeRange } from "./lists.js";
+import { decodeRange, versionAt } from "./lists.js";
 import { withMethods } from "./proxies.js";
 import type { Session } from "./session.js";
 import type { FailedList, FailedRecord } from "./storage/failed.js";
@@ -14,8 +14,6 @@ import type { Queued, Writer } from "./writer.js";
 /** A retry waits so long for wider grants. Those that follow it soon do not. */
 const [GRANTS_MS, GRANTS_REST_MS, GRANTS_POLL_MS] = [2000, 7000, 20];
 
-const versionOf = (value: Uint8Array): api.Version => (value.some((byte) => byte !== 0) ? toHex(value) : null);
-
 function operationsOf({ kind, key, value }: EditInfo): api.FailedWrite["operations"] {
   if (kind === KIND.add) return [{ type: "add", value }];
   if (kind === KIND.put) return [{ type: "put", key, value }];
@@ -24,7 +22,7 @@ function operationsOf({ kind, key, value }: EditInfo): api.FailedWrite["operatio
 }
 
 function conditionsOf({ kind, key, value }: EditInfo): api.Condition[] {
-  if (kind === KIND.check) return [{ type: "check", key, version: versionOf(value) }];
+  if (kind === KIND.check) return [{ type: "check", key, version: versionAt(value, 0) }];
   if (kind !== KIND.range) return [];
   const { from, until } = decodeRange(key);
   return [{ type: "range", gte: from, lt: until }];
@@ -34,7 +32,7 @@ function conditionsOf({ kind, key, value }: EditInfo): api.Condition[] {
 function editsOf({ kind, key, value }: EditInfo): Edit[] {
   if (kind === KIND.add) return [{ type: "add", value }];
   if (kind === KIND.put) return [{ type: "put", key, value }];
-  if (kind === KIND.check) return [{ type: "check", key, version: versionOf(value) }];
+  if (kind === KIND.check) return [{ type: "check", key, version: versionAt(value, 0) }];
   if (kind === KIND.range) return [{ type: RANGE, key, value }];
   return kind === KIND.forgotten ? [] : [{ type: kind === KIND.erase ? "erase" : "delete", key }];
 }

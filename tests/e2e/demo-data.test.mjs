@@ -4,7 +4,7 @@ import { existsSync, readFileSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { root } from "../../scripts/setup/shell.mjs";
-import { DESKTOP, inspect, isOnScreen, npmStart, openDemo } from "../rig/demo.mjs";
+import { getUntilStale, DESKTOP, inspect, isOnScreen, npmStart, openDemo } from "../rig/demo.mjs";
 import { scratch, until } from "../rig/stack.mjs";
 
 const TRAFFIC = join(root, "../shared/data/traffic");
@@ -165,15 +165,7 @@ test("data in the demo", async (t) => {
     await page.press("#proof button");
     await until("the download", () => existsSync(join(folder, "absence.receipt")));
     await page.click("#cut");
-    await until(
-      "a stale read",
-      async () => {
-        await page.submit({ "#get-key": "nothing" });
-        return /STALE/.test(await page.shows("#store-note", /Verified|STALE/));
-      },
-      30_000,
-      500,
-    );
+    await getUntilStale(page);
     notes.push(await page.text("#store-note"));
     await page.click("#cut");
     await page.goto(`${url}verify.html`);

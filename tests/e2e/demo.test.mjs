@@ -6,7 +6,7 @@ import axe from "axe-core";
 import { connect } from "wedgechain";
 import { root } from "../../scripts/setup/shell.mjs";
 import { PHONE } from "../rig/browser.mjs";
-import { SCREENSHOTS, npmStart, openDemo } from "../rig/demo.mjs";
+import { getUntilStale, SCREENSHOTS, npmStart, openDemo } from "../rig/demo.mjs";
 import { defer, scratch, until } from "../rig/stack.mjs";
 
 const TRAFFIC = join(root, "../shared/data/traffic");
@@ -94,15 +94,7 @@ test("the demo's page", async (t) => {
     await page.shows("#status", /Cloud away/);
     await page.submit({ "#put-value": "cut" });
     await page.shows("#store-note", /Waiting for the cloud/);
-    await until(
-      "a stale read",
-      async () => {
-        await page.submit({ "#get-key": "nothing" });
-        return /STALE/.test(await page.shows("#store-note", /Verified|STALE/));
-      },
-      30_000,
-      500,
-    );
+    await getUntilStale(page);
     await page.click("#cut");
     await page.shows("#blocks li", /Phase II/);
 

@@ -96,3 +96,12 @@ export async function inspect(page, name, ...selectors) {
     }
   }
 }
+
+/** With the cloud cut off, it reads until the checkpoint is too old. */
+export function getUntilStale(page) {
+  const isStale = async () => {
+    await page.submit({ "#get-key": "nothing" });
+    return /STALE/.test(await page.shows("#store-note", /Verified|STALE/));
+  };
+  return until("a stale read", isStale, 30_000, 500);
+}
